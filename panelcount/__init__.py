@@ -1,0 +1,23 @@
+"""Regression for recurrent events and panel counts, built on statsmodels."""
+
+from importlib.metadata import version as _version
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from panelcount import datasets, simulate
+from panelcount.errors import DataError, DataWarning, ExtrapolationWarning
+from panelcount.models.gee import GEE, gee
+from panelcount.results.base import load
+
+__version__ = _version("panelcount")
+__all__ = [
+    "GEE",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "ExtrapolationWarning",
+    "datasets",
+    "gee",
+    "load",
+    "simulate",
+]

@@ -1,0 +1,93 @@
+"""Numbers, durations and dates as time since the origin."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import is_number
+from panelcount.data.table import Table
+from panelcount.errors import DataError
+from panelcount.numerics.arrays import Floats
+
+_ISO_DATE = r"\s*\d{4}-\d\d-\d\d"
+_DAY = pd.Timedelta(days=1)
+
+
+def parse_origin(origin: Any, table: Table) -> Any:
+    """Reduce the user's origin to None, a float, a timestamp or the name of a column."""
+    if origin is None or (isinstance(origin, str) and origin in table):
+        return origin
+    if is_number(origin):
+        return float(origin)
+    if isinstance(origin, datetime.date | np.datetime64) and not pd.isna(origin):
+        return pd.Timestamp(origin)
+    if isinstance(origin, str) and (dates := _dates(pd.Series([origin], dtype=object))) is not None:
+        return dates[0]
+    raise DataError(
+        f"origin must be a number, a date such as '2020-01-31' or a column, not {origin!r}. "
+        + table.listing()
+    )
+
+
+def read_times(table: Table, name: str, origin: Any) -> Floats:
+    """Give a column as time since the origin; dates and durations are counted in days."""
+    times = _moments(table, name)
+    zero = _moments(table, origin) if isinstance(origin, str) else origin
+    dated = times.dtype.kind == "M"
+    if dated != (
+        isinstance(zero, pd.Timestamp) or getattr(zero, "dtype", np.dtype(float)).kind == "M"
+    ):
+        if dated:
+            raise DataError(
+                f"Column {name!r} holds dates. Say when time starts with origin=, as a date or a "
+                "column of dates; time is then counted in days."
+            )
+        raise DataError(f"origin is a date, but column {name!r} holds numbers. Make them alike.")
+    if dated:
+        elapsed = _days_between(zero, times)
+    else:
+        elapsed = np.asarray(times - (0.0 if zero is None else zero), dtype=float)
+    table.reject(
+        elapsed < 0,
+        f"Column {name!r} is before time zero",
+        "Correct these cells, or move time zero with origin=.",
+        table[name].astype(str),
+    )
+    return elapsed
+
+
+def _moments(table: Table, name: str) -> pd.Series:
+    """Read a column with no missing values as dates or as floats."""
+    column = table[name]
+    table.reject(
+        column.isna().to_numpy(),
+        f"Column {name!r} is missing",
+        "An interval cannot be placed without it: fill it in, or remove these rows.",
+    )
+    if column.dtype.kind == "m":
+        return column / _DAY
+    dates = _dates(column)
+    return pd.Series(table.numbers(column, f"Column {name!r}")) if dates is None else dates
+
+
+def _dates(column: pd.Series) -> pd.Series | None:
+    """Give dates, including text in year-month-day form; None for any other column."""
+    if column.dtype.kind == "M":
+        return column
+    if column.dtype.kind == "O" and column.astype(str).str.match(_ISO_DATE).all():
+        try:
+            return pd.to_datetime(column.astype(str).str.strip(), format="ISO8601")
+        except ValueError as error:
+            reason = str(error).splitlines()[0]
+            raise DataError(f"Not every date can be read: {reason}") from None
+    return None
+
+
+def _days_between(zero: Any, times: pd.Series) -> Floats:
+    """Subtract dates; one with no time zone is read on the other's wall clock."""
+    zero = pd.Series(zero, index=times.index)
+    if (zero.dt.tz is None) != (times.dt.tz is None):
+        zero, times = zero.dt.tz_localize(None), times.dt.tz_localize(None)
+    return np.asarray((times - zero) / _DAY, dtype=float)

@@ -1,0 +1,123 @@
+"""Each row's interval of time, sorted by subject and checked for overlap."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from panelcount.data.clock import read_times
+from panelcount.data.layout import Layout
+from panelcount.data.table import Table
+from panelcount.errors import DataError, first_few
+from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.segments import Segments
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Intervals ``(start, stop]`` in order of subject and time.
+
+    `subject` gives positions in `ids`, and `row` positions in the user's table.
+    """
+
+    ids: pd.Index
+    subject: Ints
+    start: Floats
+    stop: Floats
+    row: Ints
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    @cached_property
+    def subjects(self) -> Segments:
+        """The runs of rows that belong to one subject."""
+        return Segments(self.subject)
+
+    def keep(self, wanted: Flags) -> "Intervals":
+        """Select rows, and forget the subjects that are left with none."""
+        present, subject = np.unique(self.subject[wanted], return_inverse=True)
+        return Intervals(
+            self.ids[present], subject, self.start[wanted], self.stop[wanted], self.row[wanted]
+        )
+
+    def describe(self, rows: Flags) -> str:
+        """Name the subjects and times of the first of some rows."""
+        return first_few(
+            f"subject {self.ids[self.subject[i]]} at time {self.stop[i]:.10g}"
+            for i in np.flatnonzero(rows)[:6]
+        )
+
+    def reject(self, wrong: Flags, problem: str, fix: str) -> None:
+        """Raise a DataError that shows the first rows where `wrong` holds, if there are any."""
+        if wrong.any():
+            raise DataError(f"{problem}: {self.describe(wrong)}. {fix}")
+
+
+def read_intervals(table: Table, layout: Layout) -> Intervals:
+    """Give one interval for every row of the table."""
+    subject, ids = _read_subjects(table, layout)
+    stop = read_times(table, layout.time, layout.origin)
+    row = np.lexsort((stop, subject))
+    subjects, stop = Segments(subject[row]), stop[row]
+    start = previous = subjects.previous(stop, 0.0)
+    if layout.start is not None:
+        start = read_times(table, layout.start, layout.origin)[row]
+        start = np.where(np.abs(start - previous) <= _ROUNDING * previous, previous, start)
+    intervals = Intervals(ids, subjects.owner, start, stop, row)
+
+    if isinstance(layout.origin, str):
+        origins = pd.factorize(table[layout.origin])[0][row]
+        intervals.reject(
+            origins != origins[subjects.first][subjects.owner],
+            f"The origin in column {layout.origin!r} changes within a subject",
+            "Give all of a subject's rows the same one.",
+        )
+    intervals.reject(
+        ~subjects.opens & (stop - previous <= _ROUNDING * stop),
+        f"Column {layout.time!r} has the same time twice for one subject",
+        "Merge these rows, or check that groups= tells subjects apart.",
+    )
+    intervals.reject(
+        start > stop,
+        f"Column {layout.start!r} is later than column {layout.time!r}",
+        "An interval must end after it starts.",
+    )
+    intervals.reject(
+        start < previous,
+        f"Intervals overlap, as column {layout.start!r} is earlier than the previous "
+        f"{layout.time!r}",
+        "Correct these rows, or check start= and groups=.",
+    )
+    return intervals
+
+
+def _read_subjects(table: Table, layout: Layout) -> tuple[Ints, pd.Index]:
+    """Number subjects in the order of their ids, so that the order of rows plays no part."""
+    if not layout.groups:
+        return np.arange(len(table)), table.index
+    codes, labels = [], []
+    for name in layout.groups:
+        column = table[name]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        try:
+            code, label = pd.factorize(column, sort=True)
+        except TypeError:
+            code, label = pd.factorize(column.where(column.isna(), column.astype(str)), sort=True)
+        label = pd.Index(label.tolist(), name=name, tupleize_cols=False)
+        blank = label.dtype.kind == "O" and np.asarray(label.astype(str).str.strip() == "")
+        table.reject(
+            (code < 0) | np.isin(code, np.flatnonzero(blank)),
+            f"The subject in column {name!r} is missing",
+            "Fill it in, or remove these rows.",
+        )
+        codes.append(code)
+        labels.append(label)
+    if len(codes) == 1:
+        return codes[0], labels[0]
+    distinct, subject = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    return subject.ravel(), pd.MultiIndex(labels, list(distinct.T), names=layout.groups)

@@ -1,0 +1,145 @@
+"""Any supported table, read one plain column at a time and never changed."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from panelcount.errors import DataError, first_few, suggestion
+from panelcount.numerics.arrays import Flags, Floats
+
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+class Table:
+    """The columns and named index levels of a table.
+
+    Columns come back numbered from 0, as 64-bit numbers, booleans, objects, categoricals, dates or
+    durations, with NaN or NaT for whatever is missing.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self._frame = _as_frame(data)
+        self._columns: dict[Hashable, pd.Series] = {}
+        self.index: pd.Index = self._frame.index
+        levels = [name for name in self.index.names if name is not None]
+        self.names: list[Hashable] = list(dict.fromkeys([*self._frame.columns, *levels]))
+        if len(self.index) == 0:
+            raise DataError("The table has no rows.")
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: Hashable) -> bool:
+        return name in self._columns or name in self.names
+
+    def __getitem__(self, name: Hashable) -> pd.Series:
+        if name not in self._columns:
+            self._columns[name] = plain_column(self._raw(name)).rename(name)
+        return self._columns[name]
+
+    def _raw(self, name: Hashable) -> pd.Series:
+        if name not in self:
+            raise DataError(
+                f"The table has no column {name!r}.{suggestion(name, self.names)} {self.listing()}"
+            )
+        if name not in self._frame.columns:
+            return pd.Series(self.index.get_level_values(name))
+        column = self._frame[name]
+        if column.ndim > 1:
+            raise DataError(f"The table has more than one column named {name!r}. Rename one.")
+        return column
+
+    def listing(self) -> str:
+        """Give a sentence that lists the columns."""
+        return f"Its columns are: {first_few(self.names, 40)}."
+
+    def attach(self, name: str, values: Any) -> None:
+        """Treat a Series (aligned by index) or an array (by position) as one more column."""
+        if isinstance(values, pd.Series) and not values.index.equals(self.index):
+            if not values.index.is_unique or not self.index.isin(values.index).all():
+                raise DataError(
+                    f"The index of {name} does not match the table's, so their rows cannot be "
+                    "paired. Make it a column of the table."
+                )
+            values = values.reindex(self.index)
+        if np.shape(values) != (len(self),):
+            raise DataError(f"{name} must hold one value for each of the {len(self)} rows.")
+        self._columns[name] = plain_column(pd.Series(values)).rename(name)
+
+    def reject(self, wrong: Flags, problem: str, fix: str, values: Any = None) -> None:
+        """Raise a DataError that shows the first rows where `wrong` holds, if there are any."""
+        if len(rows := np.flatnonzero(wrong)[:6]):
+            labels = list(self.index[rows])
+            if values is not None:
+                cells = np.asarray(values)[rows].tolist()
+                labels = [f"{label} ({cell!r})" for label, cell in zip(labels, cells, strict=True)]
+            raise DataError(f"{problem} in rows {first_few(labels)}. {fix}")
+
+    def numbers(self, values: pd.Series, what: str) -> Floats:
+        """Convert to floats, including text that is plainly numeric; NaN stays NaN."""
+        if values.dtype.kind in "biuf":
+            numbers = values.to_numpy(dtype=float)
+        else:
+            cells = values.astype(object)
+            numbers = pd.to_numeric(cells.astype(str), errors="coerce").to_numpy(dtype=float)
+            self.reject(
+                np.isnan(numbers) & values.notna().to_numpy(),
+                f"{what} holds something other than a number",
+                "Correct these cells, or make them missing values.",
+                cells,
+            )
+        self.reject(np.isinf(numbers), f"{what} is infinite", "Correct these cells.")
+        return np.asarray(numbers)
+
+
+def _as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        single = all(np.ndim(value) == 0 for value in data.values())
+        try:
+            return pd.DataFrame(dict(data), index=[0] if single else None)
+        except ValueError as error:
+            raise DataError(f"The columns do not make a table: {error}.") from None
+    if hasattr(data, "to_pandas"):
+        try:
+            return _as_frame(data.to_pandas())
+        except ImportError:  # Polars needs pyarrow for that, and has this way round.
+            return pd.DataFrame(data.to_dict(as_series=False))
+    raise DataError(
+        "data must be a pandas or Polars DataFrame, an Arrow table or a dict of columns, "
+        f"not a {type(data).__name__}."
+    )
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """Replace nullable, Arrow and narrow types by their plain equivalents."""
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = plain_column(pd.Series(column.cat.categories))
+        return pd.Series(pd.Categorical.from_codes(column.cat.codes, levels, column.cat.ordered))
+    if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
+        return plain_column(column.array.__arrow_array__().to_pandas())
+    missing = column.isna().to_numpy()
+    kind = types.infer_dtype(column[~missing] if missing.any() else column)
+    if kind == "integer" and not missing.any() and column.max() < 2**63:
+        return column.astype(np.int64)
+    if kind == "boolean" and not missing.any():
+        return column.astype(bool)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
+        return column.astype(float)
+    cells = column
+    if not isinstance(column.dtype, np.dtype) or column.dtype == object:
+        cells = pd.Series(np.where(missing, np.nan, column.to_numpy(dtype=object)), dtype=object)
+    # Whole numbers too long for a float are ids, and stay as they are.
+    if kind in _NUMBER_KINDS and (kind != "integer" or not cells.abs().max() > 2**53):
+        return cells.astype(float)
+    if kind in ("datetime", "datetime64", "date"):
+        zoned = any(getattr(cell, "tzinfo", None) for cell in cells.dropna().iloc[:1])
+        return pd.to_datetime(cells, utc=zoned)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(cells)
+    return cells

@@ -1,0 +1,162 @@
+"""The value of an expression as checked numbers, or as codes of known levels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy.util import SortAnythingKey
+
+from panelcount.data.table import plain_column
+from panelcount.errors import DataError, first_few
+from panelcount.formula.expression import Columns, Expression
+from panelcount.limits import check_limit
+from panelcount.plain import pack, unpack
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable of the design: `width` columns of numbers, or a categorical with `levels`.
+
+    A factor that is not `rowwise` depends on other rows than its own, as ``x - x.mean()`` does, and
+    so would take a different meaning in a different table.
+    """
+
+    expression: Expression
+    levels: list[Any] | None
+    width: int
+    rowwise: bool = True
+
+    def evaluate(self, columns: Columns, labels: pd.Index) -> np.ndarray:
+        """Give the values for rows called `labels`: a matrix, or a vector of codes."""
+        if not self.rowwise:
+            raise DataError(
+                f"{self.expression.code} depends on other rows than its own, so it has no fixed "
+                "meaning for new rows. Use center() or standardize(), or make it a column."
+            )
+        return self._encode(self.expression.evaluate(columns), labels)
+
+    def _encode(self, value: Any, labels: pd.Index) -> np.ndarray:
+        code = self.expression.code
+        value = _unbox(value)[0]
+        if np.ndim(value) not in (1, 2) or len(value) != len(labels):
+            raise DataError(f"{code} does not give one value for each row. Make it a column.")
+        if self.levels is None:
+            return _numbers(value, code, labels, self.width)
+        codes, seen = pd.factorize(_series(value, code))
+        known = {level: number for number, level in enumerate(self.levels)}
+        if unseen := [level for level in seen.tolist() if level not in known]:
+            raise DataError(
+                f"{code} has the level {first_few(map(repr, unseen))}, which the model does not "
+                f"know. Its levels are {first_few(map(repr, self.levels), 20)}."
+            )
+        if (codes < 0).any():
+            raise DataError(f"{code} has no value in rows {first_few(labels[codes < 0])}.")
+        return np.array([known[level] for level in seen.tolist()], dtype=int)[codes]
+
+    def to_state(self) -> dict[str, Any]:
+        """Describe the factor in plain values."""
+        return {
+            "expression": self.expression.to_state(),
+            "levels": pack(self.levels),
+            "width": self.width,
+            "rowwise": self.rowwise,
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Factor":
+        """Undo `to_state`."""
+        expression = Expression.from_state(state["expression"])
+        return cls(expression, unpack(state["levels"]), state["width"], state["rowwise"])
+
+
+def learn_factor(
+    expression: Expression, columns: Columns, labels: pd.Index, categorical: bool = False
+) -> tuple[Factor, np.ndarray, Any]:
+    """Fit a factor to the data; also give its values there, and any contrast the user chose."""
+    expression, result = expression.learn(columns)
+    value, boxed, given_levels, contrast = _unbox(result)
+    code, levels = expression.code, None
+    if np.ndim(value) == 1 or boxed:
+        column = _series(value, code)
+        if column.dtype.kind in "mM" and not (boxed or categorical):
+            raise DataError(f"{code} holds dates or durations. Convert it to a number of days.")
+        if boxed or categorical or column.dtype.kind not in "iuf":
+            levels = _levels(column, given_levels, code)
+            if column.dtype == object and not (boxed or categorical):
+                _refuse_numbers_as_text(levels, code)
+    width = 1 if np.ndim(value) < 2 else np.shape(value)[1]
+    factor = Factor(expression, levels, width)
+    values = factor._encode(value, labels)
+    if not expression.is_column and not _is_rowwise(factor, columns, labels, values):
+        unbound = expression.rebound(lambda binding: binding.withheld())
+        factor = Factor(unbound, levels, width, rowwise=False)
+    return factor, values, contrast
+
+
+def _is_rowwise(factor: Factor, columns: Columns, labels: pd.Index, values: np.ndarray) -> bool:
+    """Tell whether rows keep their values when evaluated apart from the rest."""
+    size = len(labels)
+    for rows in (np.array([0]), np.array([size - 1]), np.arange(size)[:: -max(2, size // 20)]):
+        part = {
+            name: columns[name].iloc[rows].reset_index(drop=True)
+            for name in factor.expression.columns.values()
+        }
+        try:
+            again = factor.evaluate(part, labels[rows])
+        except DataError:
+            return False
+        if not np.allclose(again, values[rows], rtol=1e-9, atol=1e-12 * np.abs(values[rows]).max()):
+            return False
+    return True
+
+
+def _unbox(value: Any) -> tuple[Any, bool, Any, Any]:
+    """Open what patsy's ``C`` returns: the data, whether they were in one, levels and contrast."""
+    if hasattr(type(value), "__len__") or not hasattr(value, "contrast"):
+        return value, False, None, None
+    return value.data, True, value.levels, value.contrast
+
+
+def _series(value: Any, code: str) -> pd.Series:
+    if np.ndim(value) != 1:
+        raise DataError(f"{code} must be a single column to be used as a category.")
+    return plain_column(pd.Series(value))
+
+
+def _numbers(value: Any, code: str, labels: pd.Index, width: int) -> np.ndarray:
+    try:
+        numbers = np.asarray(value, dtype=float).reshape(len(labels), width)
+    except (TypeError, ValueError):
+        raise DataError(f"{code} must hold numbers.") from None
+    if (wrong := ~np.isfinite(numbers).all(axis=1)).any():
+        raise DataError(
+            f"{code} is infinite or undefined in rows {first_few(labels[wrong])}. Correct these "
+            "rows, or change the term."
+        )
+    return numbers
+
+
+def _levels(column: pd.Series, given: Any, code: str) -> list[Any]:
+    """List the levels that occur, in the user's order if there is one."""
+    seen = column.dropna().drop_duplicates().tolist()
+    check_limit("design columns", len(seen), code, "Does it hold numbers or ids?")
+    if given is None and isinstance(column.dtype, pd.CategoricalDtype):
+        given = column.cat.categories
+    if given is None:
+        return sorted(seen, key=SortAnythingKey)
+    present = set(seen)
+    return [level for level in pd.Index(given).tolist() if level in present]
+
+
+def _refuse_numbers_as_text(levels: list[Any], code: str) -> None:
+    cells = pd.Series([str(level).replace(",", "") for level in levels], dtype=object)
+    numeric = pd.to_numeric(cells, errors="coerce").notna().to_numpy()
+    if numeric.mean() > 0.5:
+        odd = [repr(level) for level, fits in zip(levels, numeric, strict=True) if not fits]
+        raise DataError(
+            f"{code} holds numbers as text, such as {levels[numeric.argmax()]!r}"
+            + (f", among other values: {first_few(odd)}. " if odd else ". ")
+            + f"Convert it with pandas.to_numeric, or write C({code}) if these are categories."
+        )

@@ -1,0 +1,149 @@
+"""What the names in a formula stand for, and how those objects are saved."""
+
+import builtins
+import contextlib
+import importlib
+import io
+import pickle
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from panelcount.errors import calling_frame, warn
+from panelcount.formula.splines import bs
+from panelcount.plain import pack, unpack
+
+
+def offset(x: Any) -> Any:
+    """Mark a term as known, with its coefficient fixed at 1."""
+    return x
+
+
+TERMS: dict[str, Any] = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "np": np,
+    "bs": bs,
+    "offset": offset,
+}
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+_SMALL = 10  # Containers up to this length are settings, such as knots, in a study of any size.
+
+
+class Scope:
+    """Names outside the table: the caller's, then the formula terms, then Python's own."""
+
+    def __init__(self) -> None:
+        frame, _ = calling_frame()
+        self._spaces = (frame.f_locals, frame.f_globals, TERMS)
+
+    def find(self, name: str, called: bool) -> Any:
+        """Look a name up; as in R, a name that is called passes over anything not callable."""
+        for space in self._spaces:
+            if name in space and (callable(space[name]) or not called):
+                return own_version(space[name])
+        # Only types are let through uncalled, so that a missing `id` column is not Python's id.
+        if hasattr(builtins, name) and (called or name in ("float", "int", "str", "bool")):
+            return getattr(builtins, name)
+        raise KeyError(name)
+
+
+def own_version(value: Any) -> Any:
+    """Replace patsy's ``bs`` with ours, which has the same columns and more checks."""
+    return bs if value is patsy.builtins.bs else value
+
+
+class _RowFinder(cloudpickle.Pickler):
+    """Walks through all that pickling an object would save, looking for tables and long lists."""
+
+    def __init__(self, length: int) -> None:
+        super().__init__(io.BytesIO())
+        self.length, self.found = length, False
+
+    def persistent_id(self, item: Any) -> str | None:
+        """Note an item that may hold subjects' data, and skip its contents."""
+        if isinstance(item, np.ndarray):
+            rows = item.size >= self.length
+        elif isinstance(item, list | dict | set):
+            rows = len(item) >= self.length
+        else:
+            rows = isinstance(item, pd.DataFrame | pd.Series) or hasattr(type(item), "to_pandas")
+        self.found |= rows
+        return "rows" if rows else None
+
+
+@dataclass(frozen=True)
+class Binding:
+    """An object that a formula refers to by `name`.
+
+    If it could not be restored from a file, `record` keeps what the file said and `value` is unset.
+    """
+
+    name: str
+    value: Any = None
+    record: dict[str, Any] | None = None
+
+    def holds_rows(self, n_subjects: int) -> bool:
+        """Tell whether the object contains a table, or anything with an entry for each subject."""
+        inspector = _RowFinder(max(n_subjects, _SMALL + 1))
+        with contextlib.suppress(Exception):  # What cannot be pickled is not saved either.
+            inspector.dump(self.value)
+        return inspector.found
+
+    def withheld(self) -> "Binding":
+        """Give the binding without its object."""
+        return Binding(self.name, record={"name": self.name, "kind": "absent"})
+
+    def to_state(self) -> dict[str, Any]:
+        """Describe the object in plain values."""
+        return self.record or {"name": self.name, **_describe(self.name, self.value)}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Binding":
+        """Restore the object if this process can; it is needed only to evaluate new rows."""
+        try:
+            return cls(state["name"], _rebuild(state))
+        except Exception:
+            return cls(state["name"], record=dict(state))
+
+
+def _describe(name: str, value: Any) -> dict[str, Any]:
+    for term, known in TERMS.items():
+        if value is known:
+            return {"kind": "term", "term": term}
+    if isinstance(value, ModuleType):
+        return {"kind": "module", "module": value.__name__}
+    try:
+        return {"kind": "value", "value": pack(value)}
+    except TypeError:
+        pass
+    try:
+        return {"kind": "pickle", "bytes": cloudpickle.dumps(value), "python": _PYTHON}
+    except Exception as error:
+        warn(
+            f"{name!r} in the formula cannot be saved ({error}). To predict from the saved "
+            f"results, open them with pcm.load(path, namespace={{{name!r}: ...}}).",
+            UserWarning,
+        )
+        return {"kind": "absent"}
+
+
+def _rebuild(state: Mapping[str, Any]) -> Any:
+    if state["kind"] == "term":
+        return TERMS[state["term"]]
+    if state["kind"] == "module":
+        return importlib.import_module(state["module"])
+    if state["kind"] == "value":
+        return unpack(state["value"])
+    # A function saved by value is bytecode, which is not safe to run under another Python.
+    if state["kind"] == "pickle" and (
+        state["python"] == _PYTHON or b"cloudpickle" not in state["bytes"]
+    ):
+        return pickle.loads(state["bytes"])
+    raise LookupError(state["name"])

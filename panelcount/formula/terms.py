@@ -1,0 +1,74 @@
+"""Terms as products of coded factors. patsy chooses the coding and the names of the columns."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+
+from panelcount.errors import DataError
+from panelcount.formula.factors import Factor
+from panelcount.limits import check_limit
+from panelcount.numerics.arrays import Floats
+
+# A factor's name, with its contrast matrix (levels by columns) if it is categorical.
+Coded = tuple[str, Floats | None]
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term's columns, from position `first`: one block for each of its `products`."""
+
+    name: str
+    factors: list[str]
+    products: list[list[Coded]]
+    first: int
+    size: int
+
+    @property
+    def columns(self) -> slice:
+        """The term's place among all columns."""
+        return slice(self.first, self.first + self.size)
+
+    def build(self, values: Mapping[str, np.ndarray], n_rows: int) -> Floats:
+        """Multiply out the columns; as in patsy, the first factor varies fastest."""
+        blocks = [np.empty((n_rows, 0))]
+        for product in self.products:
+            block = np.ones((n_rows, 1))
+            for name, contrast in product:
+                coded = values[name] if contrast is None else contrast[values[name]]
+                width = block.shape[1] * coded.shape[1]
+                block = (coded[:, :, None] * block[:, None, :]).reshape(n_rows, width)
+            blocks.append(block)
+        return np.hstack(blocks)
+
+
+def code_terms(
+    terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor], contrasts: Mapping[str, Any]
+) -> tuple[list[Term], list[str]]:
+    """Code the terms, and name their columns, by showing patsy a table of one row."""
+    for term in terms:
+        sizes = [max(len(factors[name].levels or []) - 1, factors[name].width) for name in term]
+        check_limit("design columns", math.prod(sizes), ":".join(term), "Simplify the term.")
+    example = {
+        name: np.zeros((1, factor.width))
+        if factor.levels is None
+        else patsy.builtins.C(factor.levels[:1], contrasts[name], factor.levels)
+        for name, factor in factors.items()
+    }
+    described = [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders([described], lambda: iter([example]), 0)
+    except patsy.PatsyError as error:
+        raise DataError(f"The formula's categories cannot be coded: {error}") from None
+    coded = []
+    for term, subterms in info.term_codings.items():
+        products = [
+            [(f.name(), getattr(sub.contrast_matrices.get(f), "matrix", None)) for f in sub.factors]
+            for sub in subterms
+        ]
+        place, names = info.term_slices[term], [factor.name() for factor in term.factors]
+        coded.append(Term(term.name(), names, products, place.start, place.stop - place.start))
+    return coded, list(info.column_names)

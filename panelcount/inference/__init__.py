@@ -1,0 +1,1 @@
+"""Sandwich, jackknife and bootstrap inference for any estimator that takes subject weights."""

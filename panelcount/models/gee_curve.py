@@ -1,0 +1,141 @@
+"""The cumulative mean of a GEE fit, at any time from zero on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelcount.data.intervals import Intervals
+from panelcount.errors import DataError, ExtrapolationWarning, warn
+from panelcount.formula.design import Design, Rows
+from panelcount.numerics.arrays import Floats
+
+_LATE_SHARE = 0.25  # the share of follow-up whose average rate carries on after it
+_DIFFERENCE = 1e-5  # half the width, relative to the time, of the difference that gives the rate
+
+
+@dataclass(frozen=True)
+class Span:
+    """For each stratum: where its mean is zero, and the first and last times it is fitted at.
+
+    A `power_law` (the Weibull) is known by its form from time 0 on. Any other curve is known only
+    where there are data, so it counts events from the earliest entry.
+    """
+
+    zero: Floats
+    first: Floats
+    last: Floats
+    power_law: bool
+
+    @classmethod
+    def of(cls, design: Design, rows: Rows, intervals: Intervals) -> "Span":
+        """Measure the fitted rows."""
+        stratum, size = design.stratum(rows), len(design.strata_levels)
+        power_law = _is_power_law(design, rows, intervals.stop)
+        zero, first, last = np.full(size, np.inf), np.full(size, np.inf), np.zeros(size)
+        np.minimum.at(zero, stratum, 0.0 if power_law else intervals.start)
+        known = np.where(intervals.start > zero[stratum], intervals.start, intervals.stop)
+        np.minimum.at(first, stratum, known)
+        np.maximum.at(last, stratum, intervals.stop)
+        return cls(zero, first, last, power_law)
+
+
+def _is_power_law(design: Design, rows: Rows, times: Floats) -> bool:
+    """Tell whether every column is a straight line in the logarithm of time."""
+    if any(design.factors[name].expression.slots_of("bs") for name in design.time_factors):
+        return False
+    try:
+        low, middle, high = (np.column_stack(design.matrix(rows, times * k)) for k in (1 / 3, 1, 3))
+    except DataError:
+        return False
+    size = np.abs(low) + np.abs(high)
+    return bool((np.abs(low - 2 * middle + high) <= 1e-10 * size).all())
+
+
+@dataclass(frozen=True)
+class CumulativeCurve:
+    """Expected counts and rates, each with its gradient in the parameters."""
+
+    design: Design
+    span: Span
+    increasing: bool
+
+    def limits(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Give the times between which each row's stratum was followed."""
+        stratum = self.design.stratum(rows)
+        return self.span.zero[stratum], self.span.last[stratum]
+
+    def _ranges(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
+        """Give each row's zero, and the times between which the formula holds."""
+        zero, last = self.limits(rows)
+        if self.span.power_law:
+            return zero, np.full(rows.size, 1e-300), np.full(rows.size, np.inf)
+        return zero, self.span.first[self.design.stratum(rows)], last
+
+    def _cumulative(self, params: Floats, rows: Rows, times: Floats) -> Floats:
+        """Give the cumulative mean in column 0, and its gradient in the others."""
+        zero, first, last = self._ranges(rows)
+        both = np.zeros((rows.size, 1 + len(params)))
+        begun = times > zero
+        matrix, offset = self.design.matrix(rows.take(begun), np.clip(times, first, last)[begun])
+        share = np.minimum(times - zero, first - zero)[begun] / (first - zero)[begun]
+        values = share * np.exp(matrix @ params + offset)
+        both[begun] = np.column_stack([values, values[:, None] * matrix])
+        if (late := times > last).any():
+            window = _LATE_SHARE * (last - zero)[late]
+            before = self._cumulative(params, rows.take(late), last[late] - window)
+            both[late] += ((times - last)[late] / window)[:, None] * (both[late] - before)
+        return both
+
+    def _split(self, both: Floats) -> tuple[Floats, Floats]:
+        """Separate values from gradients; under the constraint, a negative value is rounding."""
+        return np.maximum(both[:, 0], 0) if self.increasing else both[:, 0], both[:, 1:]
+
+    def count(
+        self, params: Floats, rows: Rows, start: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        """Give the expected count of ``(start, stop]`` for each row."""
+        return self._split(
+            self._cumulative(params, rows, stop) - self._cumulative(params, rows, start)
+        )
+
+    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give the rate of each row at its time, by a difference that crosses no join."""
+        zero, first, last = self._ranges(rows)
+        if self.span.power_law:
+            return self._power_rate(params, rows, times)
+        reach = _DIFFERENCE * (np.clip(times, first, last) - zero)
+        low, high = np.maximum(times - reach, first), np.minimum(times + reach, last)
+        early, late = (times < first) | (first == last), times > last
+        low, high = np.where(early, zero, low), np.where(early, first, high)
+        low, high = np.where(late, last, low), np.where(late, 2 * last, high)
+        rise = self._cumulative(params, rows, high) - self._cumulative(params, rows, low)
+        return self._split(rise * ((times >= zero) / (high - low))[:, None])
+
+    def _power_rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give the rate exactly, as shape times mean over time; at time 0 it may be infinite."""
+        at = np.where(times > 0, times, self.limits(rows)[1])
+        here, there = (np.column_stack(self.design.matrix(rows, at * k)) for k in (1, np.e))
+        shape = (there - here) @ np.append(params, 1)
+        mean = self._cumulative(params, rows, at)
+        both = mean * (shape / at)[:, None]
+        both[:, 1:] += (there - here)[:, :-1] * (mean[:, 0] / at)[:, None]
+        both[(times == 0) & (shape > 1 + 1e-12)] = 0
+        both[(times == 0) & (shape < 1 - 1e-12)] = np.append(np.inf, np.full(len(params), np.nan))
+        return self._split(both)
+
+    def warn_outside(self, rows: Rows, times: Floats) -> None:
+        """Say how the curve is continued, if any of the times lies outside follow-up."""
+        zero, last = self.limits(rows)
+        if (late := times > last).any():
+            how = f"at its average rate over the last {_LATE_SHARE:.0%} of follow-up"
+            warn(
+                f"Time {times[late][0]:g} is past the last visit, at {last[late][0]:g}. The mean "
+                f"is extrapolated {'by its formula' if self.span.power_law else how}.",
+                ExtrapolationWarning,
+            )
+        if (early := (times > 0) & (times < zero)).any():
+            warn(
+                f"Time {times[early][0]:g} is before the earliest entry, at {zero[early][0]:g}. "
+                "The mean counts events from then on, so it is 0 there.",
+                ExtrapolationWarning,
+            )

@@ -1,0 +1,73 @@
+"""Estimators of the frailty variance, given fitted means. None of them goes below zero."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.frailty import Gamma
+
+# Variances at which an estimating equation is tried, from the largest down, to bracket its root.
+_LADDER = np.append(8.0 ** np.arange(6, -10, -1), 0.0)
+
+
+def zeger(observed: Floats, expected: Floats, weights: Floats) -> float:
+    """Give Zeger's (1988) moment estimate from running totals."""
+    excess = weights @ ((observed - expected) ** 2 - expected)
+    return max(float(excess / (weights @ expected**2)), 0.0)
+
+
+def breslow(observed: Floats, expected: Floats, weights: Floats, n_params: int) -> float:
+    """Set the Pearson statistic of running totals to its degrees of freedom (Breslow, 1984)."""
+    freedom = weights.sum() - n_params
+    if freedom <= 0:
+        return 0.0
+    used = expected > 0
+    expected = expected[used]
+    squares = weights[used] * (observed[used] - expected) ** 2 / expected
+    return _largest_root(lambda variance: np.sum(squares / (1 + variance * expected)) - freedom)
+
+
+def maximum_likelihood(observed: Floats, expected: Floats, weights: Floats) -> float:
+    """Maximise the gamma frailty likelihood of subjects' totals."""
+    root = _largest_root(lambda v: weights @ Gamma(v).variance_score(observed, expected))
+    # The likelihood can have a second mode at zero.
+    return max(0.0, root, key=lambda v: weights @ Gamma(v).log_mixing(observed, expected))
+
+
+def pseudo_likelihood(
+    observed: Floats, expected: Floats, weights: Floats, leverage: Floats
+) -> float:
+    """Solve equation (2.4) of Nielsen (2007) for subjects' totals."""
+    squares = (observed - expected) ** 2
+    remaining = (1 - leverage) * expected
+    if weights @ remaining <= 1e-8 * (weights @ expected):
+        return 0.0
+
+    def equation(variance: float) -> float:
+        spread = 1 + variance * expected
+        return float(weights @ ((squares - remaining * spread) / spread**2))
+
+    return _largest_root(equation)
+
+
+def leverages(expected: Floats, jacobian: Floats, weights: Floats, variance: float) -> Floats:
+    """Give the hat values of subjects' totals; a subject drawn twice has that of one copy."""
+    spread = np.abs(expected * (1 + variance * expected))
+    scaled = jacobian / np.sqrt(np.where(spread > 0, spread, 1.0))[:, None]
+    # With a common last visit the totals say nothing of the curve's shape, hence the pseudo-inverse.
+    inverse = np.linalg.pinv(scaled.T @ (weights[:, None] * scaled), 1e-12, hermitian=True)
+    return np.sum((scaled @ inverse) * scaled, axis=1)
+
+
+def _largest_root(equation: Callable[[float], float]) -> float:
+    """Find where an equation turns from positive to negative; zero if it is never positive."""
+    above = None
+    for variance in _LADDER:
+        if equation(variance) > 0:
+            if above is None:
+                return np.inf
+            return float(optimize.brentq(equation, variance, above, xtol=1e-14, rtol=1e-13))
+        above = variance
+    return 0.0

@@ -1,0 +1,175 @@
+"""The estimator of Hua and Zhang (2012), with the dispersion estimators of Nielsen (2007).
+
+Each working covariance gives the score of a likelihood, so each is solved as a maximisation:
+independence is a Poisson likelihood of running totals, and the other two are those of a Poisson
+process without and with a gamma frailty.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelcount.numerics import dispersion
+from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.coordinates import Coordinates
+from panelcount.numerics.estimate import Estimate
+from panelcount.numerics.frailty import Gamma
+from panelcount.numerics.information import Linearization
+from panelcount.numerics.likelihood import CountLikelihood
+from panelcount.numerics.means import Mean
+from panelcount.numerics.segments import Segments
+from panelcount.numerics.solver import Control, Solution, maximize
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The bounds and stopping rule that all stages of one fit share."""
+
+    lower: Floats
+    upper: Floats
+    control: Control
+
+    def run(self, likelihood: CountLikelihood, *starts: Floats) -> Solution:
+        """Maximise from the best of the starts."""
+        start = max(starts, key=likelihood.value) if len(starts) > 1 else starts[0]
+        return maximize(likelihood, start, self.lower, self.upper, self.control)
+
+
+@dataclass(frozen=True)
+class GEEEstimator:
+    """Estimating equations for panel counts; `rule` names a dispersion estimator or fixes it."""
+
+    increments: Mean
+    running_totals: Mean
+    counts: Floats
+    subjects: Segments
+    coordinates: Coordinates
+    cov: str
+    rule: str | float
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self.subjects)
+
+    def likelihood(self, cov: str, weights: Floats, variance: float = 0.0) -> CountLikelihood:
+        """Give the likelihood whose score is the estimating equation for a working covariance."""
+        if cov == "independence":
+            totals = self.subjects.cumsum(self.counts)
+            return CountLikelihood(self.running_totals, totals, self.subjects, weights)
+        return CountLikelihood(
+            self.increments, self.counts, self.subjects, weights, Gamma(variance)
+        )
+
+    def fit(self, start: Floats, control: Control) -> Estimate:
+        """Fit the whole sample from a start in working coordinates."""
+        search = _Search(self.coordinates.lower, self.coordinates.upper, control)
+        return self._solve(np.ones(self.n_subjects), search, start, start, 0.0)
+
+    def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:
+        """Fit again under weights, dispersion included, starting from the whole sample's fit."""
+        space, held = self.coordinates, self._held(estimate)
+        start = space.working(estimate.params)
+        search = _Search(*(np.where(held, start, b) for b in (space.lower, space.upper)), control)
+        refitted = self._solve(
+            weights, search, start, space.working(estimate.pilot), estimate.dispersion
+        )
+        return replace(refitted, held=np.hstack([estimate.held, refitted.held]))
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Give the estimating equations around an estimate, with the dispersion fixed."""
+        space, free = self.coordinates, ~self._held(estimate)
+        likelihood = self.likelihood(self.cov, weights, estimate.dispersion)
+        scores, parts = likelihood.linearize(space.working(estimate.params), free)
+        return Linearization(scores, parts, space.basis[:, free], space.essential[free])
+
+    def _held(self, estimate: Estimate) -> Flags:
+        return self.coordinates.pivots(self.coordinates.inverse @ estimate.held)
+
+    def _solve(
+        self, weights: Floats, search: _Search, start: Floats, pilot: Floats, variance: float
+    ) -> Estimate:
+        stages: list[Solution] = []
+        starts = [start]
+        if self.cov != "frailty":
+            variance = 0.0
+        elif not isinstance(self.rule, str):
+            variance = self.rule
+        elif self.rule in ("zeger", "breslow"):
+            first, variance = self._first_stage(weights, search.control, pilot)
+            stages.append(first)
+            pilot = first.params
+            # The first stage may be flat where there are events, so it is no start by itself.
+            starts.append(np.clip(0.9 * pilot + 0.1 * start, search.lower, search.upper))
+        stages.append(search.run(self.likelihood(self.cov, weights, variance), *starts))
+        if self.cov == "frailty" and self.rule in ("ml", "pseudo"):
+            stages[-1], variance = self._alternate(weights, search, stages[-1], variance)
+        return self._estimate(stages, weights, variance, pilot)
+
+    def _first_stage(
+        self, weights: Floats, control: Control, start: Floats
+    ) -> tuple[Solution, float]:
+        """Estimate the variance by moments, from a fit under independence."""
+        likelihood = self.likelihood("independence", weights)
+        space = self.coordinates
+        solution = maximize(likelihood, start, space.lower, space.upper, control)
+        moments = (
+            likelihood.counts,
+            self.running_totals.values(solution.params),
+            weights[self.subjects.owner],
+        )
+        if self.rule == "zeger":
+            return solution, dispersion.zeger(*moments)
+        variance = dispersion.breslow(*moments, len(start))
+        if np.isinf(variance):
+            return replace(solution, converged=False), 0.0
+        return solution, variance
+
+    def _alternate(
+        self, weights: Floats, search: _Search, solution: Solution, variance: float
+    ) -> tuple[Solution, float]:
+        """Solve for the variance and the coefficients in turn until neither moves."""
+        observed = self.subjects.sum(self.counts)
+        iterations, settled = solution.iterations, False
+        for _ in range(search.control.maxiter):
+            mean = self.increments.expand(solution.params)
+            expected = self.subjects.sum(mean.values)
+            if self.rule == "ml":
+                update = dispersion.maximum_likelihood(observed, expected, weights)
+            else:
+                slopes = self.subjects.sum(mean.jacobian)
+                leverage = dispersion.leverages(expected, slopes, weights, variance)
+                update = dispersion.pseudo_likelihood(observed, expected, weights, leverage)
+            settled = abs(update - variance) <= 100 * search.control.tol * (1e-3 + variance)
+            if settled or np.isinf(update):
+                break
+            variance = update
+            solution = search.run(self.likelihood(self.cov, weights, variance), solution.params)
+            iterations += solution.iterations
+        converged = settled and solution.converged
+        return replace(solution, converged=converged, iterations=iterations), variance
+
+    def _estimate(
+        self, stages: Sequence[Solution], weights: Floats, variance: float, pilot: Floats
+    ) -> Estimate:
+        space, final = self.coordinates, stages[-1]
+        # Zero is the monotone constraint; any other bound stands in for infinity.
+        capped = (final.params != 0) & (
+            (final.params == space.lower) | (final.params == space.upper)
+        )
+        flat = np.hstack([final.flat, np.eye(len(capped))[:, capped]])
+        llf = np.nan
+        if self.cov != "independence":
+            llf = self.likelihood(self.cov, weights, variance).loglike(final.params)
+        return Estimate(
+            params=space.basis @ final.params,
+            dispersion=variance,
+            llf=llf,
+            n_params=len(final.params) + (self.cov == "frailty" and isinstance(self.rule, str)),
+            converged=all(stage.converged for stage in stages),
+            iterations=sum(stage.iterations for stage in stages),
+            held=space.basis @ flat,
+            infinite=space.infinite(flat),
+            pilot=space.basis @ pilot,
+        )

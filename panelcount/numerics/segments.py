@@ -1,0 +1,55 @@
+"""Sums within subjects, for rows that are sorted by subject."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from panelcount.numerics.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Runs of consecutive rows; `owner` numbers them 0, 1, 2, ... with none left out."""
+
+    owner: Ints
+
+    @cached_property
+    def opens(self) -> Flags:
+        """Whether each row is the first of its run."""
+        return np.diff(self.owner, prepend=-1) != 0
+
+    @cached_property
+    def first(self) -> Ints:
+        """The first row of each run."""
+        return np.flatnonzero(self.opens)
+
+    @cached_property
+    def last(self) -> Ints:
+        """The last row of each run."""
+        return np.flatnonzero(np.diff(self.owner, append=-1))
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def sum(self, values: Floats) -> Floats:
+        """Add up the rows of each run."""
+        return np.add.reduceat(values, self.first, axis=0)
+
+    def previous(self, values: Floats, initial: float) -> Floats:
+        """Give each row the value of the row before it, and `initial` at the start of a run."""
+        return np.where(self.opens, initial, np.roll(values, 1))
+
+    def cumsum(self, values: Floats, reverse: bool = False) -> Floats:
+        """Form running totals within each run, from its end if `reverse`.
+
+        The reach doubles with each pass. Differencing one global running total would be shorter,
+        but would lose small values that follow large ones.
+        """
+        totals = np.array(values, dtype=float)
+        reach = 1
+        while (early := np.flatnonzero(self.owner[reach:] == self.owner[:-reach])).size:
+            source, target = (early + reach, early) if reverse else (early, early + reach)
+            totals[target] += totals[source]
+            reach *= 2
+        return totals

@@ -1,0 +1,116 @@
+"""Newton's method under bounds on the parameters."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import optimize
+
+from panelcount.numerics.arrays import Flags, Floats
+
+_HALVINGS = 60
+_ROUNDING = 1e-13  # relative noise in a sum of log likelihoods
+_LONGEST_STEP = 50.0  # on the log scale; longer steps come from curvature that is nearly zero
+_NO_CURVATURE = 1e-7  # a standard error above 3,000 on the log scale
+
+
+class Objective(Protocol):
+    """A function to maximise, in coordinates where a unit is about one unit of a log mean."""
+
+    def value(self, params: Floats) -> float:
+        """Give the function, or minus infinity outside its domain."""
+
+    def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
+        """Give the gradient and the negative Hessian."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """When to stop: after `maxiter` steps, or once a step promises a gain below `tol`."""
+
+    maxiter: int = 200
+    tol: float = 1e-10
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the solver stopped.
+
+    The orthonormal columns of `flat` are directions that the objective does not determine, because
+    it is level along them or rises for ever.
+    """
+
+    params: Floats
+    converged: bool
+    iterations: int
+    flat: Floats
+
+
+def maximize(
+    objective: Objective, start: Floats, lower: Floats, upper: Floats, control: Control
+) -> Solution:
+    """Maximise from a start with a finite value, halving any step that does not improve."""
+    params, value = start, objective.value(start)
+    converged, iteration = False, 0
+    while iteration < control.maxiter and not converged:
+        iteration += 1
+        with np.errstate(all="ignore"):
+            gradient, curvature = objective.derivatives(params)
+        if not np.isfinite(curvature).all():
+            break
+        pressed = ((params <= lower) & (gradient <= 0)) | ((params >= upper) & (gradient >= 0))
+        step = _bounded_step(gradient, curvature, lower - params, upper - params, ~pressed)
+        noise = _ROUNDING * abs(value)
+        converged = bool(abs(gradient @ step) <= control.tol + noise)
+        step = step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        for halving in range(_HALVINGS):
+            candidate = snap(params + step / 2**halving, lower, upper)
+            if (reached := objective.value(candidate)) >= value - noise:
+                params, value = candidate, reached
+                break
+        else:
+            break
+    flat = np.zeros((len(params), 0))
+    if converged:
+        flat = _flat_directions(curvature, step, (lower < params) & (params < upper))
+    return Solution(params, converged, iteration, flat)
+
+
+def snap(params: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Put parameters that are past a bound, or within rounding of it, exactly on it."""
+    return np.where(params < lower + 1e-11, lower, np.where(params > upper - 1e-11, upper, params))
+
+
+def _bounded_step(
+    gradient: Floats, curvature: Floats, lower: Floats, upper: Floats, free: Flags
+) -> Floats:
+    """Maximise the quadratic model within the bounds, moving only the `free` parameters.
+
+    This projects Newton's step in the metric of the whole curvature matrix. Where the objective is
+    not concave, absolute eigenvalues keep the step uphill.
+    """
+    step = np.zeros_like(gradient)
+    if not free.any():
+        return step
+    values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
+    values = np.abs(values)
+    roots = np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-12))
+    target = vectors.T @ gradient[free] / roots
+    step[free] = vectors @ (target / roots)
+    if (step < lower).any() or (step > upper).any():
+        bounds = lower[free], upper[free]
+        step[free] = optimize.lsq_linear(
+            roots[:, None] * vectors.T, target, bounds, "bvls", tol=1e-14, max_iter=10 * len(step)
+        ).x
+    return step
+
+
+def _flat_directions(curvature: Floats, last_step: Floats, free: Flags) -> Floats:
+    """Find directions with no curvature, or where a long last step gained next to nothing."""
+    values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
+    values = np.abs(values)
+    level = values < _NO_CURVATURE + 1e-12 * values.max(initial=0.0)
+    running = np.abs(last_step[free] @ vectors) > 0.3
+    flat = np.zeros((len(free), np.count_nonzero(level | running)))
+    flat[free] = vectors[:, level | running]
+    return flat

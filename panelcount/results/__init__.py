@@ -1,0 +1,1 @@
+"""Results: estimates, tests, predictions, summaries, plots and saved state."""

@@ -1,0 +1,377 @@
+"""The results that every model returns."""
+
+import os
+import pickle
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodResultsWrapper
+
+from panelcount.arguments import Seed, suggests_keywords
+from panelcount.formula.scope import Binding
+from panelcount.inference.covariance import CovarianceRequest
+from panelcount.results import diagnostics, plots, prediction, saved
+from panelcount.results.coefficients import CoefficientResults
+from panelcount.results.fit import Fit
+from panelcount.results.summary import summarize
+from panelcount.results.tables import Summary
+
+File = str | os.PathLike[str] | IO[bytes]
+
+
+class Results(CoefficientResults):
+    """A fitted model, with the members of statsmodels' results and those for recurrent events.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Estimates, standard errors, and Wald statistics with their p-values.
+    converged : bool
+        Whether every stage of the fit converged.
+    dispersion : float
+        The frailty variance; 0 in a model with no frailty.
+    n_subjects, nobs : int
+        The numbers of subjects and of intervals fitted.
+    cov_type : str
+        The covariance behind every standard error, test and band.
+    n_failed : int
+        The number of resamples that failed.
+    """
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The expected count of each fitted row's interval, in the order of the user's table."""
+        return self._fit.sample.by_row(diagnostics.fitted(self._fit))
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """Each interval's count minus its expected count."""
+        sample = self._fit.sample
+        return sample.by_row(sample.counts - diagnostics.fitted(self._fit))
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Response residuals over their standard deviations, frailty included."""
+        fit = self._fit
+        return fit.sample.by_row(
+            diagnostics.pearson(fit, fit.sample.counts, diagnostics.fitted(fit))
+        )
+
+    @suggests_keywords
+    def summary(self, alpha: float = 0.05, method: str = "wald") -> Summary:
+        """Describe the estimator, the data and the estimates.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        method : {"wald", "percentile", "studentized"}, default "wald"
+            The kind of interval, as in `conf_int`.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        limits = self.conf_int(alpha, method)
+        return summarize(self._fit, limits, alpha, method, {"AIC": self.aic, "BIC": self.bic})
+
+    @suggests_keywords
+    def get_robustcov_results(
+        self,
+        cov_type: str = "sandwich",
+        one_step: bool = False,
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> "ResultsWrapper":
+        """Give new results with the same estimates and another covariance.
+
+        Parameters
+        ----------
+        cov_type, one_step, reps, seed, n_jobs, progress
+            As in the model's ``fit``.
+
+        Returns
+        -------
+        Results
+        """
+        request = CovarianceRequest(cov_type, one_step, reps, seed, n_jobs, progress)
+        return ResultsWrapper(type(self)(self._fit.with_covariance(request)))
+
+    @suggests_keywords
+    def baseline(
+        self,
+        times: Any = None,
+        kind: str = "cumulative",
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        stratum: Any = None,
+    ) -> pd.DataFrame:
+        """Give the mean curve at zero covariates, zero offsets and reference levels.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Times since the origin. By default a grid over follow-up.
+        kind : {"cumulative", "rate"}, default "cumulative"
+            The expected number of events up to each time, or its derivative.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        simultaneous : bool, default False
+            Make the band hold at all of `times` at once, within each stratum.
+        stratum : optional
+            One level of the model's ``strata``. By default all are given.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by time, or by stratum
+            and time.
+        """
+        return prediction.baseline(self._fit, times, kind, alpha, simultaneous, stratum)
+
+    @suggests_keywords
+    def predict(self, data: Any = None, which: str = "count", groups: Any = None) -> pd.Series:
+        """Predict the mean of each row, averaged over the frailty.
+
+        Parameters
+        ----------
+        data : table, optional
+            Rows with a time and the covariates; by default the fitted ones. Without a subject
+            column, each row is a subject of its own.
+        which : {"count", "cumulative", "rate"}, default "count"
+            The expected count of the row's interval, the expected count from time zero to the
+            row's time, or the rate at that time.
+        groups : str, list of str or Series, optional
+            The subject, if it is not named as in the fitted table.
+
+        Returns
+        -------
+        Series
+            With the index and order of `data`; NaN where a covariate is missing.
+        """
+        return self.get_prediction(data, which, groups).predicted_mean
+
+    @suggests_keywords
+    def get_prediction(
+        self, data: Any = None, which: str = "count", groups: Any = None
+    ) -> prediction.Prediction:
+        """Predict means with their standard errors and confidence limits.
+
+        Parameters
+        ----------
+        data, which, groups
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+        """
+        return prediction.predict(self._fit, data, which, groups)
+
+    def frailties(self) -> pd.Series:
+        """Give each subject's posterior mean frailty: its rate relative to like subjects.
+
+        Returns
+        -------
+        Series
+            Indexed by subject; all 1 if the frailty variance is zero.
+        """
+        fit = self._fit
+        means, _ = fit.model._frailty(fit.estimate).posterior(*diagnostics.totals(fit))
+        return pd.Series(means, index=fit.sample.intervals.ids, name="frailty")
+
+    @suggests_keywords
+    def forecast(
+        self, history: Any = None, until: Any = None, alpha: float = 0.05, groups: Any = None
+    ) -> pd.DataFrame:
+        """Forecast each subject's number of events after its last visit, given those so far.
+
+        Parameters
+        ----------
+        history : table, optional
+            Visits of old or new subjects, laid out like the fitted table, which is the default.
+            Covariates keep the values of each subject's last row.
+        until : float or Series
+            The end of the forecast, as time since the origin; a Series is indexed by subject.
+        alpha : float, default 0.05
+            One minus the level of the prediction interval.
+        groups : str, list of str or Series, optional
+            The subject, if it is not named as in the fitted table.
+
+        Returns
+        -------
+        DataFrame
+            By subject: the expected count ``estimate``; the prediction error ``se`` and the limits
+            ``lower`` and ``upper``, which allow for chance, the frailty and the estimates' error;
+            the posterior ``frailty``; and the period, from ``start`` to ``until``.
+        """
+        if until is None:
+            raise TypeError("forecast() needs until=, the time at which the forecast ends.")
+        return prediction.forecast(self._fit, history, until, alpha, groups)
+
+    def influence(self) -> pd.DataFrame:
+        """Give each subject's effect on the estimates: `params` minus the estimates without it.
+
+        Returns
+        -------
+        DataFrame
+            Subjects by coefficients. It comes from one scoring step, or from the refits if the
+            covariance is a full jackknife. A row is NaN if a coefficient rests on that subject.
+        """
+        fit = self._fit
+        changes = np.where(fit.infinite, np.nan, diagnostics.influence(fit))
+        return pd.DataFrame(changes, index=fit.sample.intervals.ids, columns=fit.design.names)
+
+    @suggests_keywords
+    def plot(
+        self,
+        ax: Any = None,
+        kind: str = "cumulative",
+        by: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> Any:
+        """Draw each group's fitted mean with its band, over the empirical mean.
+
+        A group's curve is averaged over the covariates of its subjects. After `remove_data` it is
+        drawn at zero covariates, with no empirical curve.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        kind : {"cumulative", "rate"}, default "cumulative"
+            The curve, as in `baseline`.
+        by : str or False, optional
+            The categorical or 0/1 term that makes the groups, or False for one curve. By default
+            the strata, or else the first such term with at most seven levels.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        simultaneous : bool, default False
+            Make each band hold at all times at once.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_curves(self._fit, ax, kind, by, alpha, simultaneous)
+
+    def plot_diagnostics(self) -> Any:
+        """Draw residuals over time, subjects' totals against their means, and their influence.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_diagnostics(self._fit)
+
+    def remove_data(self) -> None:
+        """Forget everything held by row or by subject.
+
+        Summaries, tests, baselines, and predictions and forecasts for new rows still work. The
+        model, and other results from it, keep their data.
+        """
+        self._fit = self._fit.without_rows()
+        self.model = self._fit.model
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Save the results, to be opened by `panelcount.load` or ``pickle.load``.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write.
+        remove_data : bool, default False
+            Leave subjects' rows out of the file. These results keep them.
+        """
+        fit = self._fit.without_rows() if remove_data else self._fit
+        content = pickle.dumps(Results(fit), protocol=4)
+        if isinstance(fname, str | os.PathLike):
+            Path(fname).write_bytes(content)
+        else:
+            fname.write(content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (saved.to_state(self._fit),)
+
+
+class ResultsWrapper(LikelihoodResultsWrapper):
+    """Labels the arrays of `Results` with the parameters' names, as statsmodels does."""
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Give the covariance of the estimates; see `Results.cov_params`."""
+        matrix = self._results.cov_params(*args, **kwargs)
+        whole = not args and not {"r_matrix", "column"} & set(kwargs)
+        return self.model.data.wrap_output(matrix, "cov") if whole else matrix
+
+    def conf_int(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """Give confidence intervals for the coefficients; see `Results.conf_int`."""
+        return self.model.data.wrap_output(self._results.conf_int(*args, **kwargs))
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Save the results; see `Results.save`."""
+        self._results.save(fname, remove_data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple(self._results.__reduce__())
+
+    def __repr__(self) -> str:
+        return f"<panelcount results of {self.model.formula!r}; see summary()>"
+
+
+ResultsWrapper._wrap_attrs = {
+    **dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns"),
+    "normalized_cov_params": "cov",
+}
+for _name in ("cov_params", "conf_int", "save"):
+    getattr(ResultsWrapper, _name).__doc__ = getattr(Results, _name).__doc__
+
+
+def restore(state: saved.State) -> ResultsWrapper:
+    """Rebuild results from their saved state. Saved files call this function by name."""
+    return ResultsWrapper(Results(saved.from_state(state)))
+
+
+def load(fname: File, namespace: Mapping[str, Any] | None = None) -> ResultsWrapper:
+    """Open saved results.
+
+    Like any pickle, the file can run code when it is opened: open only files you trust.
+
+    Parameters
+    ----------
+    fname : str, path or binary file
+        A file written by the results' ``save``, or by ``pickle``.
+    namespace : dict, optional
+        Objects of your own that the formula uses, by name. They are needed only if the file could
+        not hold them, and then only for new rows; an error says when.
+
+    Returns
+    -------
+    Results
+    """
+    content = Path(fname).read_bytes() if isinstance(fname, str | os.PathLike) else fname.read()
+    try:
+        results = pickle.loads(content)
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise ValueError(f"{fname} is damaged, or is not a file of saved results.") from error
+    if not isinstance(results, ResultsWrapper):
+        raise ValueError(f"{fname} holds a {type(results).__name__}, not panelcount results.")
+    if not namespace:
+        return results
+    fit: Fit = results._fit
+    frame = fit.frame.rebound(
+        lambda old: (
+            Binding(old.name, namespace[old.name])
+            if old.record is not None and old.name in namespace
+            else old
+        )
+    )
+    return ResultsWrapper(Results(replace(fit, model=fit.model._with_frame(frame))))

@@ -1,0 +1,267 @@
+"""The statsmodels side of results: estimates, covariance, intervals and Wald tests."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
+
+from panelcount.arguments import check_choice, check_fraction, suggests_keywords
+from panelcount.inference import intervals
+from panelcount.inference.covariance import estimable, succeeded
+from panelcount.numerics.arrays import Floats
+from panelcount.results import hypotheses
+from panelcount.results.fit import Fit
+
+
+class CoefficientResults(LikelihoodModelResults):
+    """Coefficients and inference on them, all from the one covariance chosen at `fit`."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        super().__init__(fit.model, fit.params, fit.covariance.matrix)
+        estimate, census = fit.estimate, fit.frame.census
+        self.converged, self.dispersion = bool(estimate.converged), float(estimate.dispersion)
+        self.n_subjects, self.nobs = census.subjects, census.rows
+        self.cov_type, self.n_failed = fit.covariance.kind, fit.covariance.n_failed
+        self.df_model, self.df_resid = len(fit.params) - 1, census.rows - len(fit.params)
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood, constants included; NaN if the estimator has none."""
+        return float(self._fit.estimate.llf)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, which counts an estimated frailty variance as a parameter."""
+        return -2 * self.llf + 2 * self._fit.estimate.n_params
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the number of intervals as the sample size."""
+        return float(-2 * self.llf + np.log(self.nobs) * self._fit.estimate.n_params)
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """The estimates of each resample that succeeded; None if there were no resamples.
+
+        Jackknife rows are labelled by the subject left out, and bootstrap rows by number.
+        """
+        fit, values = self._fit, self._fit.covariance.replicates
+        index = fit.sample.intervals.ids if self.cov_type == "jackknife" else None
+        if values is None:
+            return None
+        return pd.DataFrame(values, index=index, columns=fit.design.names)[succeeded(values)]
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Give the covariance of the estimates, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix, column, scale, cov_p, other : optional
+            As in `statsmodels.base.model.LikelihoodModelResults.cov_params`.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            Labelled if it is the whole matrix. Entries for infinite coefficients are NaN.
+        """
+        matrix = super().cov_params(r_matrix, column, scale, cov_p, other)
+        if cov_p is not None or not self._fit.infinite.any():
+            return matrix
+        rows = np.eye(len(self.params)) if r_matrix is None else np.asarray(r_matrix)
+        rows = np.atleast_2d(rows if column is None else rows[column])
+        sides = rows, rows if other is None else np.atleast_2d(other)
+        known = np.outer(*(estimable(side, self._fit.estimate.infinite) for side in sides))
+        return np.where(known.reshape(np.shape(matrix)), matrix, np.nan)
+
+    @suggests_keywords
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Floats:
+        """Give confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        method : {"wald", "percentile", "studentized"}, default "wald"
+            The last two need a fit with ``cov_type="bootstrap"``.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits in columns 0 and 1.
+        """
+        check_fraction("alpha", alpha)
+        check_choice("method", method, ("wald", "percentile", "studentized"))
+        fit = self._fit
+        if method == "wald":
+            return np.asarray(super().conf_int(alpha))
+        if self.cov_type != "bootstrap":
+            raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
+        errors = fit.sandwich_errors if method == "studentized" else None
+        limits = intervals.bootstrap_interval(fit.params, fit.covariance, errors, alpha)
+        return np.where(fit.infinite[:, None], np.nan, limits)
+
+    @suggests_keywords
+    def rate_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Give exp(coefficient) for the covariates: the factor by which each multiplies the rate.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        method : {"wald", "percentile", "studentized"}, default "wald"
+            The kind of interval, as in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``lower``, ``upper`` and Wald's ``pvalue``. Splines and terms in
+            time are left out, as their coefficients are not rate ratios.
+        """
+        design = self._fit.design
+        wanted = np.zeros(len(self.params), dtype=bool)
+        for term in design.terms:
+            kinds = (design.is_baseline, design.in_time, design.is_spline)
+            wanted[term.columns] = not any(kind(term) for kind in kinds)
+        with np.errstate(over="ignore"):
+            ratios = np.exp(np.column_stack([self.params, self.conf_int(alpha, method)]))
+        table = pd.DataFrame(ratios, index=design.names, columns=["estimate", "lower", "upper"])
+        return table.assign(pvalue=self.pvalues)[wanted]
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"treat[T.thiotepa] = treat[T.pyridoxine]"``, in any form statsmodels takes.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Whether to use Student's t in place of the normal distribution.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = hypotheses.constraints(self._fit, r_matrix)
+        return super().t_test((matrix, values.ravel()), cov_p=cov_p, use_t=use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses, as in `t_test`.
+        cov_p, invcov, use_f, df_constraints, scalar : optional
+            As in `statsmodels.base.model.LikelihoodModelResults.wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            Its statistic is NaN if the covariance cannot support the test.
+        """
+        matrix, values = hypotheses.constraints(self._fit, r_matrix)
+        if cov_p is not None or invcov is not None:
+            given = matrix, values.ravel()
+            return super().wald_test(given, cov_p, invcov, use_f, df_constraints, scalar)
+        chi2, freedom = hypotheses.joint_test(self._fit, matrix, values)
+        freedom = df_constraints or freedom
+        statistic = np.float64(chi2) if scalar else np.array([[chi2]])
+        if use_f:
+            return ContrastResults(F=statistic / freedom, df_denom=self.df_resid, df_num=freedom)
+        return ContrastResults(
+            chi2=statistic,
+            df_denom=freedom,
+            statistic=statistic,
+            distribution="chi2",
+            distargs=(freedom,),
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test that all coefficients of a term are zero, for each term.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Leave out terms with one coefficient.
+        extra_constraints : list of (str, array_like), optional
+            Further named hypotheses.
+        combine_terms : list of str, optional
+            For each, a joint test of all the terms whose name contains it.
+        scalar : bool, default True
+            Accepted as in statsmodels; the table always holds scalars.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        terms = {t.name: hypotheses.term_rows(self._fit, t) for t in self._fit.design.terms}
+        tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
+        for part in combine_terms or []:
+            if not (chosen := [rows for name, rows in terms.items() if part in name]):
+                raise ValueError(f"No term's name contains {part!r}. The terms are {list(terms)}.")
+            tests.append((part, np.vstack(chosen)))
+        tests += extra_constraints or []
+        found = [
+            hypotheses.joint_test(self._fit, *hypotheses.constraints(self._fit, rows))
+            for _, rows in tests
+        ]
+        table = pd.DataFrame(
+            [(chi2, stats.chi2.sf(chi2, freedom), freedom) for chi2, freedom in found],
+            index=[name for name, _ in tests],
+            columns=["statistic", "pvalue", "df_constraint"],
+        )
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def t_test_pairwise(self, term_name: str, method: Any = "hs", alpha: float = 0.05) -> Any:
+        """Compare every pair of a factor's levels, with p-values corrected for their number.
+
+        Parameters
+        ----------
+        term_name : str
+            A categorical main effect, such as ``"treat"``.
+        method : str or list of str, default "hs"
+            A correction known to `statsmodels.stats.multitest.multipletests`.
+        alpha : float, default 0.05
+            The level of the tests.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            The table is its ``result_frame``.
+        """
+        labels, contrasts = hypotheses.pairwise(self._fit, term_name)
+        table = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)
+        return MultiCompResult(result_frame=table, contrasts=contrasts, contrast_labels=labels)

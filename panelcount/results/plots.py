@@ -1,0 +1,211 @@
+"""Fitted curves and diagnostics as matplotlib figures. matplotlib is imported on first use."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from panelcount.arguments import check_choice
+from panelcount.formula.design import Rows
+from panelcount.formula.scaling import covariate_columns
+from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.empirical import empirical_mean
+from panelcount.results import diagnostics
+from panelcount.results.fit import Fit
+from panelcount.results.prediction import band, curve_at
+
+# Okabe and Ito's colours and distinct dashes: curves stay apart in grey print and for all readers.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_GRID = 200
+_PATTERNS = 200
+_EMPIRICAL_BINS = 25
+
+
+def plot_curves(fit: Fit, ax: Any, kind: str, by: Any, alpha: float, simultaneous: bool) -> Any:
+    """Draw each group's fitted curve and band, over its empirical curve if the rows are there."""
+    check_choice("kind", kind, ("cumulative", "rate"))
+    by, has_rows = _grouping(fit, by), fit.frame.stored is not None
+    curves = []
+    for label, rows, members in _groups(fit, by):
+        times, values, gradients = _average_curve(fit, rows, members, kind)
+        curves.append(
+            (label, members, times, band(fit, values, gradients, kind, alpha, simultaneous))
+        )
+    if ax is None:
+        ax = _pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+
+    handles = []
+    for position, (label, members, times, curve) in enumerate(curves):
+        colour, dashes = _COLOURS[position % len(_COLOURS)], _DASHES[position % len(_DASHES)]
+        ax.fill_between(times, curve["lower"], curve["upper"], color=colour, alpha=0.13, lw=0)
+        handles += ax.plot(times, curve["estimate"], color=colour, ls=dashes, lw=2, label=label)
+        if members is not None:
+            ax.plot(*_empirical(fit, members, kind), color=colour, ls=":", lw=1.2, zorder=1.5)
+    handles += _keys(has_rows, fit.covariance.kind != "none", alpha, simultaneous)
+    legend = ax.legend(
+        handles, [h.get_label() for h in handles], title=by, frameon=False, alignment="left"
+    )
+    what = "Cumulative mean number of events" if kind == "cumulative" else "Events per unit time"
+    _finish(ax, fit.design.time, what if has_rows else f"{what} at zero covariates")
+    for text in (*legend.get_texts(), legend.get_title()):
+        text.set_parse_math(False)
+    ax.margins(x=0)
+    _frame_curves(ax, [curve for *_, curve in curves])
+    return ax.figure
+
+
+def _grouping(fit: Fit, by: Any) -> str | None:
+    """Choose the factor to split by: the strata, else the first with only a few levels."""
+    design = fit.design
+    mains = [term.factors[0] for term in design.terms if len(term.factors) == 1]
+    choices = [name for name in mains if _levels(fit, name)]
+    if by is None:
+        few = [name for name in choices if len(_levels(fit, name)) <= len(_COLOURS)]
+        return design.strata or next(iter(few), None)
+    if by is False:
+        return None
+    check_choice("by", by, choices)
+    return str(by)
+
+
+def _levels(fit: Fit, name: str) -> list[Any]:
+    """Give a factor's levels; a numeric one has two if it is an indicator, and otherwise none."""
+    stored, factor = fit.frame.stored, fit.design.factors[name]
+    if factor.levels is not None or stored is None or name in fit.design.time_factors:
+        return factor.levels or []
+    return [0, 1] if factor.width == 1 and np.isin(stored.rows.values[name], (0, 1)).all() else []
+
+
+def _groups(fit: Fit, by: str | None) -> Iterator[tuple[str, Rows, Flags | None]]:
+    """Give each group's label and rows, and which fitted rows those are, if they are fitted ones."""
+    stored, reference = fit.frame.stored, fit.design.reference
+    for code, level in enumerate(["Fitted"] if by is None else _levels(fit, by)):
+        if stored is None:
+            yield str(level), reference if by is None else reference.with_level(by, code), None
+            continue
+        members = (
+            np.full(stored.rows.size, True)
+            if by is None
+            else stored.rows.values[by].ravel() == code
+        )
+        yield str(level), stored.rows.take(members), members
+
+
+def _average_curve(
+    fit: Fit, rows: Rows, members: Flags | None, kind: str
+) -> tuple[Floats, Floats, Floats]:
+    """Average the curves of a group's rows, giving each subject the same weight."""
+    zero, last = fit.curve.limits(rows)
+    weights, end = np.ones(1), last.max()
+    if members is not None:
+        intervals = fit.sample.intervals
+        length = intervals.stop - intervals.start
+        weights = (length / intervals.subjects.sum(length)[intervals.subject])[members]
+        end = intervals.stop[members].max()
+    times = np.linspace(zero.min(), end, _GRID + 1)[kind == "rate" :]
+    # Rows with like totals are stood for by one of them, scaled to keep their share of the total.
+    totals = curve_at(fit, rows, np.full(rows.size, end), "cumulative")[0]
+    distinct, rank = np.unique(totals, return_inverse=True)
+    pattern = rank * min(_PATTERNS, len(distinct)) // len(distinct)
+    chosen = np.unique(pattern, return_index=True)[1]
+    share = np.bincount(pattern, weights * totals) / weights.sum()
+    share = np.divide(share, totals[chosen], out=np.zeros(len(share)), where=totals[chosen] != 0)
+    grid = rows.take(np.repeat(chosen, len(times))), np.tile(times, len(chosen))
+    values, gradients = curve_at(fit, *grid, kind)
+    gradients = gradients.reshape(len(chosen), len(times), -1)
+    return times, share @ values.reshape(len(chosen), -1), np.tensordot(share, gradients, 1)
+
+
+def _empirical(fit: Fit, members: Flags, kind: str) -> tuple[Floats, Floats]:
+    intervals, counts = fit.sample.intervals, fit.sample.counts
+    times, mean = empirical_mean(intervals.start[members], intervals.stop[members], counts[members])
+    if kind == "cumulative":
+        return times, mean
+    edges = (
+        times
+        if len(times) <= _EMPIRICAL_BINS
+        else np.linspace(times[0], times[-1], _EMPIRICAL_BINS)
+    )
+    rates = np.diff(np.interp(edges, times, mean)) / np.diff(edges)
+    return np.repeat(edges, 2)[1:-1], np.repeat(rates, 2)
+
+
+def _keys(empirical: bool, banded: bool, alpha: float, simultaneous: bool) -> list[Any]:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    name = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+    dotted = Line2D([], [], color="0.3", ls=":", lw=1.2, label="empirical")
+    return [dotted] * empirical + [Patch(color="0.5", alpha=0.25, lw=0, label=name)] * banded
+
+
+def _frame_curves(ax: Any, curves: list[dict[str, Floats]]) -> None:
+    """Start the vertical axis at zero, and keep a runaway band from flattening the curves."""
+    highest = max(np.max(line.get_ydata()) for line in ax.get_lines())
+    if min(curve["estimate"].min() for curve in curves) >= 0:
+        ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * highest))
+
+
+def plot_diagnostics(fit: Fit) -> Any:
+    """Draw residuals over time, subjects' totals against their means, and subjects' influence."""
+    intervals, size = fit.sample.intervals, 14 if len(fit.sample.counts) < 2000 else 3
+    residuals = diagnostics.pearson(fit, fit.sample.counts, diagnostics.fitted(fit))
+    observed, expected = diagnostics.totals(fit)
+    pull = _largest_influence(fit)
+    figure, (left, middle, right) = _pyplot().subplots(
+        1, 3, figsize=(11, 3.6), layout="constrained"
+    )
+    dots = {"s": size, "color": _COLOURS[0], "alpha": 0.55, "lw": 0, "rasterized": size < 14}
+
+    left.scatter(intervals.stop, residuals, **dots)
+    left.axhline(0, color="0.3", lw=0.8)
+    edges = np.unique(np.quantile(intervals.stop, np.linspace(0, 1, 11)))
+    decile = np.unique(np.searchsorted(edges[1:], intervals.stop), return_inverse=True)[1]
+    means = [np.bincount(decile, v) / np.bincount(decile) for v in (intervals.stop, residuals)]
+    left.plot(*means, color=_COLOURS[1], marker="o", ms=3, label="mean by decile")
+    left.legend(frameon=False)
+    _finish(left, fit.design.time, "Pearson residual", "Intervals")
+
+    middle.scatter(expected, observed, **dots)
+    middle.axline((expected.mean(),) * 2, slope=1, color="0.3", lw=0.8)
+    _finish(middle, "Expected total", "Observed total", "Subjects")
+
+    positions = np.arange(1, len(pull) + 1)
+    right.vlines(positions, 0, pull, color=_COLOURS[0], lw=1)
+    for subject in np.argsort(-np.nan_to_num(pull))[:3]:
+        place = positions[subject], np.nan_to_num(pull[subject])
+        right.annotate(
+            str(intervals.ids[subject]), place, ha="center", va="bottom", parse_math=False
+        )
+    right.margins(y=0.1)
+    right.set_ylim(bottom=0)
+    right.xaxis.get_major_locator().set_params(integer=True)
+    _finish(right, "Subject, in order of id", "Largest change, in standard errors", "Influence")
+    return figure
+
+
+def _largest_influence(fit: Fit) -> Floats:
+    """Give each subject's largest effect on a covariate, or on any coefficient if there is none."""
+    changes = diagnostics.influence(fit)
+    errors = fit.errors(np.eye(len(fit.params)))
+    if fit.covariance.kind == "none":
+        errors = np.sqrt(np.nansum(changes**2, axis=0))
+    usable = errors > 0
+    covariates = usable & covariate_columns(fit.design)
+    shown = covariates if covariates.any() else usable
+    return np.asarray(np.abs(changes[:, shown] / errors[shown]).max(axis=1, initial=0.0))
+
+
+def _finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> None:
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    if title:
+        ax.set_title(title, loc="left", fontsize="medium")
+
+
+def _pyplot() -> Any:
+    from matplotlib import pyplot
+
+    return pyplot

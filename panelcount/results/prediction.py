@@ -1,0 +1,191 @@
+"""Baselines, predictions and forecasts, with their uncertainty."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import check_choice, check_flag, check_fraction
+from panelcount.errors import DataError, first_few, warn
+from panelcount.formula.frame import Sample
+from panelcount.inference import intervals
+from panelcount.numerics.arrays import Floats
+from panelcount.results.fit import Fit
+
+_GRID = 101
+
+
+def band(
+    fit: Fit, values: Floats, gradients: Floats, kind: str, alpha: float, simultaneous: bool
+) -> dict[str, Floats]:
+    """Give a curve's estimates, standard errors and limits.
+
+    A rate's limits are not on the log scale, which would blow up where a monotone mean is flat.
+    """
+    check_fraction("alpha", alpha)
+    check_flag("simultaneous", simultaneous)
+    errors = fit.errors(gradients)
+    multiplier = intervals.pointwise_multiplier(alpha)
+    if simultaneous:
+        known = gradients[np.isfinite(errors)]
+        multiplier = intervals.simultaneous_multiplier(known, fit.covariance.matrix, alpha)
+    lower, upper = intervals.wald_limits(values, multiplier * errors, log_scale=kind != "rate")
+    return {"estimate": values, "se": errors, "lower": lower, "upper": upper}
+
+
+def curve_at(fit: Fit, rows: Any, times: Floats, kind: str) -> tuple[Floats, Floats]:
+    """Give the cumulative mean or the rate of each row at its time, with gradients."""
+    if kind == "rate":
+        return fit.curve.rate(fit.params, rows, times)
+    return fit.curve.count(fit.params, rows, np.zeros(len(times)), times)
+
+
+def baseline(
+    fit: Fit, times: Any, kind: str, alpha: float, simultaneous: bool, stratum: Any
+) -> pd.DataFrame:
+    """Give the curve of the reference row, in one stratum or in all."""
+    check_choice("kind", kind, ("cumulative", "rate"))
+    design, levels = fit.design, fit.design.strata_levels
+    if stratum not in (None, *levels):
+        raise DataError(f"There is no stratum {stratum!r}. The strata are {first_few(levels, 20)}.")
+    frames = {}
+    for number, level in enumerate(levels):
+        if stratum is not None and level != stratum:
+            continue
+        reference = design.reference_in(number)
+        zero, last = fit.curve.limits(reference)
+        grid = np.linspace(zero[0], last[0], _GRID) if times is None else _times(times, "times")
+        rows = reference.take(np.zeros(len(grid), dtype=int))
+        fit.curve.warn_outside(rows, grid)
+        values, gradients = curve_at(fit, rows, grid, kind)
+        if kind == "cumulative" and fit.curve.increasing:  # Flat stretches wobble by rounding.
+            order = np.argsort(grid)
+            values[order] = np.maximum.accumulate(values[order])
+        columns = band(fit, values, gradients, kind, alpha, simultaneous)
+        frames[level] = pd.DataFrame(columns, index=pd.Index(grid, name=design.time))
+    if design.strata is None or stratum is not None:
+        return next(iter(frames.values()))
+    return pd.concat(frames, names=[design.strata])
+
+
+def _times(values: Any, name: str) -> Floats:
+    given = np.atleast_1d(np.asarray(values))
+    if given.dtype.kind in "iuf" and given.ndim == 1 and (np.isfinite(given) & (given >= 0)).all():
+        return given.astype(float)
+    raise DataError(f"{name} must be finite numbers of 0 or more, counted from the model's origin.")
+
+
+class Prediction:
+    """Predicted means with their standard errors, as `Results.get_prediction` returns them.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : Series
+        One value for each row, labelled as the rows were. `predicted` and `se` are the same.
+    """
+
+    def __init__(self, mean: pd.Series, se: pd.Series, log_scale: bool) -> None:
+        self.predicted = self.predicted_mean = mean
+        self.se = self.se_mean = se
+        self._log_scale = log_scale
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Give confidence limits for the means.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        ndarray
+            The lower and upper limit of each row.
+        """
+        check_fraction("alpha", alpha)
+        margins = intervals.pointwise_multiplier(alpha) * self.se.to_numpy()
+        limits = intervals.wald_limits(self.predicted.to_numpy(), margins, self._log_scale)
+        return np.column_stack(limits)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the means, standard errors and limits.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+        """
+        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(table, index=self.predicted.index, columns=names)
+
+
+def expected_counts(fit: Fit, sample: Sample) -> tuple[Floats, Floats]:
+    """Give the expected count of each interval, with gradients."""
+    return fit.curve.count(fit.params, sample.rows, sample.intervals.start, sample.intervals.stop)
+
+
+def predict(fit: Fit, data: Any, which: str, groups: Any) -> Prediction:
+    """Predict for new rows, or for the fitted ones."""
+    check_choice("which", which, ("count", "cumulative", "rate"))
+    if data is None:
+        sample = fit.sample
+    else:
+        sample = fit.frame.read_new(data, groups, with_counts=False, separate=which == "rate")
+    stop, subjects = sample.intervals.stop, sample.intervals.subjects
+    fit.curve.warn_outside(sample.rows, stop)
+    if which == "count":
+        values, gradients = expected_counts(fit, sample)
+    elif which == "rate":
+        values, gradients = fit.curve.rate(fit.params, sample.rows, stop)
+    else:
+        pieces = fit.curve.count(fit.params, sample.rows, subjects.previous(stop, 0.0), stop)
+        values, gradients = map(subjects.cumsum, pieces)
+    # An entry row has no covariates on record, so only what is zero there can be predicted.
+    at_zero = which == "count" or (which == "cumulative" and fit.frame.layout.start is None)
+    mean, se = (
+        sample.by_row(column, 0.0 if at_zero else np.nan, whole_table=data is not None)
+        for column in (values, fit.errors(gradients))
+    )
+    return Prediction(mean, se, log_scale=which != "rate")
+
+
+def forecast(fit: Fit, history: Any, until: Any, alpha: float, groups: Any) -> pd.DataFrame:
+    """Forecast each subject's count from its last visit on, given its count so far."""
+    check_fraction("alpha", alpha)
+    sample = fit.sample if history is None else fit.frame.read_new(history, groups, True)
+    ids, subjects = sample.intervals.ids, sample.intervals.subjects
+    rows, start = sample.rows.take(subjects.last), sample.intervals.stop[subjects.last]
+    if isinstance(until, Mapping | pd.Series):
+        until = pd.Series(until).reindex(ids)
+        if until.isna().any():
+            raise DataError(f"until has no time for subjects {first_few(ids[until.isna()])}.")
+    elif np.ndim(until):
+        raise DataError("until must be one time, or a Series of times indexed by subject.")
+    until = np.broadcast_to(_times(until, "until"), len(ids))
+    if (past := until < start).any():
+        message = f"until is before the last visit of subjects {first_few(ids[past])}"
+        if past.all():
+            raise DataError(f"{message}. It is a time since the origin, not a duration.")
+        warn(f"{message}; their forecast is 0.")
+    stop = np.maximum(until, start)
+    fit.curve.warn_outside(rows, stop)
+
+    expected, slopes = map(subjects.sum, expected_counts(fit, sample))
+    frailty, spread = fit.model._frailty(fit.estimate).posterior(
+        subjects.sum(sample.counts), expected
+    )
+    future, gradients = fit.curve.count(fit.params, rows, start, stop)
+    mean = frailty * future
+    # The posterior mean falls with the expected total at the rate of the posterior variance.
+    errors = fit.errors(frailty[:, None] * gradients - (future * spread)[:, None] * slopes)
+    excess = future**2 * spread + errors**2
+    lower, upper = intervals.count_limits(mean, excess, alpha)
+    columns = {"estimate": mean, "se": np.sqrt(mean + excess), "lower": lower, "upper": upper}
+    return pd.DataFrame({**columns, "frailty": frailty, "start": start, "until": stop}, index=ids)

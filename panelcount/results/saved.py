@@ -1,0 +1,61 @@
+"""Saved results: a versioned state of plain values and arrays.
+
+A file calls ``panelcount.results.base.restore`` by name, so that function keeps its name. To
+change the state, raise `FORMAT`, add a migration from the version before, and keep a file of the
+new version among the test fixtures.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from panelcount.formula.frame import ModelFrame
+from panelcount.inference.covariance import Covariance
+from panelcount.numerics.estimate import Estimate
+from panelcount.numerics.solver import Control
+from panelcount.results.fit import Fit
+
+FORMAT = 1
+State = dict[str, Any]
+_MIGRATIONS: dict[int, Callable[[State], State]] = {}
+_MODELS: dict[str, Callable[[ModelFrame, Mapping[str, Any]], Any]] = {}
+
+
+def register_model(name: str, rebuild: Callable[[ModelFrame, Mapping[str, Any]], Any]) -> None:
+    """Say how to rebuild the models that are saved under a name."""
+    _MODELS[name] = rebuild
+
+
+def to_state(fit: Fit) -> State:
+    """Describe a fit in plain values."""
+    return {
+        "format": FORMAT,
+        "model": fit.model.saved_as,
+        "model_state": fit.model._to_state(),
+        "frame": fit.frame.to_state(),
+        "estimate": asdict(fit.estimate),
+        "control": asdict(fit.control),
+        "notes": fit.notes,
+        "covariance": asdict(fit.covariance),
+        "sandwich_errors": fit.sandwich_errors,
+    }
+
+
+def from_state(state: State) -> Fit:
+    """Rebuild a fit from the state of this or any earlier format."""
+    if state["format"] > FORMAT or state["model"] not in _MODELS:
+        raise ValueError(
+            f"These results were saved by a newer panelcount (format {state['format']}, model "
+            f"{state['model']!r}). Upgrade panelcount to open them."
+        )
+    for version in range(state["format"], FORMAT):
+        state = _MIGRATIONS[version](state)
+    model = _MODELS[state["model"]](ModelFrame.from_state(state["frame"]), state["model_state"])
+    return Fit(
+        model,
+        Estimate(**state["estimate"]),
+        Control(**state["control"]),
+        state["notes"],
+        Covariance(**state["covariance"]),
+        state["sandwich_errors"],
+    )

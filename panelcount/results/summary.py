@@ -1,0 +1,117 @@
+"""What the summary of a fit says."""
+
+import numpy as np
+from scipy import stats
+
+from panelcount.errors import counted
+from panelcount.formula.terms import Term
+from panelcount.numerics.arrays import Floats
+from panelcount.results.fit import Fit
+from panelcount.results.hypotheses import joint_test, term_rows
+from panelcount.results.tables import Block, Summary, number, probability
+
+# Hua and Zhang's (2012) sandwich intervals cover 84 to 92% with 50 subjects, and 88 to 95% with 100.
+_FEW_SUBJECTS = 100
+
+
+def summarize(
+    fit: Fit, limits: Floats, alpha: float, method: str, criteria: dict[str, float]
+) -> Summary:
+    """Assemble the summary: covariates first, then the baseline, then one line for each spline."""
+    design, description = fit.design, fit.model._describe(fit.estimate)
+    errors = fit.errors(np.eye(len(fit.params)))
+    with np.errstate(all="ignore"):
+        z = fit.params / errors
+    header = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+    def coefficients(title: str, terms: list[Term]) -> Block:
+        rows = [
+            [
+                design.names[i],
+                *map(number, (fit.params[i], errors[i])),
+                f"{z[i]:.2f}",
+                probability(2 * stats.norm.sf(abs(z[i]))),
+                *map(number, limits[i]),
+            ]
+            for term in terms
+            for i in range(len(fit.params))[term.columns]
+        ]
+        return Block([title, *header], rows)
+
+    plain = [term for term in design.terms if not design.is_spline(term)]
+    blocks = [
+        coefficients("Covariates", [term for term in plain if not design.is_baseline(term)]),
+        coefficients("Baseline", [term for term in plain if design.is_baseline(term)]),
+        _splines(fit),
+    ]
+    facts = [("Formula", " ".join(fit.frame.formula.split())), *description.facts]
+    if design.strata is not None:
+        facts.append(("Strata", f"{design.strata} ({len(design.strata_levels)} baselines)"))
+    facts.append(("Standard errors", _covariance_name(fit)))
+    if method != "wald":
+        facts.append(("Intervals", f"{method} bootstrap; z and P are Wald's"))
+    facts += _data_facts(fit)
+    if np.isfinite(fit.estimate.llf):
+        others = ", ".join(f"{name} {value:.1f}" for name, value in criteria.items())
+        facts.append(("Log likelihood", f"{fit.estimate.llf:.3f} ({others})"))
+    steps = counted(fit.estimate.iterations, "iteration")
+    facts.append(("Converged", f"{'yes' if fit.estimate.converged else 'NO'}, after {steps}"))
+    problems = [message for message, _ in fit.estimate_problems() + fit.covariance_problems()]
+    notes = [*problems, *fit.notes, *_covariance_notes(fit, description.assumes)]
+    return Summary(description.title, facts, blocks, notes)
+
+
+def _splines(fit: Fit) -> Block:
+    rows = []
+    for term in filter(fit.design.is_spline, fit.design.terms):
+        statistic, freedom = joint_test(fit, term_rows(fit, term))
+        pvalue = stats.chi2.sf(statistic, freedom)
+        rows.append([term.name, str(freedom), number(statistic, 2), probability(pvalue)])
+    return Block(["Splines", "df", "chi2", "P>chi2"], rows)
+
+
+def _covariance_name(fit: Fit) -> str:
+    covariance = fit.covariance
+    if covariance.n_resamples:
+        failed = f", {covariance.n_failed} failed"
+        form = "one-step " if covariance.one_step else ""
+        return f"{form}{covariance.kind} of subjects ({covariance.n_resamples} resamples{failed})"
+    return {
+        "sandwich": "sandwich (robust), clustered by subject",
+        "naive": "naive (model-based)",
+        "none": "none computed",
+    }[covariance.kind]
+
+
+def _data_facts(fit: Fit) -> list[tuple[str, str]]:
+    census = fit.frame.census
+    sizes = zip(
+        (census.subjects, census.rows, census.events), ("subject", "interval", "event"), strict=True
+    )
+    reading = "running totals" if census.cumulative else "increments"
+    source = "as given" if census.cumulative_given else "read from the data"
+    facts = [
+        ("Data", ", ".join(counted(size, noun) for size, noun in sizes)),
+        ("Response", f"{reading} ({source})"),
+    ]
+    dropped = [f"{counted(census.dropped_rows, 'row')} with missing values"] * bool(
+        census.dropped_rows
+    )
+    if census.dropped_subjects:
+        dropped.append(f"{counted(census.dropped_subjects, 'subject')} with no usable row")
+    return [*facts, ("Dropped", "; ".join(dropped))] if dropped else facts
+
+
+def _covariance_notes(fit: Fit, assumes: str) -> list[str]:
+    covariance, n_subjects = fit.covariance, fit.frame.census.subjects
+    subjects, notes = counted(n_subjects, "subject"), []
+    if covariance.fallback:
+        notes.append(f"A sandwich cannot be estimated from {subjects}, so errors are naive.")
+    if covariance.kind == "naive":
+        notes.append(f"Naive standard errors assume {assumes}.")
+    if covariance.kind == "sandwich" and n_subjects < _FEW_SUBJECTS:
+        notes.append(
+            f"With as few as {subjects}, sandwich intervals tend to be too narrow. Prefer "
+            "fit(cov_type='bootstrap') with conf_int(method='studentized')."
+        )
+    return notes

@@ -1,0 +1,80 @@
+"""Simulated subjects: their covariates, the effects of those, and their frailties."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import check_choice, is_number
+from panelcount.errors import suggestion
+from panelcount.numerics.arrays import Floats
+
+_LAWS: dict[str, Callable[[np.random.Generator, Floats], Floats]] = {
+    "gamma": lambda rng, v: rng.gamma(1 / v, v),
+    "lognormal": lambda rng, v: rng.lognormal(-np.log1p(v) / 2, np.sqrt(np.log1p(v))),
+    "inverse_gaussian": lambda rng, v: rng.wald(1.0, 1 / v),
+}
+
+
+def draw_subjects(rng: np.random.Generator, size: int, covariates: Any) -> pd.DataFrame:
+    """Make a table with one row for each subject."""
+    subjects = pd.DataFrame(index=range(size))
+    for name, given in ({} if covariates is None else covariates).items():
+        values = given(rng, size) if callable(given) else given
+        if np.shape(values) != (size,):
+            raise ValueError(f"Covariate {name!r} needs one value for each of {size} subjects.")
+        subjects[name] = values.array if isinstance(values, pd.Series) else values
+    return subjects
+
+
+def draw_frailties(
+    rng: np.random.Generator, subjects: pd.DataFrame, frailty: Any, dispersion: Any
+) -> Floats:
+    """Draw a frailty for each subject."""
+    size = len(subjects)
+    if callable(frailty):
+        if dispersion is not None:
+            raise ValueError("dispersion= goes with a named frailty, not with a function.")
+        return nonnegative(frailty(rng, size), size, "frailty")
+    check_choice("frailty", frailty, (None, *_LAWS))
+    if (frailty is None) != (dispersion is None):
+        raise ValueError("Give both frailty= and its variance dispersion=, or neither.")
+    if frailty is None:
+        return np.ones(size)
+    given = dispersion(subjects) if callable(dispersion) else dispersion
+    variance = nonnegative(given, size, "dispersion")
+    return np.where(variance > 0, _LAWS[frailty](rng, np.where(variance > 0, variance, 1.0)), 1.0)
+
+
+def log_rate_ratio(table: pd.DataFrame, effects: Mapping[str, Any] | None) -> Floats:
+    """Add up the covariates' effects in each row."""
+    total = np.zeros(len(table))
+    for name, effect in (effects or {}).items():
+        if name not in table:
+            raise ValueError(
+                f"effects names {name!r}, which is no covariate.{suggestion(name, table)}"
+            )
+        column = table[name]
+        if isinstance(effect, Mapping):
+            categorical = isinstance(column.dtype, pd.CategoricalDtype)
+            levels = column.cat.categories if categorical else column.unique()
+            if unknown := set(effect) - set(levels):
+                raise ValueError(f"effects names levels that {name!r} does not have: {unknown}.")
+            total += column.astype(object).map(effect).astype(float).fillna(0).to_numpy()
+        elif is_number(effect) and column.dtype.kind in "biuf":
+            total += effect * column.to_numpy(dtype=float)
+        else:
+            raise ValueError(
+                f"The effect of {name!r} must be a number for a numeric covariate, or else a dict "
+                "from levels to numbers."
+            )
+    return total
+
+
+def nonnegative(values: Any, size: int, name: str) -> Floats:
+    """Require one finite number of 0 or more, or `size` of them."""
+    values = np.asarray(values, dtype=float)
+    if values.shape not in ((), (size,)) or not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError(f"{name} must give {size} finite numbers of 0 or more.")
+    return np.broadcast_to(values, size)
