@@ -1,4 +1,4 @@
-"""The response of panel data, as the number of new events in each interval."""
+"""The response, as the number of new events in each interval."""
 
 from dataclasses import replace
 
@@ -93,27 +93,34 @@ def to_increments(counts: Floats, name: str, intervals: Intervals) -> tuple[Floa
     return increments, replace(intervals, start=intervals.start[merged.first][merged.owner])
 
 
-def find_entry_rows(counts: Floats | None, name: str, intervals: Intervals) -> Flags:
-    """Find the intervals of no length, which carry no information and must hold no events."""
-    empty = np.asarray(intervals.start == intervals.stop)
-    if counts is not None:
-        intervals.reject(
-            empty & (counts > 0),
-            f"The response {name!r} has events in an interval of no length",
-            "Events from before follow-up belong in a covariate; else check start= and origin=.",
-        )
-    return empty
+def find_entry_rows(counts: Floats, name: str, intervals: Intervals, layout: Layout) -> Flags:
+    """Find the rows with no length and no events, which carry no information."""
+    empty, events = intervals.start == intervals.stop, counts > 0
+    intervals.reject(
+        empty & events & (layout.observed == "panel"),
+        f"The response {name!r} has events in an interval of no length",
+        "Events from before follow-up belong in a covariate; else check start= and origin=.",
+    )
+    return np.asarray(empty & ~events)
 
 
 def check_time_zero(counts: Floats, intervals: Intervals, layout: Layout) -> None:
     """Refuse ages or calendar years read as time since entry, unless the user set time zero."""
-    opens = intervals.subjects.opens
-    if layout.start is not None or layout.origin is not None or opens.all():
+    opens, length = intervals.subjects.opens, intervals.stop - intervals.start
+    later = ~opens & (length > 0)
+    if layout.start is not None or layout.origin is not None or not later.any():
         return
-    length, counts = intervals.stop - intervals.start, np.nan_to_num(counts)
-    shortest, typical = np.quantile(length[opens], 0.05), np.median(length[~opens])
-    first_rate, later_rate = (counts[rows].sum() / length[rows].sum() for rows in (opens, ~opens))
-    if shortest > 20 * typical or (shortest > 4 * typical and first_rate < later_rate / 4):
+    counts, shortest = np.nan_to_num(counts), np.quantile(length[opens], 0.05)
+    # The events that first intervals would hold at the rate of the later ones.
+    due = length[opens].sum() * counts[later].sum() / length[later].sum()
+    too_few = counts[opens].sum() < due / 4
+    typical = np.median(length[later])
+    if layout.observed == "panel":
+        dwarfed = shortest > 20 * typical or (shortest > 4 * typical and too_few)
+    else:  # Waits between events vary too much to go by; compare with all the rest of follow-up.
+        rest = intervals.subjects.sum(length * later).max()
+        dwarfed = shortest > 3 * rest and too_few and due > 20
+    if dwarfed:
         raise DataError(
             f"Follow-up is taken to begin at time 0, which makes first intervals about "
             f"{np.median(length[opens]):.4g} long and later ones only {typical:.4g}. If column "

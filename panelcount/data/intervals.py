@@ -61,12 +61,17 @@ def read_intervals(table: Table, layout: Layout) -> Intervals:
     """Give one interval for every row of the table."""
     subject, ids = _read_subjects(table, layout)
     stop = read_times(table, layout.time, layout.origin)
-    row = np.lexsort((stop, subject))
+    given = stop if layout.start is None else read_times(table, layout.start, layout.origin)
+    row = np.lexsort((given, stop, subject))
     subjects, stop = Segments(subject[row]), stop[row]
     start = previous = subjects.previous(stop, 0.0)
+    tied = ~subjects.opens & (stop - previous <= _ROUNDING * stop)
     if layout.start is not None:
-        start = read_times(table, layout.start, layout.origin)[row]
-        start = np.where(np.abs(start - previous) <= _ROUNDING * previous, previous, start)
+        start = given[row]
+        # Tied events may each repeat the interval that leads up to them; it counts once.
+        repeated = tied & (start == np.roll(start, 1))
+        touching = np.abs(start - previous) <= _ROUNDING * previous
+        start = np.where(touching | repeated, previous, start)
     intervals = Intervals(ids, subjects.owner, start, stop, row)
 
     if isinstance(layout.origin, str):
@@ -77,7 +82,7 @@ def read_intervals(table: Table, layout: Layout) -> Intervals:
             "Give all of a subject's rows the same one.",
         )
     intervals.reject(
-        ~subjects.opens & (stop - previous <= _ROUNDING * stop),
+        tied & (layout.observed == "panel"),
         f"Column {layout.time!r} has the same time twice for one subject",
         "Merge these rows, or check that groups= tells subjects apart.",
     )

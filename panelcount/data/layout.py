@@ -19,13 +19,15 @@ class Layout:
     """The roles of a table's columns.
 
     With no `groups`, every row is a subject of its own. `origin` is a number, a timestamp, the name
-    of a column, or None if the user gave none.
+    of a column, or None if the user gave none. `observed` says what the response counts: events
+    somewhere in the interval ("panel"), or at its end ("exact").
     """
 
     groups: tuple[Hashable, ...]
     time: str
     start: str | None
     origin: Any
+    observed: str
 
     @classmethod
     def resolve(
@@ -35,6 +37,7 @@ class Layout:
         time: str | None,
         start: str | None,
         origin: Any,
+        observed: str,
         spline_variables: Sequence[str],
     ) -> "Layout":
         """Take the roles from the user's arguments and, where those are left out, from names."""
@@ -50,7 +53,7 @@ class Layout:
         if start is None and "start" in table:
             start = "start"
         time = _time_column(table, spline_variables) if time is None else time
-        return cls(subjects, time, start, parse_origin(origin, table))
+        return cls(subjects, time, start, parse_origin(origin, table), observed)
 
     def for_new(self, table: Table, groups: Any) -> "Layout":
         """Adapt to new rows, which may lack the subject and start columns."""

@@ -28,7 +28,7 @@ class Factor:
     width: int
     rowwise: bool = True
 
-    def evaluate(self, columns: Columns, labels: pd.Index) -> np.ndarray:
+    def evaluate(self, columns: Columns, labels: Any) -> np.ndarray:
         """Give the values for rows called `labels`: a matrix, or a vector of codes."""
         if not self.rowwise:
             raise DataError(

@@ -102,12 +102,12 @@ class ModelFrame:
         else:
             layout = self.layout.for_new(table, groups)
         intervals = read_intervals(table, layout)
-        counts = np.zeros(len(intervals))
+        counts: Floats = np.zeros(len(intervals))
         if with_counts:
             counts = _read_response(table, self.response, intervals)
             if self.census.cumulative:
                 counts, intervals = response.to_increments(counts, self.response.code, intervals)
-            entry = response.find_entry_rows(counts, self.response.code, intervals)
+            entry = response.find_entry_rows(counts, self.response.code, intervals, layout)
             counts[entry] = 0
         usable = _complete(table, self.design.columns, intervals, counts, self.response.code)
         if not usable.all():
@@ -162,19 +162,24 @@ def build_frame(
     origin: Any,
     cumulative: bool | None,
     missing: str,
+    observed: str = "panel",
     strata: str | None = None,
 ) -> ModelFrame:
-    """Check a table of panel counts and bind a formula to its usable rows."""
+    """Check a table and bind a formula to its usable rows."""
     check_choice("missing", missing, ("drop", "raise"))
     if cumulative is not None:
         check_flag("cumulative", cumulative)
+    if observed != "panel":
+        if cumulative:
+            raise ValueError("cumulative=True is for panel data only.")
+        cumulative = False
     if isinstance(text, pd.DataFrame):
         raise TypeError("The formula comes first and the table second.")
     table = Table(data)
     formula = parse_formula(text, table, Scope())
     if strata is not None:
         formula = _with_strata(formula, strata, table)
-    layout = Layout.resolve(table, groups, time, start, origin, formula.spline_variables)
+    layout = Layout.resolve(table, groups, time, start, origin, observed, formula.spline_variables)
     everything, name = read_intervals(table, layout), formula.response.code
 
     counts = _read_response(table, formula.response, everything)
@@ -184,7 +189,7 @@ def build_frame(
     spans = everything
     if totals:
         counts, spans = response.to_increments(counts, name, everything)
-    entry = response.find_entry_rows(counts, name, spans)
+    entry = response.find_entry_rows(counts, name, spans, layout)
     response.check_time_zero(counts[~entry], everything.keep(~entry), layout)
 
     needed = [column for column in columns_of(formula.factors.values()) if column != layout.time]

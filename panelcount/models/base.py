@@ -55,7 +55,7 @@ class BaseModel(Model):
         model = copy.copy(self)
         model._frame = frame
         for name in self._row_caches:
-            vars(model).pop(name, None)
+            model.__dict__.pop(name, None)
         return model
 
     @classmethod

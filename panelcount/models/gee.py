@@ -49,7 +49,7 @@ class _Settings:
             dispersion = float(dispersion)
         else:
             raise ValueError(
-                f"dispersion must name an estimator or be a variance of 0 or more, not {dispersion!r}."
+                f"dispersion must name an estimator or be a number of 0 or more: {dispersion!r}."
             )
         if cov != "frailty" and dispersion not in ("zeger", 0.0):
             raise ValueError(f"dispersion= needs cov='frailty'; cov={cov!r} has no frailty.")

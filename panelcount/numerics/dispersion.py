@@ -26,7 +26,7 @@ def breslow(observed: Floats, expected: Floats, weights: Floats, n_params: int) 
     used = expected > 0
     expected = expected[used]
     squares = weights[used] * (observed[used] - expected) ** 2 / expected
-    return _largest_root(lambda variance: np.sum(squares / (1 + variance * expected)) - freedom)
+    return _largest_root(lambda v: float(np.sum(squares / (1 + v * expected)) - freedom))
 
 
 def maximum_likelihood(observed: Floats, expected: Floats, weights: Floats) -> float:
@@ -56,9 +56,10 @@ def leverages(expected: Floats, jacobian: Floats, weights: Floats, variance: flo
     """Give the hat values of subjects' totals; a subject drawn twice has that of one copy."""
     spread = np.abs(expected * (1 + variance * expected))
     scaled = jacobian / np.sqrt(np.where(spread > 0, spread, 1.0))[:, None]
-    # With a common last visit the totals say nothing of the curve's shape, hence the pseudo-inverse.
-    inverse = np.linalg.pinv(scaled.T @ (weights[:, None] * scaled), 1e-12, hermitian=True)
-    return np.sum((scaled @ inverse) * scaled, axis=1)
+    _, sizes, directions = np.linalg.svd(np.sqrt(weights)[:, None] * scaled, full_matrices=False)
+    # With a common last visit the totals say nothing of the curve's shape, so rank is lost.
+    known = sizes > 1e-6 * sizes[0]
+    return np.sum((scaled @ directions[known].T / sizes[known]) ** 2, axis=1)
 
 
 def _largest_root(equation: Callable[[float], float]) -> float:

@@ -15,7 +15,7 @@ def empirical_mean(start: Floats, stop: Floats, counts: Floats) -> tuple[Floats,
 
     def covering(values: Floats) -> Floats:
         changes = np.bincount(position, np.concatenate([values, -values]))
-        return np.cumsum(changes)[:-1]
+        return np.cumsum(changes, dtype=float)[:-1]
 
     rate = covering(counts / (stop - start)) / np.maximum(covering(np.ones(len(stop))), 1)
     return times, np.append(0.0, np.cumsum(np.maximum(rate, 0) * np.diff(times)))

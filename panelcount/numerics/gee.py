@@ -71,7 +71,8 @@ class GEEEstimator:
         """Fit again under weights, dispersion included, starting from the whole sample's fit."""
         space, held = self.coordinates, self._held(estimate)
         start = space.working(estimate.params)
-        search = _Search(*(np.where(held, start, b) for b in (space.lower, space.upper)), control)
+        lower, upper = np.where(held, start, [space.lower, space.upper])
+        search = _Search(lower, upper, control)
         refitted = self._solve(
             weights, search, start, space.working(estimate.pilot), estimate.dispersion
         )

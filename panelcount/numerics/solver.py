@@ -70,7 +70,7 @@ def maximize(
                 break
         else:
             break
-    flat = np.zeros((len(params), 0))
+    flat: Floats = np.zeros((len(params), 0))
     if converged:
         flat = _flat_directions(curvature, step, (lower < params) & (params < upper))
     return Solution(params, converged, iteration, flat)

@@ -1,4 +1,4 @@
-"""Fitted curves and diagnostics as matplotlib figures. matplotlib is imported on first use."""
+"""Fitted curves and diagnostics as matplotlib figures."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,13 +10,10 @@ from panelcount.formula.design import Rows
 from panelcount.formula.scaling import covariate_columns
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.empirical import empirical_mean
-from panelcount.results import diagnostics
+from panelcount.results import diagnostics, style
 from panelcount.results.fit import Fit
 from panelcount.results.prediction import band, curve_at
 
-# Okabe and Ito's colours and distinct dashes: curves stay apart in grey print and for all readers.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _GRID = 200
 _PATTERNS = 200
 _EMPIRICAL_BINS = 25
@@ -32,24 +29,17 @@ def plot_curves(fit: Fit, ax: Any, kind: str, by: Any, alpha: float, simultaneou
         curves.append(
             (label, members, times, band(fit, values, gradients, kind, alpha, simultaneous))
         )
-    if ax is None:
-        ax = _pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1]
-
-    handles = []
+    ax, handles = style.axes(ax), []
     for position, (label, members, times, curve) in enumerate(curves):
-        colour, dashes = _COLOURS[position % len(_COLOURS)], _DASHES[position % len(_DASHES)]
-        ax.fill_between(times, curve["lower"], curve["upper"], color=colour, alpha=0.13, lw=0)
-        handles += ax.plot(times, curve["estimate"], color=colour, ls=dashes, lw=2, label=label)
+        handles.append(style.draw_curve(ax, times, curve, position, label))
         if members is not None:
+            colour = style.colour(position)
             ax.plot(*_empirical(fit, members, kind), color=colour, ls=":", lw=1.2, zorder=1.5)
-    handles += _keys(has_rows, fit.covariance.kind != "none", alpha, simultaneous)
-    legend = ax.legend(
-        handles, [h.get_label() for h in handles], title=by, frameon=False, alignment="left"
-    )
+    handles += [style.dotted_key("empirical")] * has_rows
+    handles += [style.band_key(alpha, simultaneous)] * (fit.covariance.kind != "none")
+    style.legend(ax, handles, by)
     what = "Cumulative mean number of events" if kind == "cumulative" else "Events per unit time"
-    _finish(ax, fit.design.time, what if has_rows else f"{what} at zero covariates")
-    for text in (*legend.get_texts(), legend.get_title()):
-        text.set_parse_math(False)
+    style.finish(ax, fit.design.time, what if has_rows else f"{what} at zero covariates")
     ax.margins(x=0)
     _frame_curves(ax, [curve for *_, curve in curves])
     return ax.figure
@@ -61,7 +51,7 @@ def _grouping(fit: Fit, by: Any) -> str | None:
     mains = [term.factors[0] for term in design.terms if len(term.factors) == 1]
     choices = [name for name in mains if _levels(fit, name)]
     if by is None:
-        few = [name for name in choices if len(_levels(fit, name)) <= len(_COLOURS)]
+        few = [name for name in choices if len(_levels(fit, name)) <= len(style.COLOURS)]
         return design.strata or next(iter(few), None)
     if by is False:
         return None
@@ -78,7 +68,7 @@ def _levels(fit: Fit, name: str) -> list[Any]:
 
 
 def _groups(fit: Fit, by: str | None) -> Iterator[tuple[str, Rows, Flags | None]]:
-    """Give each group's label and rows, and which fitted rows those are, if they are fitted ones."""
+    """Give each group's label and rows, and their place among the fitted rows, if any."""
     stored, reference = fit.frame.stored, fit.design.reference
     for code, level in enumerate(["Fitted"] if by is None else _levels(fit, by)):
         if stored is None:
@@ -131,15 +121,6 @@ def _empirical(fit: Fit, members: Flags, kind: str) -> tuple[Floats, Floats]:
     return np.repeat(edges, 2)[1:-1], np.repeat(rates, 2)
 
 
-def _keys(empirical: bool, banded: bool, alpha: float, simultaneous: bool) -> list[Any]:
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
-    name = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-    dotted = Line2D([], [], color="0.3", ls=":", lw=1.2, label="empirical")
-    return [dotted] * empirical + [Patch(color="0.5", alpha=0.25, lw=0, label=name)] * banded
-
-
 def _frame_curves(ax: Any, curves: list[dict[str, Floats]]) -> None:
     """Start the vertical axis at zero, and keep a runaway band from flattening the curves."""
     highest = max(np.max(line.get_ydata()) for line in ax.get_lines())
@@ -153,26 +134,26 @@ def plot_diagnostics(fit: Fit) -> Any:
     residuals = diagnostics.pearson(fit, fit.sample.counts, diagnostics.fitted(fit))
     observed, expected = diagnostics.totals(fit)
     pull = _largest_influence(fit)
-    figure, (left, middle, right) = _pyplot().subplots(
+    figure, (left, middle, right) = style.pyplot().subplots(
         1, 3, figsize=(11, 3.6), layout="constrained"
     )
-    dots = {"s": size, "color": _COLOURS[0], "alpha": 0.55, "lw": 0, "rasterized": size < 14}
+    dots = {"s": size, "color": style.colour(0), "alpha": 0.55, "lw": 0, "rasterized": size < 14}
 
     left.scatter(intervals.stop, residuals, **dots)
     left.axhline(0, color="0.3", lw=0.8)
     edges = np.unique(np.quantile(intervals.stop, np.linspace(0, 1, 11)))
     decile = np.unique(np.searchsorted(edges[1:], intervals.stop), return_inverse=True)[1]
     means = [np.bincount(decile, v) / np.bincount(decile) for v in (intervals.stop, residuals)]
-    left.plot(*means, color=_COLOURS[1], marker="o", ms=3, label="mean by decile")
+    left.plot(*means, color=style.colour(1), marker="o", ms=3, label="mean by decile")
     left.legend(frameon=False)
-    _finish(left, fit.design.time, "Pearson residual", "Intervals")
+    style.finish(left, fit.design.time, "Pearson residual", "Intervals")
 
     middle.scatter(expected, observed, **dots)
     middle.axline((expected.mean(),) * 2, slope=1, color="0.3", lw=0.8)
-    _finish(middle, "Expected total", "Observed total", "Subjects")
+    style.finish(middle, "Expected total", "Observed total", "Subjects")
 
     positions = np.arange(1, len(pull) + 1)
-    right.vlines(positions, 0, pull, color=_COLOURS[0], lw=1)
+    right.vlines(positions, 0, pull, color=style.colour(0), lw=1)
     for subject in np.argsort(-np.nan_to_num(pull))[:3]:
         place = positions[subject], np.nan_to_num(pull[subject])
         right.annotate(
@@ -181,7 +162,9 @@ def plot_diagnostics(fit: Fit) -> Any:
     right.margins(y=0.1)
     right.set_ylim(bottom=0)
     right.xaxis.get_major_locator().set_params(integer=True)
-    _finish(right, "Subject, in order of id", "Largest change, in standard errors", "Influence")
+    style.finish(
+        right, "Subject, in order of id", "Largest change, in standard errors", "Influence"
+    )
     return figure
 
 
@@ -195,17 +178,3 @@ def _largest_influence(fit: Fit) -> Floats:
     covariates = usable & covariate_columns(fit.design)
     shown = covariates if covariates.any() else usable
     return np.asarray(np.abs(changes[:, shown] / errors[shown]).max(axis=1, initial=0.0))
-
-
-def _finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> None:
-    ax.set_xlabel(xlabel, parse_math=False)
-    ax.set_ylabel(ylabel)
-    ax.spines[["top", "right"]].set_visible(False)
-    if title:
-        ax.set_title(title, loc="left", fontsize="medium")
-
-
-def _pyplot() -> Any:
-    from matplotlib import pyplot
-
-    return pyplot

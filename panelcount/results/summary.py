@@ -10,7 +10,7 @@ from panelcount.results.fit import Fit
 from panelcount.results.hypotheses import joint_test, term_rows
 from panelcount.results.tables import Block, Summary, number, probability
 
-# Hua and Zhang's (2012) sandwich intervals cover 84 to 92% with 50 subjects, and 88 to 95% with 100.
+# In Hua and Zhang (2012), 95% sandwich intervals cover 84 to 92% with 50 subjects.
 _FEW_SUBJECTS = 100
 
 

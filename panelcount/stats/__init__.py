@@ -1,0 +1,1 @@
+"""Tests for trend, for carryover, and of a fitted model's adequacy."""
