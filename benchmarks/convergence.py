@@ -1,4 +1,4 @@
-"""Does gee converge, to a non-decreasing mean, on every small simulated study?
+"""Check that gee converges, to a non-decreasing mean, on every small simulated study.
 
 Run: python benchmarks/convergence.py [data sets for each scenario, default 1000]
 """

@@ -20,7 +20,7 @@ def zeger(observed: Floats, expected: Floats, weights: Floats) -> float:
 
 def breslow(observed: Floats, expected: Floats, weights: Floats, n_params: int) -> float:
     """Set the Pearson statistic of running totals to its degrees of freedom (Breslow, 1984)."""
-    freedom = weights.sum() - n_params
+    freedom = float(weights.sum()) - n_params
     if freedom <= 0:
         return 0.0
     used = expected > 0
