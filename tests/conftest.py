@@ -1,8 +1,10 @@
 import os
 import sys
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
@@ -42,3 +44,49 @@ def bladder():
 @pytest.fixture
 def moths():
     return pcm.datasets.load_cherry_bark_moth()
+
+
+@pytest.fixture(scope="session")
+def _trial():
+    return pcm.simulate.panel(
+        40,
+        lambda t: 1.5 * t**0.8,
+        visits=lambda rng, n: np.arange(2, 12, 2) + rng.uniform(-0.5, 0.5, (n, 5)).round(1),
+        covariates={"arm": np.resize(["a", "b", "c"], 40), "x": lambda rng, n: rng.normal(size=n)},
+        effects={"arm": {"b": -0.5, "c": 0.3}, "x": 0.3},
+        frailty="gamma",
+        dispersion=0.5,
+        seed=0,
+    )
+
+
+@pytest.fixture
+def trial(_trial):
+    """A simulated trial of 40 subjects with 5 visits each: id, t, N, arm, x."""
+    return _trial.copy()
+
+
+@dataclass(frozen=True)
+class Family:
+    """One model with its settings, as the suites that every model must pass make it."""
+
+    call: str
+    baseline: str
+    settings: dict = field(default_factory=dict)
+
+    def __call__(self, data, covariates="arm + x", baseline=None, **arguments):
+        formula = f"N ~ {baseline or self.baseline} + {covariates}"
+        return getattr(pcm, self.call)(formula, data, **self.settings, **arguments)
+
+
+# A new model joins the contract and input suites by adding a line here.
+FAMILIES = {
+    "gee-frailty": Family("gee", "bs(t, df=4)"),
+    "gee-independence": Family("gee", "bs(t, df=4)", {"cov": "independence"}),
+    "gee-weibull-ml": Family("gee", "np.log(t)", {"dispersion": "ml"}),
+}
+
+
+@pytest.fixture(scope="session", params=FAMILIES.values(), ids=FAMILIES)
+def family(request):
+    return request.param

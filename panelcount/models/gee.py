@@ -248,7 +248,8 @@ class GEE(BaseModel):
         if negative.any() and self._settings.cov != "independence":
             warn(
                 f"With monotone=False the fitted mean falls, so that some expected counts are "
-                f"negative ({intervals.describe(negative)}) and standard errors are approximate."
+                f"negative ({intervals.describe(negative)}). The working covariance then makes no "
+                "sense, and the fit can be far off; prefer monotone=True."
             )
         return ["The fitted cumulative mean falls in places; monotone=True would prevent that."]
 

@@ -31,7 +31,7 @@ def breslow(observed: Floats, expected: Floats, weights: Floats, n_params: int) 
 
 def maximum_likelihood(observed: Floats, expected: Floats, weights: Floats) -> float:
     """Maximise the gamma frailty likelihood of subjects' totals."""
-    root = _largest_root(lambda v: weights @ Gamma(v).variance_score(observed, expected))
+    root = _largest_root(lambda v: float(weights @ Gamma(v).variance_score(observed, expected)))
     # The likelihood can have a second mode at zero.
     return max(0.0, root, key=lambda v: weights @ Gamma(v).log_mixing(observed, expected))
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import optimize
 
 from panelcount.numerics.arrays import Flags, Floats
 
@@ -94,14 +93,36 @@ def _bounded_step(
         return step
     values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
     values = np.abs(values)
-    roots = np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-12))
-    target = vectors.T @ gradient[free] / roots
-    step[free] = vectors @ (target / roots)
+    values = np.maximum(values, 1e-14 * values.max() + 1e-12)
+    step[free] = vectors @ (vectors.T @ gradient[free] / values)
     if (step < lower).any() or (step > upper).any():
-        bounds = lower[free], upper[free]
-        step[free] = optimize.lsq_linear(
-            roots[:, None] * vectors.T, target, bounds, "bvls", tol=1e-14, max_iter=10 * len(step)
-        ).x
+        matrix = (vectors * values) @ vectors.T
+        step[free] = _active_set(gradient[free], matrix, lower[free], upper[free])
+    return step
+
+
+def _active_set(gradient: Floats, matrix: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Solve a concave quadratic programme with bounds, starting from zero.
+
+    Bounded least squares is the same problem, but fails when the objective is straight in some
+    direction, as it is over a stretch with no events: the residual there drowns all the others.
+    """
+    step, fixed = np.zeros_like(gradient), np.zeros(len(gradient), dtype=bool)
+    for _ in range(10 + 4 * len(step)):
+        move = np.zeros_like(step)
+        slope = gradient - matrix @ step
+        move[~fixed] = np.linalg.solve(matrix[np.ix_(~fixed, ~fixed)], slope[~fixed])
+        target = np.where(move < 0, lower, upper)
+        room = np.divide(target - step, move, out=np.full(len(step), np.inf), where=move != 0)
+        if room[first := room.argmin()] < 1:
+            step = step + room[first] * move
+            step[first], fixed[first] = target[first], True
+            continue
+        step = step + move
+        inward = np.where(step <= lower, 1, -1) * (gradient - matrix @ step) * fixed
+        if inward.max() <= 1e-13 * np.abs(gradient).max():
+            break
+        fixed[inward.argmax()] = False
     return step
 
 

@@ -262,6 +262,7 @@ class CoefficientResults(LikelihoodModelResults):
         statsmodels.stats.contrast.MultiCompResult
             The table is its ``result_frame``.
         """
-        labels, contrasts = hypotheses.pairwise(self._fit, term_name)
+        labels, contrasts, coding = hypotheses.pairwise(self._fit, term_name)
         table = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)
-        return MultiCompResult(result_frame=table, contrasts=contrasts, contrast_labels=labels)
+        return MultiCompResult(
+            result_frame=table, contrasts=contrasts, contrast_labels=labels, term=term_name, term_encoding_matrix=coding)

@@ -36,8 +36,8 @@ def joint_test(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> tuple[
     return float(effects @ inverse @ effects), len(matrix) - unknown.shape[1]
 
 
-def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats]:
-    """Give labels and contrasts for each later level of a factor against each earlier one."""
+def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats, Floats]:
+    """Give labels and contrasts for each pair of a factor's levels, and the factor's coding."""
     design = fit.design
     choices = {
         term.name: term
@@ -53,4 +53,5 @@ def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats]:
     )
     pairs = list(combinations(range(len(levels)), 2))
     labels = [f"{levels[second]}-{levels[first]}" for first, second in pairs]
-    return labels, np.array([coded[second] - coded[first] for first, second in pairs])
+    contrasts = np.array([coded[second] - coded[first] for first, second in pairs])
+    return labels, contrasts, coded[:, choices[name].columns]

@@ -1,0 +1,112 @@
+import io
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_index_equal, assert_series_equal
+
+import panelcount as pcm
+from panelcount.plain import pack, unpack
+from panelcount.results import saved
+
+
+class OnlyPlainValues(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.split(".")[0] == "numpy" or (module, name) == (
+            "panelcount.results.base",
+            "restore",
+        )
+        return super().find_class(module, name)
+
+
+def test_files_hold_only_plain_values(family, trial):
+    trial = trial.assign(day=pd.Timestamp("2020-01-01")).set_index(["id", "day"])
+    res = family(trial, "C(arm, Sum) + pd.cut(x, [-9, 0, 9]) + center(x)").fit(
+        "bootstrap", True, 9, 0
+    )
+    again = OnlyPlainValues(io.BytesIO(pickle.dumps(res))).load()
+    assert_series_equal(again.predict(trial), res.predict(trial))
+    assert_series_equal(again.fittedvalues, res.fittedvalues)
+    assert again.conf_int(0.5, "studentized").equals(res.conf_int(0.5, "studentized"))
+
+
+def test_a_fresh_process_predicts_with_the_callers_function(bladder, tmp_path):
+    power = 0.5
+
+    def root(x):
+        return x**power
+
+    res = pcm.gee("N ~ bs(t, df=5) + root(number) + treat", bladder).fit()
+    res.save(tmp_path / "fit.pkl", remove_data=True)
+    row = {"t": 12, "number": 4, "treat": "thiotepa"}
+    code = (
+        f"import pickle, sys; print(pickle.load(open('fit.pkl', 'rb')).predict({row}).item());"
+        "assert 'matplotlib' not in sys.modules"
+    )
+    run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert float(run.stdout) == res.predict(row).item()
+    assert len(res.fittedvalues) == 292, "saving without the rows must not remove them"
+
+
+def test_a_function_that_holds_rows_is_left_out_and_can_be_supplied(bladder, tmp_path):
+    bladder["name"] = "patient-" + bladder["id"].astype(str)
+
+    def relative(size):
+        return size / bladder["size"].max()
+
+    res = pcm.gee("N ~ np.log(t) + relative(size)", bladder).fit()
+    res.save(path := tmp_path / "fit.pkl", remove_data=True)
+    assert b"patient-" not in path.read_bytes()
+    assert_allclose(pcm.load(path).baseline([5]), res.baseline([5]))
+    with pytest.raises(pcm.DataError, match="namespace={'relative'"):
+        pcm.load(path).predict(bladder)
+    assert_allclose(pcm.load(path, {"relative": relative}).predict(bladder), res.fittedvalues)
+
+
+def test_bytecode_of_another_python_is_not_run(bladder, monkeypatch):
+    def halved(x):
+        return x / 2
+
+    res = pcm.gee("N ~ np.log(t) + halved(size)", bladder).fit()
+    content = pickle.dumps(res)
+    monkeypatch.setattr("panelcount.formula.scope._PYTHON", "9.9")
+    again = pickle.loads(content)
+    assert_series_equal(again.fittedvalues, res.fittedvalues)
+    with pytest.raises(pcm.DataError, match="needs 'halved'"):
+        again.predict(bladder)
+
+
+def test_files_that_cannot_be_opened_say_why(bladder, monkeypatch):
+    res = pcm.gee("N ~ np.log(t)", bladder).fit()
+    with monkeypatch.context() as patch:
+        patch.setattr(saved, "FORMAT", saved.FORMAT + 1)
+        newer = pickle.dumps(res)
+    for content, message in [(newer, "newer"), (newer[:99], "damaged"), (pickle.dumps(1), "int")]:
+        with pytest.raises(ValueError, match=message):
+            pcm.load(io.BytesIO(content))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(2, 9, 3, name="n"),
+        pd.Index(["a", 1, (2, 3)]),
+        pd.Index(["a", "b"]),
+        pd.date_range("2020-03-28", periods=3, tz="Europe/Paris").as_unit("ns")[[0, 2, 1]],
+        pd.period_range("2020-01", periods=2, freq="M"),
+        pd.interval_range(0, 2),
+        pd.CategoricalIndex(["b", "a"], ["b", "a", "c"]),
+        pd.MultiIndex.from_arrays(
+            [[1, 1], np.array(["2020", "2021"], "M8[ns]")], names=["a", None]
+        ),
+    ],
+)
+def test_indexes_survive_as_plain_values(index):
+    content = pickle.dumps(pack(index))
+    assert b"pandas" not in content
+    assert_index_equal(unpack(pickle.loads(content)), index)

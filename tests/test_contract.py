@@ -1,0 +1,240 @@
+"""What the results of every model promise."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot as plt
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.iolib.summary2 import summary_col
+
+import panelcount as pcm
+
+COVARIANCES = [
+    {"cov_type": "sandwich"},
+    {"cov_type": "naive"},
+    {"cov_type": "jackknife"},
+    {"cov_type": "jackknife", "one_step": True},
+    {"cov_type": "bootstrap", "reps": 20, "seed": 0},
+    {"cov_type": "bootstrap", "reps": 20, "seed": 0, "one_step": True},
+]
+NEW = pd.DataFrame(
+    {"id": [9, 9, 4], "t": [7.0, 3, 5], "arm": list("bba"), "x": [1.0, 1, 0]}, index=[5, 2, 5]
+)
+
+
+@pytest.fixture(scope="module")
+def res(family, _trial):
+    return family(_trial).fit()
+
+
+def test_results_are_statsmodels_results(res):
+    assert isinstance(res, ResultsWrapper)
+    assert isinstance(res._results, LikelihoodModelResults)
+    names = list(res.params.index)
+    for labelled in (res.bse, res.tvalues, res.pvalues, res.conf_int(), res.cov_params()):
+        assert list(labelled.index) == names
+    assert (res.converged, res.n_subjects, res.nobs, res.cov_type) == (True, 40, 200, "sandwich")
+    assert isinstance(res.dispersion, float)
+    assert f"{res.params['x']:.4f}" in str(summary_col([res, res], stars=True))
+
+
+@pytest.mark.parametrize("options", COVARIANCES, ids=lambda o: "-".join(map(str, o.values())))
+def test_the_chosen_covariance_reaches_everything(family, trial, res, options):
+    new = res.get_robustcov_results(**options)
+    assert_series_equal(new.params, res.params)
+    assert_allclose(new.bse, family(trial).fit(**options).bse, rtol=1e-9)
+    cov, coef = new.cov_params(), new.params["x"]
+    se = np.sqrt(cov.loc["x", "x"])
+    assert (se == pytest.approx(res.bse["x"], rel=1e-6)) == (options["cov_type"] == "sandwich")
+    assert new.bse["x"] == pytest.approx(se)
+    assert new.pvalues["x"] == pytest.approx(2 * stats.norm.sf(abs(coef) / se))
+    limits = coef + stats.norm.ppf([0.05, 0.95]) * se
+    assert_allclose(new.conf_int(0.1).loc["x"], limits)
+    assert_allclose(new.rate_ratios(0.1).loc["x", ["lower", "upper"]], np.exp(limits))
+    assert new.t_test("x = 0").sd.item() == pytest.approx(se)
+    assert new.wald_test("x = 0.1").statistic == pytest.approx(((coef - 0.1) / se) ** 2)
+    arms = ["arm[T.b]", "arm[T.c]"]
+    joint = new.params[arms] @ np.linalg.solve(cov.loc[arms, arms], new.params[arms])
+    assert new.wald_test_terms().table.loc["arm", "statistic"] == pytest.approx(joint)
+    assert f"{se:.4f}" in str(new.summary())
+    assert options["cov_type"] in str(new.summary())
+
+    # Two rows that differ only in x give away the error of its coefficient, so bands use it too.
+    rows = pd.DataFrame({"t": 5.0, "arm": "a", "x": [-1.0, 0, 1]})
+    prediction = new.get_prediction(rows)
+    relative = (prediction.se_mean / prediction.predicted_mean) ** 2
+    assert relative @ [0.5, -1, 0.5] == pytest.approx(se**2)
+    assert new.baseline([5])["se"].item() == pytest.approx(prediction.se_mean[1])
+
+
+def test_no_covariance(family, trial, res):
+    bare = family(trial).fit("none")
+    assert_series_equal(bare.params, res.params)
+    assert bare.bse.isna().all()
+    assert bare.baseline([5], simultaneous=True)["lower"].isna().all()
+    assert "none computed" in str(bare.summary())
+    assert isinstance(bare.plot(), Figure)
+
+
+def test_interval_methods(res):
+    with pytest.raises(ValueError, match="cov_type='bootstrap'"):
+        res.conf_int(method="percentile")
+    assert res.replicates is None
+    boot = res.get_robustcov_results("bootstrap", one_step=True, reps=199, seed=1)
+    assert list(boot.replicates.columns) == list(res.params.index)
+    assert len(boot.replicates) + boot.n_failed == 199
+    for method in ("percentile", "studentized"):
+        lower, upper = boot.conf_int(method=method).loc["x"]
+        assert lower < res.params["x"] < upper
+        assert 0.7 < (upper - lower) / (2 * 1.96 * res.bse["x"]) < 2
+        assert f"{lower:.4f}" in str(boot.summary(method=method))
+
+
+def test_pairwise_comparisons(res):
+    table = res.t_test_pairwise("arm").result_frame
+    assert list(table.index) == ["b-a", "c-a", "c-b"]
+    assert table.loc["c-b", "coef"] == pytest.approx(
+        res.params["arm[T.c]"] - res.params["arm[T.b]"]
+    )
+
+
+def test_fitted_values_and_residuals(res, trial):
+    assert_allclose(res.predict(trial), res.fittedvalues)
+    assert_allclose(res.predict(), res.fittedvalues)
+    assert_allclose(res.resid_response, trial["N"] - res.fittedvalues)
+    sd = np.sqrt(res.fittedvalues + res.dispersion * res.fittedvalues**2)
+    assert_allclose(res.resid_pearson, res.resid_response / sd)
+
+
+def test_prediction_for_new_rows(res):
+    mean = res.baseline([3, 5, 7])["estimate"]
+    ratio = np.exp(res.params["arm[T.b]"] + res.params["x"])
+    assert list(res.predict(NEW).index) == [5, 2, 5]
+    assert_allclose(res.predict(NEW), [(mean[7] - mean[3]) * ratio, mean[3] * ratio, mean[5]])
+    assert_allclose(res.predict(NEW, "cumulative"), [mean[7] * ratio, mean[3] * ratio, mean[5]])
+    assert_allclose(res.predict(NEW.drop(columns="id")), res.predict(NEW, "cumulative"))
+    rate = res.baseline([7, 3, 5], kind="rate")["estimate"]
+    assert_allclose(res.predict(NEW, "rate"), rate * [ratio, ratio, 1])
+    changing = NEW.assign(x=[1.0, -1, 0])
+    assert res.predict(changing, "cumulative").iloc[0] == pytest.approx(
+        res.predict(changing).iloc[:2].sum()
+    )
+    table = res.get_prediction(NEW).summary_frame()
+    assert_allclose(table.iloc[2], res.baseline([5]).iloc[0])
+
+
+@pytest.mark.parametrize("kind", ["cumulative", "rate"])
+def test_bands(res, kind):
+    times = np.linspace(1, 10, 30)
+    pointwise, whole = (res.baseline(times, kind, simultaneous=s) for s in (False, True))
+    assert list(pointwise.columns) == ["estimate", "se", "lower", "upper"]
+    assert (pointwise["lower"] >= 0).all()
+    assert (pointwise["lower"] < pointwise["estimate"]).all()
+    assert (whole["upper"] > pointwise["upper"]).all()
+    assert (whole["upper"] < res.baseline(times, kind, alpha=0.05 / 30)["upper"]).all()
+    assert_frame_equal(whole, res.baseline(times, kind, simultaneous=True))
+
+
+def test_frailties_and_forecasts(res, trial):
+    frailties = res.frailties()
+    assert list(frailties.index) == list(range(1, 41))
+    excess = res.resid_response.groupby(trial["id"]).sum()
+    assert res.dispersion == 0 or np.corrcoef(frailties, excess)[0, 1] > 0.7
+    assert_allclose(res.forecast(until=trial["t"].max())["frailty"], frailties)
+    history = trial[trial["t"] < 7]
+    forecast = res.forecast(history, until=9)
+    last = history.groupby("id").last().assign(start=lambda rows: rows["t"], t=9)
+    assert_allclose(forecast["estimate"], forecast["frailty"] * res.predict(last))
+    assert (forecast["lower"] <= forecast["estimate"]).all()
+    assert (forecast["upper"] >= forecast["estimate"]).all()
+    newcomer = res.forecast({"id": "new", "t": 0, "N": 0, "arm": "a", "x": 0.0}, until=9)
+    assert newcomer["estimate"].item() == pytest.approx(res.baseline([9])["estimate"].item())
+    with pytest.raises(pcm.DataError, match="not a duration"):
+        res.forecast(history, until=2)
+
+
+def test_influence_tracks_leaving_a_subject_out(res):
+    exact = res.get_robustcov_results("jackknife").influence()
+    assert res.influence().index.equals(exact.index)
+    assert np.corrcoef(res.influence()["x"], exact["x"])[0, 1] > 0.97
+
+
+def test_summary_fits_a_terminal_and_puts_covariates_first(res):
+    text = str(res.summary())
+    assert max(map(len, text.splitlines())) <= 80
+    assert text.index("arm[T.b]") < text.index("Intercept")
+    assert ")[0]" not in text
+    assert "<table" in res.summary()._repr_html_()
+    assert "arm[T.b]" in res.summary().as_csv()
+
+
+def test_plots(res):
+    figure, ax = plt.subplots()
+    assert res.plot(ax=ax) is figure
+    (curve,) = [line for line in ax.get_lines() if line.get_label() == "b"]
+    assert curve.get_ydata()[0] == 0
+    assert len(ax.collections) == 3
+    assert len(res.plot(kind="rate", by=False, simultaneous=True).axes[0].collections) == 1
+    assert len(res.plot_diagnostics().axes) == 3
+
+
+def test_a_second_fit_leaves_the_first_alone(family, trial):
+    model = family(trial)
+    first, second = model.fit(), model.fit("naive")
+    text = str(first.summary())
+    second.remove_data()
+    params = first.params
+    params.iloc[:] = 0
+    trial["x"] = 0
+    assert str(first.summary()) == text
+    assert_series_equal(model.fit().fittedvalues, first.fittedvalues)
+
+
+def test_starting_values(family, trial, res):
+    assert_allclose(family(trial).fit(start_params=res.params[::-1]).params, res.params, atol=1e-6)
+    with pytest.raises(ValueError, match="start_params"):
+        family(trial).fit(start_params=[0.0])
+
+
+def test_unknown_keywords_suggest_the_nearest(family, trial, res):
+    with pytest.raises(TypeError, match="Did you mean 'groups'"):
+        family(trial, group="id")
+    with pytest.raises(TypeError, match="Did you mean 'cov_type'"):
+        family(trial).fit(covtype="naive")
+    with pytest.raises(ValueError, match="one_step"):
+        family(trial).fit(one_step=True)
+
+
+def test_pickled_results_are_whole(res):
+    again = pickle.loads(pickle.dumps(res))
+    assert str(again.summary()) == str(res.summary())
+    assert_series_equal(again.fittedvalues, res.fittedvalues)
+    assert_frame_equal(again.influence(), res.influence())
+    assert_frame_equal(again.forecast(until=10.5), res.forecast(until=10.5))
+
+
+def test_remove_data_leaves_no_rows_and_still_predicts(family, trial):
+    trial["id"] = "patient-" + trial["id"].astype(str)
+    trial.index = "row-" + trial.index.astype(str)
+    res = family(trial).fit("jackknife", one_step=True)
+    expected, text, whole = res.predict(NEW), str(res.summary()), pickle.dumps(res)
+    res.remove_data()
+    content = pickle.dumps(res)
+    for secret in (b"patient-", b"row-", trial["x"].iloc[0].tobytes()):
+        assert secret in whole
+        assert secret not in content
+    again = pickle.loads(content)
+    assert_series_equal(again.predict(NEW), expected)
+    assert str(again.summary()) == text
+    assert len(again.forecast(trial.head(3), until=9)) == 1
+    assert isinstance(again.plot(), Figure)
+    for needs_rows in (lambda: again.fittedvalues, again.frailties, again.influence):
+        with pytest.raises(ValueError, match="remove_data"):
+            needs_rows()
