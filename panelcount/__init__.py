@@ -7,11 +7,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from panelcount import datasets, simulate
 from panelcount.errors import DataError, DataWarning, ExtrapolationWarning
 from panelcount.models.gee import GEE, gee
+from panelcount.models.nhpp import NHPP, nhpp
 from panelcount.results.base import load
 
 __version__ = _version("panelcount")
 __all__ = [
     "GEE",
+    "NHPP",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -19,5 +21,6 @@ __all__ = [
     "datasets",
     "gee",
     "load",
+    "nhpp",
     "simulate",
 ]

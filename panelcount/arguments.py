@@ -3,6 +3,8 @@
 import functools
 import inspect
 import math
+import re
+import textwrap
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -14,6 +16,33 @@ from panelcount.errors import suggestion
 P = ParamSpec("P")
 R = TypeVar("R")
 Seed = int | np.random.Generator | None
+
+_DATA_ARGUMENTS = """\
+groups : str, list of str or Series, optional
+    The subject. By default the column or index level ``id``, in any letter case.
+time : str, optional
+    Column with the end of each interval. By default the only one of ``t``, ``time`` and
+    ``stop``, or else the variable of the only spline.
+start : str, optional
+    Column with the beginning of each interval, for gaps and late entry. By default the
+    column ``start``, or else the subject's previous time, and 0 for the first.
+origin : float, date or str, optional
+    Time zero: a number, a date or a column. Dates are counted in days from it.
+cumulative : bool, optional
+    Whether the response is a running total. By default this is read from the data, with an
+    error if they leave any doubt.
+missing : {"drop", "raise"}, default "drop"
+    What to do with a row whose count or covariates are missing."""
+
+
+def with_data_arguments(function: Callable[P, R]) -> Callable[P, R]:
+    """Fill in ``{data_arguments}`` in a docstring with the arguments that every model takes."""
+    function.__doc__ = re.sub(
+        r"( *)\{data_arguments\}",
+        lambda found: textwrap.indent(_DATA_ARGUMENTS, found[1]),
+        function.__doc__ or "",
+    )
+    return function
 
 
 def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:

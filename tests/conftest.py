@@ -84,6 +84,8 @@ FAMILIES = {
     "gee-frailty": Family("gee", "bs(t, df=4)"),
     "gee-independence": Family("gee", "bs(t, df=4)", {"cov": "independence"}),
     "gee-weibull-ml": Family("gee", "np.log(t)", {"dispersion": "ml"}),
+    "nhpp-smooth": Family("nhpp", "ps(t, df=8)"),
+    "nhpp-weibull-lognormal": Family("nhpp", "np.log(t)", {"frailty": "lognormal"}),
 }
 
 

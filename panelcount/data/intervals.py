@@ -20,7 +20,8 @@ _ROUNDING = 1e-12
 class Intervals:
     """Intervals ``(start, stop]`` in order of subject and time.
 
-    `subject` gives positions in `ids`, and `row` positions in the user's table.
+    `subject` gives positions in `ids`, and `row` positions in the user's table. A row of the table
+    may be cut into several pieces.
     """
 
     ids: pd.Index
@@ -43,6 +44,17 @@ class Intervals:
         return Intervals(
             self.ids[present], subject, self.start[wanted], self.stop[wanted], self.row[wanted]
         )
+
+    def repeated(self, source: Ints) -> "Intervals":
+        """Repeat rows, in order, so that they can be cut into pieces."""
+        return Intervals(
+            self.ids, self.subject[source], self.start[source], self.stop[source], self.row[source]
+        )
+
+    @cached_property
+    def table_rows(self) -> Segments:
+        """The runs of pieces that come from one row of the table."""
+        return Segments(np.cumsum(np.diff(self.row, prepend=-1) != 0) - 1)
 
     def describe(self, rows: Flags) -> str:
         """Name the subjects and times of the first of some rows."""

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelcount.errors import DataError
+from panelcount.data.history import HistoryColumn
 from panelcount.formula.expression import Columns, columns_of
-from panelcount.formula.factors import Factor, learn_factor
-from panelcount.formula.parse import Formula
-from panelcount.formula.scope import Binding
-from panelcount.formula.terms import Term, code_terms
-from panelcount.limits import check_limit
-from panelcount.numerics.arrays import Floats, Ints
+from panelcount.formula.factors import Factor
+from panelcount.formula.scope import BASES, Binding
+from panelcount.formula.terms import Term
+from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.plain import pack, unpack
 
 
@@ -59,7 +57,8 @@ class Design:
     """Factors, terms and offsets, fixed on the fitted data.
 
     `reference` is one row at zero covariates and reference levels. `strata` names the factor whose
-    levels each have their own intercept and terms in time.
+    levels each have their own intercept and terms in time. `varying` gives, for each smooth written
+    with ``by=``, the factor whose effect it lets vary.
     """
 
     time: str
@@ -69,6 +68,7 @@ class Design:
     names: list[str]
     strata: str | None
     reference: Rows
+    varying: dict[str, str]
 
     @cached_property
     def time_factors(self) -> list[str]:
@@ -79,7 +79,12 @@ class Design:
     def columns(self) -> list[str]:
         """The table columns that the design reads, apart from the time."""
         read = columns_of(factor.expression for factor in self.factors.values())
-        return [name for name in read if name != self.time]
+        return [name for name in read if name != self.time and name not in self.history]
+
+    @property
+    def history(self) -> dict[str, HistoryColumn]:
+        """The columns that must be worked out from each subject's events."""
+        return {n: c for f in self.factors.values() for n, c in f.expression.history.items()}
 
     @property
     def strata_levels(self) -> list[Any]:
@@ -108,7 +113,7 @@ class Design:
         """Tell whether a term holds a basis, whose single coefficients mean little."""
         factors = [self.factors[name] for name in term.factors]
         return any(
-            f.expression.calls("bs") or (f.expression.learned and f.width > 1) for f in factors
+            f.expression.calls(*BASES) or (f.expression.learned and f.width > 1) for f in factors
         )
 
     def encode(self, columns: Columns, labels: pd.Index) -> Rows:
@@ -122,22 +127,39 @@ class Design:
 
     def matrix(self, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
         """Give the design matrix and the total offset of rows, each at its own time."""
-        values = dict(rows.values)
         if rows.size == 0:
             return np.empty((0, len(self.names))), np.empty(0)
-        columns, labels = {**rows.columns, self.time: pd.Series(times)}, _TimeLabels(times)
-        for name in self.time_factors:
-            values[name] = self.factors[name].evaluate(columns, labels)
+        values = self._values_at(rows, times)
         matrix = np.hstack([term.build(values, rows.size) for term in self.terms])
-        return matrix, sum((values[name][:, 0] for name in self.offsets), np.zeros(rows.size))
+        return matrix, self._offset(values, rows.size, True) + self._offset(
+            values, rows.size, False
+        )
 
-    def covering(self, rows: Rows, times: Floats) -> "Design":
-        """Widen the bounds of splines in time so that they hold further times."""
-        factors, columns = dict(self.factors), {**rows.columns, self.time: pd.Series(times)}
-        for name in self.time_factors if rows.size else []:
-            widened = factors[name].expression.covering(columns)
-            factors[name] = replace(factors[name], expression=widened)
-        return replace(self, factors=factors)
+    def time_matrix(self, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give only the columns, and the part of the offset, that change with time."""
+        values = self._values_at(rows, times)
+        blocks = [term.build(values, rows.size) for term in self.terms if self.in_time(term)]
+        return np.hstack([np.empty((rows.size, 0)), *blocks]), self._offset(values, rows.size, True)
+
+    def row_matrix(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Give the other columns and the rest of the offset."""
+        blocks = [t.build(rows.values, rows.size) for t in self.terms if not self.in_time(t)]
+        return np.hstack([np.empty((rows.size, 0)), *blocks]), self._offset(
+            rows.values, rows.size, False
+        )
+
+    def _values_at(self, rows: Rows, times: Floats) -> dict[str, np.ndarray]:
+        columns, labels = {**rows.columns, self.time: pd.Series(times)}, _TimeLabels(times)
+        timed = {name: self.factors[name].evaluate(columns, labels) for name in self.time_factors}
+        return {**rows.values, **timed}
+
+    def _offset(self, values: Mapping[str, np.ndarray], size: int, timed: bool) -> Floats:
+        names = [name for name in self.offsets if (name in self.time_factors) == timed]
+        return sum((values[name][:, 0] for name in names), np.zeros(size))
+
+    def columns_where(self, test: Callable[[Term], bool]) -> Flags:
+        """Mark the columns of the terms that pass a test."""
+        return np.repeat([test(term) for term in self.terms], [term.size for term in self.terms])
 
     def rebound(self, change: Callable[[Binding], Binding]) -> "Design":
         """Apply a change to every outside object that the formula refers to."""
@@ -156,6 +178,7 @@ class Design:
             "offsets": self.offsets,
             "names": self.names,
             "strata": self.strata,
+            "varying": self.varying,
             "reference": self.reference.to_state(),
         }
 
@@ -181,79 +204,3 @@ class _TimeLabels:
 
     def __getitem__(self, rows: Any) -> list[str]:
         return [f"at time {time:g}" for time in self.times[rows][:6]]
-
-
-def learn_design(
-    formula: Formula, columns: Columns, labels: pd.Index, time: str, strata: str | None
-) -> tuple[Design, Rows]:
-    """Fix knots, levels and codings on the rows to be fitted; give the design and those rows."""
-    factors, values, contrasts = {}, {}, {}
-    for name, expression in formula.factors.items():
-        factors[name], values[name], contrasts[name] = learn_factor(
-            expression, columns, labels, categorical=name == strata
-        )
-    timed = [name for name, item in formula.factors.items() if time in item.columns.values()]
-    for name, factor in factors.items():
-        _check_factor(name, factor, name in timed, name in formula.offsets, name == strata)
-
-    terms = list(formula.terms)
-    if strata is not None:
-        of_time = {name for name in timed if columns_of([factors[name].expression]) == [time]}
-        terms = [(strata,)] + [(strata, *t) if set(t) <= of_time else t for t in terms if t]
-    if not terms:
-        raise DataError("The formula leaves nothing to estimate.")
-    coded, names = code_terms(terms, factors, contrasts)
-    check_limit("design columns", len(names), "The formula", "Use fewer terms.")
-    check_limit("design cells", len(names) * len(labels), "The formula", "Use fewer terms.")
-
-    beside_time = [n for n in columns_of(factors[name].expression for name in timed) if n != time]
-    rows = Rows(
-        len(labels),
-        {name: value for name, value in values.items() if name not in timed},
-        {name: columns[name] for name in beside_time},
-    )
-    reference = Rows(
-        1,
-        {name: _reference_value(name, factors[name], coded) for name in rows.values},
-        {name: _reference_cell(column) for name, column in rows.columns.items()},
-    )
-    return Design(time, factors, coded, list(formula.offsets), names, strata, reference), rows
-
-
-def _check_factor(name: str, factor: Factor, timed: bool, offset: bool, strata: bool) -> None:
-    if timed and not factor.rowwise:
-        raise DataError(
-            f"{name} depends on other rows than its own, so it is no function of time. Write out "
-            "the constants it uses, or use center() or standardize()."
-        )
-    if timed and factor.levels is not None:
-        raise DataError(
-            f"{name} makes categories of time. Terms in time must be numeric; for an effect that "
-            "applies to whole rows, such as a period or season, make it a column."
-        )
-    if offset and (factor.levels is not None or factor.width != 1):
-        raise DataError(f"{name} must be one column of numbers.")
-    if not strata and factor.levels is not None and len(factor.levels) < 2:
-        raise DataError(
-            f"{name} is {factor.levels[0]!r} in every row used, so it has no effect to estimate. "
-            "Remove it from the formula."
-        )
-
-
-def _reference_value(name: str, factor: Factor, terms: list[Term]) -> np.ndarray:
-    """Give zero, or the level that the contrasts leave out (the first if they leave out none)."""
-    if factor.levels is None:
-        return np.zeros((1, factor.width))
-    for coded, contrast in (
-        item for term in terms for product in term.products for item in product
-    ):
-        if coded == name and contrast is not None and not contrast.any(axis=1).all():
-            return np.array([contrast.any(axis=1).argmin()])
-    return np.array([0])
-
-
-def _reference_cell(column: pd.Series) -> pd.Series:
-    """Give zero for a column of numbers, and the first level for any other."""
-    if column.dtype.kind in "iuf":
-        return pd.Series([0], dtype=column.dtype)
-    return column.sort_values().iloc[:1].reset_index(drop=True)

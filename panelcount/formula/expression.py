@@ -1,19 +1,20 @@
 """One piece of Python from a formula, with every name resolved once and for all."""
 
 import ast
-import copy
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelcount.data.history import HistoryColumn
 from panelcount.data.table import Table
-from panelcount.errors import DataError, suggestion
-from panelcount.formula.scope import TERMS, Binding, Scope, own_version
-from panelcount.formula.splines import bs
+from panelcount.errors import DataError
+from panelcount.formula.history import TIME
+from panelcount.formula.resolver import Resolver
+from panelcount.formula.scope import BASES, TERMS, Binding, Scope
 from panelcount.plain import pack, unpack
 
 Columns = Mapping[str, pd.Series]
@@ -24,14 +25,16 @@ class Expression:
     """Code as the user wrote it, and as `source` in which each name is a numbered slot.
 
     A slot stands for a table column (`columns`) or another object (`bindings`). Slots in `learned`
-    are stateful transforms, with the attributes they took from the fitted data.
+    are stateful transforms, with the attributes they took from the fitted data. Columns named in
+    `history` are not the table's, but are worked out from each subject's events.
     """
 
     code: str
     source: str
     columns: dict[str, str]
     bindings: dict[str, Binding]
-    learned: dict[str, dict[str, Any]]
+    learned: dict[str, dict[str, Any]] = field(default_factory=dict)
+    history: dict[str, HistoryColumn] = field(default_factory=dict)
 
     @classmethod
     def resolve(cls, code: str, table: Table, scope: Scope) -> "Expression":
@@ -43,9 +46,14 @@ class Expression:
                 f"{code!r} in the formula is not valid Python. A column whose name has spaces or "
                 "symbols is written Q('its name')."
             ) from None
-        resolver = _Resolver(table, scope, tree)
+        resolver = Resolver(table, scope, tree)
         source = ast.unparse(resolver.visit(tree))
-        return cls(code, source, resolver.columns, resolver.bindings, {})
+        return cls(code, source, resolver.columns, resolver.bindings, {}, resolver.history)
+
+    def at_time(self, time: str) -> "Expression":
+        """Name the time column in terms that use it without saying so."""
+        columns = {slot: time if name == TIME else name for slot, name in self.columns.items()}
+        return replace(self, columns=columns)
 
     @property
     def _tree(self) -> ast.expr:
@@ -56,27 +64,45 @@ class Expression:
         """Whether the code is nothing but the name of a column."""
         return self.source in self.columns
 
-    def calls(self, term: str) -> bool:
-        """Tell whether the outermost operation is a call of one of the formula terms."""
+    @cached_property
+    def _called(self) -> str | None:
         tree = self._tree
-        return isinstance(tree, ast.Call) and ast.unparse(tree.func) in self.slots_of(term)
+        return ast.unparse(tree.func) if isinstance(tree, ast.Call) else None
 
-    def slots_of(self, term: str) -> list[str]:
-        """Give the slots that stand for one of the formula terms."""
-        return [slot for slot, binding in self.bindings.items() if binding.value is TERMS[term]]
+    def calls(self, *terms: str) -> bool:
+        """Tell whether the outermost operation is a call of one of some formula terms."""
+        return self._called in self.slots_of(*terms)
 
-    def learn(self, columns: Columns) -> tuple["Expression", Any]:
-        """Fit the stateful transforms; give the expression that remembers them, and its value."""
+    def slots_of(self, *terms: str) -> list[str]:
+        """Give the slots that stand for any of some formula terms."""
+        bound = self.bindings.items()
+        return [slot for slot, item in bound if any(item.value is TERMS[term] for term in terms)]
+
+    def transform(self, slot: str | None = None) -> Any:
+        """Give a slot's stateful transform, as it was fitted; by default the outermost one."""
+        slot = str(slot or self._called)
+        transform = self.bindings[slot].value.__patsy_stateful_transform__()
+        vars(transform).update(self.learned.get(slot, {}))
+        return transform
+
+    def learn(self, columns: Columns, wider: Columns | None = None) -> "Expression":
+        """Give the expression with its stateful transforms fitted to some rows.
+
+        The bounds of splines also hold the `wider` rows, but their knots take no account of them.
+        """
         learned: dict[str, dict[str, Any]] = {}
 
         def memorize(slot: str, transform: Any, *args: Any, **kwargs: Any) -> Any:
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
             learned[slot] = vars(transform)
-            return transform.transform(*args, **kwargs)
+            # An outermost spline is not evaluated yet, as its knots may need the wider bounds.
+            return None if slot == self._called else transform.transform(*args, **kwargs)
 
-        value = self._run(columns, memorize)
-        return replace(self._without_settings(), learned=learned), value
+        if any(map(_is_stateful, self.bindings.values())):
+            self._run(columns, memorize)
+        fitted = replace(self._without_settings(), learned=learned)
+        return fitted if wider is None or not fitted.slots_of(*BASES) else fitted.covering(wider)
 
     def covering(self, columns: Columns) -> "Expression":
         """Widen the bounds of splines so that they hold further rows."""
@@ -86,7 +112,7 @@ class Expression:
             if hasattr(transform, "cover"):
                 transform.cover(args[0])
                 learned[slot] = vars(transform)
-            return transform.transform(*args, **kwargs)
+            return None if slot == self._called else transform.transform(*args, **kwargs)
 
         self._run(columns, widen)
         return replace(self, learned=learned)
@@ -104,10 +130,8 @@ class Expression:
                     f"them with pcm.load(path, namespace={{{binding.name!r}: ...}})."
                 )
             names[slot] = binding.value
-            if hasattr(binding.value, "__patsy_stateful_transform__"):
-                transform = binding.value.__patsy_stateful_transform__()
-                vars(transform).update(self.learned.get(slot, {}))
-                names[slot] = partial(on_transform, slot, transform)
+            if _is_stateful(binding):
+                names[slot] = partial(on_transform, slot, self.transform(slot))
         try:
             with np.errstate(all="ignore"):
                 return eval(self.source, names)
@@ -118,7 +142,7 @@ class Expression:
 
     def _without_settings(self) -> "Expression":
         """Drop the arguments that splines no longer need, and whatever only they refer to."""
-        tree, splines = self._tree, self.slots_of("bs")
+        tree, splines = self._tree, self.slots_of(*BASES)
         for node in ast.walk(tree):
             if isinstance(node, ast.Call) and ast.unparse(node.func) in splines:
                 node.args = node.args[:1] or [k.value for k in node.keywords if k.arg == "x"]
@@ -143,6 +167,7 @@ class Expression:
             "columns": self.columns,
             "bindings": {slot: item.to_state() for slot, item in self.bindings.items()},
             "learned": pack(self.learned),
+            "history": {name: asdict(column) for name, column in self.history.items()},
         }
 
     @classmethod
@@ -150,89 +175,14 @@ class Expression:
         """Undo `to_state`."""
         bindings = {slot: Binding.from_state(item) for slot, item in state["bindings"].items()}
         learned = unpack(state["learned"])
-        return cls(state["code"], state["source"], state["columns"], bindings, learned)
+        history = {name: HistoryColumn(**item) for name, item in state["history"].items()}
+        return cls(state["code"], state["source"], state["columns"], bindings, learned, history)
+
+
+def _is_stateful(binding: Binding) -> bool:
+    return hasattr(binding.value, "__patsy_stateful_transform__")
 
 
 def columns_of(expressions: Iterable[Expression]) -> list[str]:
     """List the table columns that some expressions read, each once."""
     return list(dict.fromkeys(name for item in expressions for name in item.columns.values()))
-
-
-class _Resolver(ast.NodeTransformer):
-    """Replaces names by slots, and records what each slot stands for."""
-
-    def __init__(self, table: Table, scope: Scope, tree: ast.AST) -> None:
-        self.table, self.scope = table, scope
-        self.columns: dict[str, str] = {}
-        self.bindings: dict[str, Binding] = {}
-        self.in_settings = False
-        self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
-            node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
-
-    def _slot(self) -> str:
-        return f"_{len(self.columns) + len(self.bindings)}"
-
-    def _bind(self, name: str, value: Any) -> ast.Name:
-        slot = self._slot()
-        # A copy, so that later changes to the user's list of knots cannot reach a fitted model.
-        kept = (
-            copy.copy(value) if isinstance(value, list | dict | np.ndarray | pd.Series) else value
-        )
-        self.bindings[slot] = Binding(name, kept)
-        return ast.Name(slot)
-
-    def _find(self, name: str, called: bool) -> Any:
-        try:
-            return self.scope.find(name, called)
-        except KeyError:
-            if called:
-                problem = f"calls {name}(), which is not defined.{suggestion(name, TERMS)}"
-            else:
-                hint = suggestion(name, self.table.names)
-                problem = f"uses {name!r}, which is not in the table.{hint} {self.table.listing()}"
-            raise DataError(f"The formula {problem}") from None
-
-    def _dotted(self, node: ast.expr) -> Any:
-        """Follow a name such as ``patsy.bs`` to its object; None if it is anything else."""
-        if isinstance(node, ast.Attribute):
-            return own_version(getattr(self._dotted(node.value), node.attr, None))
-        if isinstance(node, ast.Name) and node.id not in self.table and node.id not in self.local:
-            return self._find(node.id, called=False)
-        return None
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        """Resolve a variable; an outside one with a value for each row becomes a column."""
-        name = node.id
-        if name in self.local:
-            return node
-        if name not in self.table:
-            value = self._find(name, called=False)
-            vector = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)
-            if self.in_settings or not vector or np.shape(value) != (len(self.table),):
-                return self._bind(name, value)
-            self.table.attach(name, value)
-        slot = self._slot()
-        self.columns[slot] = name
-        return ast.Name(slot)
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        """Resolve a call, giving each stateful transform a slot of its own."""
-        named = isinstance(node.func, ast.Name) and node.func.id not in self.local
-        label = ast.unparse(node.func)
-        function = self._find(label, called=True) if named else self._dotted(node.func)
-        if function is TERMS["Q"] and node.args and isinstance(node.args[0], ast.Constant):
-            return self.visit_Name(ast.Name(str(node.args[0].value)))
-        if named or hasattr(function, "__patsy_stateful_transform__"):
-            node.func = self._bind(label, function)
-        else:
-            node.func = self.visit(node.func)
-        node.args[:1] = [self.visit(argument) for argument in node.args[:1]]
-        outer = self.in_settings
-        self.in_settings = outer or function is bs or function is TERMS["C"]
-        node.args[1:] = [self.visit(argument) for argument in node.args[1:]]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        self.in_settings = outer
-        return node

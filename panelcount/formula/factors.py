@@ -41,7 +41,7 @@ class Factor:
         code = self.expression.code
         value = _unbox(value)[0]
         if np.ndim(value) not in (1, 2) or len(value) != len(labels):
-            raise DataError(f"{code} does not give one value for each row. Make it a column.")
+            raise DataError(f"{code} does not give one value for each row. Is it a column of the table?")
         if self.levels is None:
             return _numbers(value, code, labels, self.width)
         codes, seen = pd.factorize(_series(value, code))
@@ -74,9 +74,8 @@ class Factor:
 def learn_factor(
     expression: Expression, columns: Columns, labels: pd.Index, categorical: bool = False
 ) -> tuple[Factor, np.ndarray, Any]:
-    """Fit a factor to the data; also give its values there, and any contrast the user chose."""
-    expression, result = expression.learn(columns)
-    value, boxed, given_levels, contrast = _unbox(result)
+    """Make a fitted expression a factor; also give its values, and any contrast the user chose."""
+    value, boxed, given_levels, contrast = _unbox(expression.evaluate(columns))
     code, levels = expression.code, None
     if np.ndim(value) == 1 or boxed:
         column = _series(value, code)

@@ -1,6 +1,6 @@
 """The model frame: a formula bound to the usable rows of a table, and the way to read new ones."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -8,59 +8,19 @@ import numpy as np
 import pandas as pd
 
 from panelcount.arguments import check_choice, check_flag
-from panelcount.data import counts as response
-from panelcount.data.intervals import Intervals, read_intervals
+from panelcount.data.counts import check_time_zero
+from panelcount.data.intervals import Intervals
 from panelcount.data.layout import Layout
-from panelcount.data.table import Table, plain_column
-from panelcount.errors import DataError, counted, first_few, warn
-from panelcount.formula.design import Design, Rows, learn_design
+from panelcount.data.table import Table
+from panelcount.errors import DataError
+from panelcount.formula.design import Design
 from panelcount.formula.expression import Expression, columns_of
+from panelcount.formula.learning import learn_design
 from panelcount.formula.parse import Formula, parse_formula
+from panelcount.formula.sample import Reading, Sample
 from panelcount.formula.scope import Binding, Scope
-from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.arrays import Flags, Ints
 from panelcount.plain import pack, unpack
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Sorted intervals with their counts and covariates.
-
-    `index` is that of the user's whole table. `entry_rows` are the positions in it of any intervals
-    of no length that were set aside.
-    """
-
-    intervals: Intervals
-    counts: Floats
-    rows: Rows
-    index: pd.Index
-    entry_rows: Ints
-
-    def by_row(self, values: Floats, at_entry: float = 0.0, whole_table: bool = False) -> pd.Series:
-        """Put values for the intervals in the user's order, with `at_entry` for entry rows.
-
-        Rows that were dropped are left out, or are NaN if the `whole_table` is asked for.
-        """
-        placed = np.full(len(self.index), np.nan)
-        placed[self.entry_rows], placed[self.intervals.row] = at_entry, values
-        kept = slice(None) if whole_table else np.union1d(self.intervals.row, self.entry_rows)
-        return pd.Series(placed[kept], index=self.index[kept])
-
-    def to_state(self) -> dict[str, Any]:
-        """Describe the sample in plain values."""
-        intervals = {name: getattr(self.intervals, name) for name in Intervals.__annotations__}
-        return {
-            "intervals": pack(intervals),
-            "counts": self.counts,
-            "rows": self.rows.to_state(),
-            "index": pack(self.index),
-            "entry_rows": self.entry_rows,
-        }
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Sample":
-        """Undo `to_state`."""
-        intervals, rows = Intervals(**unpack(state["intervals"])), Rows.from_state(state["rows"])
-        return cls(intervals, state["counts"], rows, unpack(state["index"]), state["entry_rows"])
 
 
 @dataclass(frozen=True)
@@ -96,26 +56,15 @@ class ModelFrame:
 
     def read_new(self, data: Any, groups: Any, with_counts: bool, separate: bool = False) -> Sample:
         """Read further rows as the fitted ones were read; each on its own if `separate`."""
-        table = Table(data)
-        if separate:
+        table, history = Table(data), self.design.history
+        if separate and not history:
             layout = replace(self.layout, groups=(), start=None)
         else:
             layout = self.layout.for_new(table, groups)
-        intervals = read_intervals(table, layout)
-        counts: Floats = np.zeros(len(intervals))
-        if with_counts:
-            counts = _read_response(table, self.response, intervals)
-            if self.census.cumulative:
-                counts, intervals = response.to_increments(counts, self.response.code, intervals)
-            entry = response.find_entry_rows(counts, self.response.code, intervals, layout)
-            counts[entry] = 0
-        usable = _complete(table, self.design.columns, intervals, counts, self.response.code)
-        if not usable.all():
-            warn(f"Rows with missing values are left out: {intervals.describe(~usable)}.")
-        intervals = intervals.keep(usable)
-        columns, labels, order = _select(table, self.design.columns, intervals, layout.time)
-        rows = self.design.encode(columns, labels).take(order)
-        return Sample(intervals, counts[usable], rows, table.index, np.zeros(0, dtype=int))
+        response = self.response if with_counts or history else None
+        reading = Reading.of(table, layout, response, self.census.cumulative)
+        reading = reading.with_history(history).complete(self.design.columns, "drop")
+        return reading.sample(self.design.encode(*reading.columns(self.design.columns)))
 
     def rebound(self, change: Callable[[Binding], Binding]) -> "ModelFrame":
         """Apply a change to every outside object that the formula refers to."""
@@ -164,8 +113,13 @@ def build_frame(
     missing: str,
     observed: str = "panel",
     strata: str | None = None,
+    evaluated_starts: Callable[[Intervals, Ints], Flags] | None = None,
 ) -> ModelFrame:
-    """Check a table and bind a formula to its usable rows."""
+    """Check a table and bind a formula to its usable rows.
+
+    Splines in time reach back to the start of every interval, or only to those that
+    `evaluated_starts` picks, given the intervals and their strata.
+    """
     check_choice("missing", missing, ("drop", "raise"))
     if cumulative is not None:
         check_flag("cumulative", cumulative)
@@ -180,40 +134,43 @@ def build_frame(
     if strata is not None:
         formula = _with_strata(formula, strata, table)
     layout = Layout.resolve(table, groups, time, start, origin, observed, formula.spline_variables)
-    everything, name = read_intervals(table, layout), formula.response.code
+    formula = formula.at_time(layout.time)
+    everything = Reading.of(table, layout, formula.response, cumulative)
+    informative = everything.without_entry_rows()
+    check_time_zero(informative.counts, informative.intervals, layout)
+    derived = (layout.time, *formula.history)
+    needed = [name for name in columns_of(formula.factors.values()) if name not in derived]
+    reading = informative.with_history(formula.history).complete(needed, missing)
+    intervals, counts, order = reading.intervals, reading.counts, reading.table_order
+    if not counts.any():
+        raise DataError(
+            f"The response {reading.name!r} holds no events, so there is nothing to estimate."
+        )
 
-    counts = _read_response(table, formula.response, everything)
-    totals = (
-        response.are_running_totals(counts, name, everything) if cumulative is None else cumulative
+    # With exact times the events place the knots, as the other rows are only bookkeeping.
+    knot_rows = (counts > 0) | (
+        observed != "exact" or len(np.unique(intervals.stop[counts > 0])) < 2
     )
-    spans = everything
-    if totals:
-        counts, spans = response.to_increments(counts, name, everything)
-    entry = response.find_entry_rows(counts, name, spans, layout)
-    response.check_time_zero(counts[~entry], everything.keep(~entry), layout)
-
-    needed = [column for column in columns_of(formula.factors.values()) if column != layout.time]
-    usable = _complete(table, needed, spans, counts, name, ignored=entry) & ~entry
-    dropped = ~usable & ~entry
-    if dropped.any():
-        _report_missing(table, needed, name, counts, spans, dropped, missing, totals)
-    if not counts[usable].any():
-        raise DataError(f"The response {name!r} holds no events, so there is nothing to estimate.")
-
-    intervals = spans.keep(usable)
-    columns, labels, order = _select(table, needed, intervals, layout.time)
-    design, rows = learn_design(formula, columns, labels, layout.time, strata)
+    starts = intervals.start
+    if evaluated_starts is not None:
+        stratum = np.zeros(len(starts), dtype=int)
+        if strata is not None:
+            stratum = pd.factorize(table[strata])[0][intervals.row]
+        starts = np.where(evaluated_starts(intervals, stratum), starts, np.nan)
+    columns, labels = reading.columns(needed)
+    design, rows = learn_design(
+        formula, columns, labels, layout.time, strata, knot_rows[order], starts[order]
+    )
     census = Census(
         subjects=len(intervals.ids),
-        rows=len(intervals),
-        events=int(counts[usable].sum()),
-        dropped_rows=int(dropped.sum()),
-        dropped_subjects=len(everything.ids) - len(intervals.ids),
-        cumulative=bool(totals),
+        rows=len(intervals.table_rows),
+        events=int(counts.sum()),
+        dropped_rows=len(informative.intervals) - len(intervals.table_rows),
+        dropped_subjects=len(everything.intervals.ids) - len(intervals.ids),
+        cumulative=reading.cumulative,
         cumulative_given=cumulative is not None,
     )
-    sample = Sample(intervals, counts[usable], rows.take(order), table.index, spans.row[entry])
-    return ModelFrame(text, formula.response, layout, design, census, sample)
+    return ModelFrame(text, formula.response, layout, design, census, reading.sample(rows))
 
 
 def _with_strata(formula: Formula, strata: str, table: Table) -> Formula:
@@ -227,78 +184,5 @@ def _with_strata(formula: Formula, strata: str, table: Table) -> Formula:
             f"Each level of {strata!r} has its own baseline, which takes up its effect. Remove it "
             "from the formula, or from strata=."
         )
-    column = Expression(strata, "_0", {"_0": strata}, {}, {})
+    column = Expression(strata, "_0", {"_0": strata}, {})
     return replace(formula, factors={**formula.factors, strata: column})
-
-
-def _read_response(table: Table, expression: Expression, intervals: Intervals) -> Floats:
-    columns = {name: table[name] for name in columns_of([expression])}
-    values = expression.evaluate(columns)
-    if np.shape(values) != (len(table),):
-        raise DataError(f"The response {expression.code!r} must give one count for each row.")
-    values = plain_column(pd.Series(values))
-    for column in columns.values():
-        if column.isna().any():
-            values = plain_column(values.astype(object).where(column.notna()))
-    if values.dtype == object:
-        values = values.replace({True: "1", False: "0"})
-    return response.read_counts(table, values, expression.code, intervals)
-
-
-def _complete(
-    table: Table,
-    needed: Sequence[str],
-    intervals: Intervals,
-    counts: Floats,
-    name: str,
-    ignored: Flags | None = None,
-) -> Flags:
-    """Find the intervals with a count and all their covariates; an error if there are none."""
-    complete = ~np.isnan(counts)
-    for column in needed:
-        complete &= table[column].notna().to_numpy()[intervals.row]
-    if not (complete if ignored is None else complete & ~ignored).any():
-        raise DataError(
-            f"No row has an interval of some length and values for all of {[name, *needed]}."
-        )
-    return np.asarray(complete)
-
-
-def _report_missing(
-    table: Table,
-    needed: Sequence[str],
-    name: str,
-    counts: Floats,
-    intervals: Intervals,
-    dropped: Flags,
-    missing: str,
-    totals: bool,
-) -> None:
-    rows = intervals.row[dropped]
-    lost_counts = bool(np.isnan(counts[dropped]).any())
-    culprits = [name] * lost_counts + [c for c in needed if table[c].iloc[rows].isna().any()]
-    where = (
-        f"{counted(len(rows), 'row')} with missing values in {first_few(map(repr, culprits))} "
-        f"({intervals.describe(dropped)})"
-    )
-    if missing == "raise":
-        raise DataError(f"The table has {where}. Fill them in, or pass missing='drop'.")
-    merging = " A missing running total merges its interval into the next, unless a gap parts them."
-    warn(
-        f"Dropped {where}. A dropped interval is a gap in follow-up."
-        + merging * (totals and lost_counts)
-    )
-
-
-def _select(
-    table: Table, needed: Sequence[str], intervals: Intervals, time: str
-) -> tuple[dict[str, pd.Series], pd.Index, Ints]:
-    """Give the columns and labels of some intervals' rows, and the order that sorts them.
-
-    The rows stay in the user's order, so that a formula which reaches outside the table lines up.
-    """
-    in_table = np.argsort(intervals.row)
-    rows = intervals.row[in_table]
-    columns = {name: plain_column(table[name].iloc[rows]) for name in needed}
-    columns[time] = pd.Series(intervals.stop[in_table])
-    return columns, table.index[rows], np.argsort(in_table)

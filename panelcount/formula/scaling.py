@@ -1,49 +1,75 @@
 """Working coordinates for a design, and the check that its columns can be told apart."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from panelcount.errors import DataError, first_few
 from panelcount.formula.design import Design
+from panelcount.formula.terms import Term
 from panelcount.numerics.arrays import Flags, Floats
 
 
 def covariate_columns(design: Design) -> Flags:
     """Mark the columns that belong to neither the intercept nor the baseline."""
-    flags = np.zeros(len(design.names), dtype=bool)
-    for term in design.terms:
-        flags[term.columns] = not design.is_baseline(term)
-    return flags
+    return ~design.columns_where(design.is_baseline)
 
 
-def constant_combination(design: Design, matrix: Floats) -> Floats:
-    """Give the coefficients that add 1 to every row; zeros if no term's columns sum to 1."""
-    combination = np.zeros(len(design.names))
-    for term in design.terms:
-        if np.abs(matrix[:, term.columns].sum(axis=1) - 1).max() < 1e-12:
-            combination[term.columns] = 1
-            break
-    return combination
+@dataclass(frozen=True)
+class Scaling:
+    """Puts every column on a range of about -1 to 1.
+
+    `constant` holds the coefficients that add 1 to every row. If no term's columns sum to 1 it is
+    all zeros, and the columns are not centred.
+    """
+
+    constant: Floats
+    centre: Floats
+    reach: Floats
+
+    @classmethod
+    def of(cls, design: Design, matrix: Floats) -> "Scaling":
+        """Measure a design matrix."""
+        constant = np.zeros(len(design.names))
+        for term in design.terms:
+            if np.abs(matrix[:, term.columns].sum(axis=1) - 1).max() < 1e-12:
+                constant[term.columns] = 1
+                break
+        low, high = matrix.min(axis=0), matrix.max(axis=0)
+        centre = np.where(constant.any() & (constant == 0), (low + high) / 2, 0.0)
+        reach = np.maximum(high - centre, centre - low)
+        # What varies only by rounding is constant, and must not be blown up into a column of noise.
+        reach = np.where(reach > 1e-13 * np.abs(centre), reach, np.maximum(np.abs(centre), 1.0))
+        return cls(constant, centre, np.where(constant == 1, 1.0, reach))
+
+    @classmethod
+    def none(cls, size: int) -> "Scaling":
+        """Give the scaling that changes nothing."""
+        return cls(np.zeros(size), np.zeros(size), np.ones(size))
+
+    @property
+    def basis(self) -> Floats:
+        """The matrix that takes working coefficients to reported ones."""
+        return (np.eye(len(self.reach)) - np.outer(self.constant, self.centre)) / self.reach
+
+    def apply(self, matrix: Floats, columns: Flags | slice = slice(None)) -> Floats:
+        """Scale a matrix that holds some of the design's columns."""
+        return (matrix - self.centre[columns]) / self.reach[columns]
 
 
-def standardizing_basis(matrix: Floats, constant: Floats) -> Floats:
-    """Give the change of coordinates that puts every column on a range of about -1 to 1."""
-    low, high = matrix.min(axis=0), matrix.max(axis=0)
-    centre = np.where(constant.any() & (constant == 0), (low + high) / 2, 0.0)
-    reach = np.maximum(high - centre, centre - low)
-    # What varies only by rounding is constant, and must not be blown up into a column of noise.
-    reach = np.where(reach > 1e-13 * np.abs(centre), reach, np.maximum(np.abs(centre), 1.0))
-    return np.asarray((np.eye(len(constant)) - np.outer(constant, centre)) / reach)
-
-
-def check_rank(design: Design, working: Floats, basis: Floats, n_times: int) -> None:
-    """Name the terms of any columns that are linearly dependent; `working` is the matrix."""
-    values, vectors = np.linalg.eigh(working.T @ working)
-    null = vectors[:, values <= 1e-13 * values.max()]
-    if not null.size:
-        return
+def dependent_terms(design: Design, gram: Floats, basis: Floats, least: float) -> list[Term]:
+    """Find the terms in any combination of working columns whose sum of squares is below `least`."""
+    values, vectors = np.linalg.eigh(gram)
+    null = vectors[:, values <= least]
     null = np.where(np.abs(null) > 1e-5, null, 0.0)
     involved = (np.abs(basis @ null) > 1e-5 * (np.abs(basis) @ np.abs(null))).any(axis=1)
-    terms = [term for term in design.terms if involved[term.columns].any()]
+    return [term for term in design.terms if involved[term.columns].any()]
+
+
+def check_rank(design: Design, gram: Floats, basis: Floats, n_times: int) -> None:
+    """Name the terms of any columns that are linearly dependent, given their cross products."""
+    if not (terms := dependent_terms(design, gram, basis, 1e-13 * np.trace(gram))):
+        return
     names = first_few((term.name for term in terms), 10)
     if all(map(design.is_baseline, terms)) and any(map(design.in_time, terms)):
         where = "" if design.strata is None else f" in each level of {design.strata!r}"

@@ -17,7 +17,8 @@ import pandas as pd
 import patsy.builtins
 
 from panelcount.errors import calling_frame, warn
-from panelcount.formula.splines import bs
+from panelcount.formula.history import carryover, n_previous
+from panelcount.formula.splines import bs, ps, steps
 from panelcount.plain import pack, unpack
 
 
@@ -30,8 +31,13 @@ TERMS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "np": np,
     "bs": bs,
+    "ps": ps,
+    "steps": steps,
     "offset": offset,
+    "carryover": carryover,
+    "n_previous": n_previous,
 }
+BASES = ("bs", "ps", "steps")
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _SMALL = 10  # Containers up to this length are settings, such as knots, in a study of any size.
 

@@ -1,12 +1,16 @@
-"""The B-spline term."""
+"""The terms that expand one variable into a basis: bs, ps and steps.
 
+The attributes of these classes are part of the format of saved results.
+"""
+
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from patsy import stateful_transform
 from scipy.interpolate import BSpline
 
-from panelcount.arguments import check_whole, suggests_keywords
+from panelcount.arguments import check_flag, check_whole, is_number, suggests_keywords
 from panelcount.errors import ExtrapolationWarning, warn
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats
@@ -14,12 +18,57 @@ from panelcount.numerics.arrays import Floats
 MAX_DEFAULT_KNOTS = 10
 
 
-class BasisSpline:
+class Basis:
+    """What the bases share: a range, outside which they keep their end values."""
+
+    def _begin(self, x: Any, lower: float | None = None, upper: float | None = None) -> Floats:
+        self.given_bounds, self.bounds = [lower, upper], [np.inf, -np.inf]
+        values = _vector(x)
+        self.cover(values)
+        self.in_time = False
+        if self.bounds[0] == self.bounds[1]:
+            raise ValueError("it needs more than one distinct value")
+        return values
+
+    def memorize_finish(self) -> None:
+        """Do nothing more; patsy's protocol asks for this method."""
+
+    def cover(self, x: Any) -> None:
+        """Widen the bounds that the user left open so that they hold further times.
+
+        The model then says how it extrapolates in time, so the basis keeps quiet about it.
+        """
+        x, self.in_time = np.asarray(x, dtype=float), True
+        x = x[np.isfinite(x)]
+        low, high = float(x.min(initial=self.bounds[0])), float(x.max(initial=self.bounds[1]))
+        pairs = zip(self.given_bounds, (low, high), strict=True)
+        self.bounds = [found if given is None else float(given) for given, found in pairs]
+        if low < self.bounds[0] or high > self.bounds[1]:
+            raise ValueError(
+                f"values run from {low:g} to {high:g}, beyond lower_bound or upper_bound"
+            )
+
+    def _clipped(self, x: Any) -> Floats:
+        lower, upper = self.bounds
+        values = _vector(np.clip(x, lower, upper))
+        if not self.in_time and (values != np.ravel(x)).any():
+            warn(
+                f"A spline fitted from {lower:g} to {upper:g} is used outside that range, where "
+                "it is held at its value at the nearer end.",
+                ExtrapolationWarning,
+            )
+        return values
+
+    def breaks(self) -> Floats:
+        """Give the values at which the basis is not smooth."""
+        raise NotImplementedError
+
+
+class BasisSpline(Basis):
     """A B-spline basis with the arguments and columns of patsy's ``bs``.
 
     With neither `df` nor `knots` it follows Hua and Zhang (2012): the cube root of the number of
     distinct values, rounded up, gives the number of knots, placed at quantiles of those values.
-    The attributes of an instance are part of the format of saved results.
     """
 
     @suggests_keywords
@@ -34,18 +83,8 @@ class BasisSpline:
         upper_bound: float | None = None,
     ) -> None:
         """Choose the knots."""
-        x = _vector(x)
-        check_whole("degree", degree, 0)
-        check_limit("design columns", degree, "degree=", "Lower it.")
-        self.degree, self.include_intercept = int(degree), bool(include_intercept)
-        self.given_bounds = [lower_bound, upper_bound]
-        self.bounds = [np.inf, -np.inf]
-        self.cover(x)
-        if self.bounds[0] == self.bounds[1]:
-            raise ValueError("a spline needs more than one distinct value")
-        self.knots = self._interior_knots(x, df, knots)
-        if ((self.knots < self.bounds[0]) | (self.knots > self.bounds[1])).any():
-            raise ValueError(f"knots must lie between {self.bounds[0]:g} and {self.bounds[1]:g}")
+        self.degree, self.include_intercept = _checked_degree(degree), bool(include_intercept)
+        self.knots = self._interior_knots(self._begin(x, lower_bound, upper_bound), df, knots)
 
     def _interior_knots(self, x: Floats, df: int | None, knots: Any) -> Floats:
         if knots is not None:
@@ -53,9 +92,7 @@ class BasisSpline:
             check_limit("design columns", len(knots), "knots=", "Use fewer.")
         if df is not None:
             fewest = self.degree + self.include_intercept
-            check_whole("df", df, max(fewest, 1))
-            check_limit("design columns", df, "df=", "Lower it.")
-            count = df - fewest
+            count = _checked_df(df, max(fewest, 1)) - fewest
             if knots is not None and len(knots) != count:
                 raise ValueError(f"df={df} implies {count} knots, but {len(knots)} were given")
         elif knots is None:
@@ -65,35 +102,125 @@ class BasisSpline:
             knots = np.quantile(x, np.linspace(0, 1, max(count, 0) + 2)[1:-1])
         return np.asarray(knots)
 
-    def memorize_finish(self) -> None:
-        """Do nothing more; patsy's protocol asks for this method."""
-
-    def cover(self, x: Any) -> None:
-        """Widen the bounds that the user left open so that they hold more values."""
-        x = _vector(x)
-        seen = [min(self.bounds[0], float(x.min())), max(self.bounds[1], float(x.max()))]
-        pairs = zip(self.given_bounds, seen, strict=True)
-        self.bounds = [found if given is None else float(given) for given, found in pairs]
-        if x.min() < self.bounds[0] or x.max() > self.bounds[1]:
-            raise ValueError(
-                f"values run from {x.min():g} to {x.max():g}, beyond lower_bound or upper_bound"
-            )
-
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
-        """Evaluate the basis, which keeps its end values outside its bounds."""
-        x, (lower, upper) = _vector(x), self.bounds
-        if (x < lower).any() or (x > upper).any():
-            warn(
-                f"A spline fitted from {lower:g} to {upper:g} is used outside that range, where "
-                "it is held at its value at the nearer end.",
-                ExtrapolationWarning,
-            )
-        ends = self.degree + 1
+        """Evaluate the basis."""
+        (lower, upper), ends = self.bounds, self.degree + 1
+        if ((self.knots < lower) | (self.knots > upper)).any():
+            raise ValueError(f"knots must lie between {lower:g} and {upper:g}")
         knots = np.concatenate([[lower] * ends, self.knots, [upper] * ends])
         # A knot on the upper bound leaves an empty last span; stay just inside the one before.
         top = np.nextafter(upper, lower) if (self.knots == upper).any() else upper
-        basis = BSpline.design_matrix(np.clip(x, lower, top), knots, self.degree, extrapolate=True)
+        basis = BSpline.design_matrix(np.minimum(self._clipped(x), top), knots, self.degree, True)
         return np.asarray(basis.toarray()[:, 0 if self.include_intercept else 1 :])
+
+    def breaks(self) -> Floats:
+        """Give the knots and bounds."""
+        return np.append(self.knots, self.bounds)
+
+
+class PenalizedSpline(Basis):
+    """B-splines on equally spaced knots, with a penalty on differences of their coefficients.
+
+    The first ``order - 1`` columns are the polynomial that the penalty leaves alone. The other
+    columns' coefficients are the differences themselves. All average zero over the range.
+    """
+
+    @suggests_keywords
+    def memorize_chunk(
+        self,
+        x: Any,
+        df: int | None = None,
+        degree: int = 3,
+        order: int = 2,
+        by: None = None,
+        adaptive: bool = False,
+        smoothing: float | None = None,
+    ) -> None:
+        """Check the settings, and note the range."""
+        if by is not None:
+            raise ValueError("a spline with by= must be a term of its own")
+        if order not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, not {order!r}")
+        check_flag("adaptive", adaptive)
+        if smoothing is not None and not (
+            (is_number(smoothing) or smoothing == np.inf) and smoothing >= 0
+        ):
+            raise ValueError(f"smoothing must be a number from 0 to infinity, not {smoothing!r}")
+        if smoothing is not None and adaptive:
+            raise ValueError("an adaptive penalty is estimated, so it takes no smoothing=")
+        self.degree, self.order, self.adaptive = _checked_degree(degree), int(order), bool(adaptive)
+        default = 40 if adaptive else 20
+        self.df = _checked_df(default if df is None else df, max(self.degree, self.order))
+        self.smoothing = None if smoothing is None else float(smoothing)
+        self._begin(x)
+
+    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
+        """Evaluate the basis."""
+        place = (self._clipped(x) - self.bounds[0]) / np.ptp(self.bounds)
+        basis = _uniform_basis(place, self.df + 1, self.degree)
+        return np.asarray(basis @ _to_differences(self.df + 1, self.degree, self.order))
+
+    def breaks(self) -> Floats:
+        """Give the knots and bounds."""
+        return np.linspace(self.bounds[0], self.bounds[1], self.df + 2 - self.degree)
+
+    def positions(self) -> Floats:
+        """Give the place along the axis that each penalised coefficient acts on."""
+        spans = self.df + 1 - self.degree
+        centres = np.arange(self.df + 1 - self.order) + (self.order + 1 - self.degree) / 2
+        return self.bounds[0] + np.ptp(self.bounds) * centres / spans
+
+
+def _uniform_basis(place: Floats, size: int, degree: int) -> Any:
+    knots = np.arange(-degree, size + 1) / (size - degree)
+    return BSpline.design_matrix(place, knots, degree, extrapolate=True)
+
+
+@lru_cache(maxsize=16)
+def _to_differences(size: int, degree: int, order: int) -> Floats:
+    """Give the B-spline coefficients of each column of a penalised spline."""
+    differences = np.linalg.pinv(np.diff(np.eye(size), order, axis=0))
+    columns = np.column_stack([np.linspace(-1, 1, size)] * (order - 1) + [differences])
+    grid = (np.arange(20 * size) + 0.5) / (20 * size)
+    return columns - _uniform_basis(grid, size, degree).mean(axis=0) @ columns
+
+
+class Steps(Basis):
+    """A step function: an indicator for each interval ``(break, next break]`` after the first.
+
+    With no `breaks` there is one at every distinct value but the last.
+    """
+
+    @suggests_keywords
+    def memorize_chunk(self, x: Any, breaks: Any = None) -> None:
+        """Choose the breaks; any at or past the largest value have nothing after them."""
+        values = self._begin(x)
+        self.given = breaks is not None
+        knots = np.unique(_vector(np.atleast_1d(breaks)) if self.given else values)
+        self.knots = knots[(knots < values.max()) & ((knots > 0) | (knots >= values.min()))]
+        if not self.knots.size:
+            raise ValueError(f"no break lies inside the data, which end at {values.max():g}")
+        check_limit("design columns", len(self.knots), "steps()", "Give fewer breaks=.")
+
+    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
+        """Evaluate the indicators."""
+        step = np.searchsorted(self.knots, self._clipped(x))
+        return (step[:, None] == np.arange(1, len(self.knots) + 1)).astype(float)
+
+    def breaks(self) -> Floats:
+        """Give the breaks."""
+        return self.knots
+
+
+def _checked_degree(degree: int) -> int:
+    check_whole("degree", degree, 0)
+    return _checked_df(degree, 0)
+
+
+def _checked_df(df: int, fewest: int) -> int:
+    check_whole("df", df, fewest)
+    check_limit("design columns", df, "The spline", "Lower df.")
+    return int(df)
 
 
 def _vector(values: Any) -> Floats:
@@ -101,8 +228,10 @@ def _vector(values: Any) -> Floats:
     if vector.ndim == 2 and vector.shape[1] == 1:
         vector = vector[:, 0]
     if vector.ndim != 1 or not np.isfinite(vector).all():
-        raise ValueError("a spline takes one column of finite numbers")
+        raise ValueError("it takes one column of finite numbers")
     return vector
 
 
 bs = stateful_transform(BasisSpline)
+ps = stateful_transform(PenalizedSpline)
+steps = stateful_transform(Steps)

@@ -7,7 +7,7 @@ import numpy as np
 from panelcount.arguments import Seed, check_choice, check_flag, check_whole
 from panelcount.errors import DataError
 from panelcount.inference.resampling import Resampler
-from panelcount.inference.sandwich import model_based, sandwich
+from panelcount.inference.sandwich import model_based, sandwich, smoothing_bias
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Flags, Floats
 
@@ -83,6 +83,8 @@ class CovarianceRequest:
         matrix = np.full((size, size), np.nan)
         if len(good) > 1:
             matrix = factor * np.cov(good, rowvar=False).reshape(size, size)
+            if resampler.estimate.penalty is not None and resampler.estimate.penalty.any():
+                matrix += smoothing_bias(resampler.equations(), np.ones(n_subjects))
         return Covariance(
             kind,
             matrix,

@@ -6,17 +6,25 @@ from panelcount.numerics.information import Linearization, invert
 
 def model_based(equations: Linearization, weights: Floats) -> Floats:
     """Give the inverse of the information."""
-    inverse, _ = invert(equations.information(weights))
+    inverse, _ = invert(equations.total(weights, model_based=True))
     return equations.basis @ inverse @ equations.basis.T
 
 
 def sandwich(equations: Linearization, weights: Floats) -> Floats:
     """Give the covariance of Liang and Zeger (1986), with no small-sample factor."""
-    inverse, _ = invert(equations.information(weights))
-    return spread(equations.scores, equations.basis @ inverse, weights)
+    return around(equations, equations.scores, invert(equations.total(weights))[0], weights)
 
 
-def spread(scores: Floats, bread: Floats, weights: Floats) -> Floats:
-    """Add up the outer products of subjects' effects on the parameters."""
+def around(equations: Linearization, scores: Floats, inverse: Floats, weights: Floats) -> Floats:
+    """Put an inverse information around the scores' outer products and any penalty."""
+    bread = equations.basis @ inverse
     effects = scores @ bread.T
-    return effects.T @ (weights[:, None] * effects)
+    return effects.T @ (weights[:, None] * effects) + (bread * equations.roughness) @ bread.T
+
+
+def smoothing_bias(equations: Linearization, weights: Floats) -> Floats:
+    """Give the penalty's share of the sandwich: the mean squared bias that smoothing brings.
+
+    Resamples are all smoothed alike, so they cannot show it.
+    """
+    return around(equations, 0 * equations.scores, invert(equations.total(weights))[0], weights)

@@ -9,12 +9,13 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from panelcount.arguments import Seed, check_fraction, check_whole, suggests_keywords
+from panelcount.formula.design import Design
 from panelcount.formula.frame import ModelFrame
 from panelcount.inference.covariance import CovarianceRequest
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.solver import Control
-from panelcount.results.base import Results, ResultsWrapper
+from panelcount.results.base import Results, ResultsWrapper, wrap
 from panelcount.results.fit import Fit
 from panelcount.results.saved import register_model
 
@@ -38,6 +39,7 @@ class BaseModel(Model):
     """A model frame with settings. Fitting changes neither, so one model can give many results."""
 
     saved_as: ClassVar[str]
+    _results: ClassVar[type[Results]]
     # Cached attributes that hold subjects' rows.
     _row_caches: ClassVar[tuple[str, ...]] = ("_estimator",)
 
@@ -49,6 +51,10 @@ class BaseModel(Model):
         self._frame = frame
         self.formula = frame.formula
         self.data = Labels(frame.response.code, frame.design.names)
+
+    @property
+    def _layout(self) -> Design:
+        return self._frame.design
 
     def _with_frame(self, frame: ModelFrame) -> Self:
         """Copy the model around a frame that has lost its rows or had objects supplied."""
@@ -63,7 +69,7 @@ class BaseModel(Model):
         raise NotImplementedError
 
     def _estimate(self, start: Floats | None, control: Control) -> tuple[Estimate, list[str]]:
-        """Find the estimate, and any notes on it for the summary."""
+        """Find the estimate, and notes on it for the summary. It runs on the results' own copy."""
         raise NotImplementedError
 
     @suggests_keywords
@@ -112,9 +118,9 @@ class BaseModel(Model):
         check_whole("maxiter", maxiter, 1)
         check_fraction("tol", tol)
         control = Control(int(maxiter), float(tol))
-        estimate, notes = self._estimate(self._checked_start(start_params), control)
-        fit = Fit.complete(copy.copy(self), estimate, control, notes, request)
-        return ResultsWrapper(Results(fit))
+        model = copy.copy(self)
+        estimate, notes = model._estimate(self._checked_start(start_params), control)
+        return wrap(Fit.complete(model, estimate, control, notes, request))
 
     def _checked_start(self, start_params: Any) -> Floats | None:
         if start_params is None:

@@ -1,23 +1,31 @@
 """Generalised estimating equations for the proportional mean model."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from panelcount.arguments import check_choice, check_flag, is_number, suggests_keywords
+from panelcount.arguments import (
+    check_choice,
+    check_flag,
+    is_number,
+    suggests_keywords,
+    with_data_arguments,
+)
 from panelcount.errors import DataError, first_few, warn
+from panelcount.formula.design import Design
 from panelcount.formula.frame import ModelFrame, build_frame
 from panelcount.models.base import BaseModel
-from panelcount.models.gee_curve import CumulativeCurve, Span
+from panelcount.models.gee_curve import CumulativeCurve, Span, after_earliest_entry
 from panelcount.models.gee_setup import Problem, on_grid, set_up, starting_values
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.frailty import Gamma
 from panelcount.numerics.gee import GEEEstimator
 from panelcount.numerics.solver import Control
+from panelcount.results.adequacy import AdequacyResults
 from panelcount.results.fit import Description
 
 _COVARIANCES = {
@@ -56,6 +64,23 @@ class _Settings:
         return cls(cov, dispersion, bool(monotone))
 
 
+def _check_terms(design: Design) -> None:
+    if not design.time_factors:
+        raise DataError(
+            f"The formula has no term in the time column {design.time!r}, so it says nothing of "
+            f"how the mean grows. Add bs({design.time}) for a flexible baseline or "
+            f"np.log({design.time}) for a Weibull, or name another column with time=."
+        )
+    for name, factor in design.factors.items():
+        if factor.expression.calls("ps"):
+            raise DataError(f"gee fits no penalties, so it cannot take {name}. Use bs(), or nhpp.")
+        if name in design.time_factors and factor.levels is not None:
+            raise DataError(
+                f"{name} makes categories of time, which cannot build a cumulative mean. For an "
+                "effect that applies to whole rows, such as a period or season, make it a column."
+            )
+
+
 class GEE(BaseModel):
     r"""The proportional mean model for panel counts, fitted by estimating equations.
 
@@ -68,6 +93,7 @@ class GEE(BaseModel):
     """
 
     saved_as = "gee"
+    _results = AdequacyResults
     _row_caches = ("_estimator", "_problem")
 
     def __init__(self, frame: ModelFrame, settings: _Settings, span: Span) -> None:
@@ -76,6 +102,7 @@ class GEE(BaseModel):
 
     @classmethod
     @suggests_keywords
+    @with_data_arguments
     def from_formula(
         cls,
         formula: str,
@@ -103,8 +130,9 @@ class GEE(BaseModel):
             Such as ``"N ~ bs(t, df=6) + treat"``. The terms in time build the log cumulative mean:
             ``bs(t, ...)``, bare ``bs(t)``, or ``np.log(t)`` for a Weibull. The other terms, and
             any ``offset(x)``, multiply each interval's count and may change from row to row.
-        data : DataFrame, Polars or Arrow table, or dict of columns
-            One row for each visit. It is never changed.
+        data : table or path
+            One row for each visit: a pandas, Polars or Arrow table, a dict of columns, or a file
+            for `read_data`. It is never changed.
         cov : {"frailty", "poisson", "independence"}, default "frailty"
             Working covariance: that of a Poisson process with a frailty, that of a Poisson
             process, or independent running totals.
@@ -114,21 +142,7 @@ class GEE(BaseModel):
             Whether the cumulative mean is kept from decreasing.
         strata : str, optional
             A column whose levels each get their own baseline.
-        groups : str, list of str or Series, optional
-            The subject. By default the column or index level ``id``, in any letter case.
-        time : str, optional
-            Column with the end of each interval. By default the only one of ``t``, ``time`` and
-            ``stop``, or else the variable of the only spline.
-        start : str, optional
-            Column with the beginning of each interval, for gaps and late entry. By default the
-            column ``start``, or else the subject's previous time, and 0 for the first.
-        origin : float, date or str, optional
-            Time zero: a number, a date or a column. Dates are counted in days from it.
-        cumulative : bool, optional
-            Whether the response is a running total. By default this is read from the data, with an
-            error if they leave any doubt.
-        missing : {"drop", "raise"}, default "drop"
-            What to do with a row whose count or covariates are missing.
+        {data_arguments}
 
         Returns
         -------
@@ -163,19 +177,12 @@ class GEE(BaseModel):
             cumulative=cumulative,
             missing=missing,
             strata=strata,
+            evaluated_starts=after_earliest_entry,
         )
-        design, rows, intervals = frame.design, frame.sample.rows, frame.sample.intervals
-        if not design.time_factors:
-            raise DataError(
-                f"The formula has no term in the time column {design.time!r}, so it says nothing "
-                f"of how the mean grows. Add bs({design.time}) for a flexible baseline or "
-                f"np.log({design.time}) for a Weibull, or name another column with time=."
-            )
-        span = Span.of(design, rows, intervals)
-        begun = intervals.start > span.zero[design.stratum(rows)]
-        early = begun & (intervals.start < intervals.stop.min())
-        design = design.covering(rows.take(early), intervals.start[early])
-        model = cls(replace(frame, design=design), settings, span)
+        _check_terms(frame.design)
+        model = cls(
+            frame, settings, Span.of(frame.design, frame.sample.rows, frame.sample.intervals)
+        )
         _ = model._problem  # A design that cannot be fitted is refused here, not by fit().
         return model
 

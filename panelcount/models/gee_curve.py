@@ -7,7 +7,8 @@ import numpy as np
 from panelcount.data.intervals import Intervals
 from panelcount.errors import DataError, ExtrapolationWarning, warn
 from panelcount.formula.design import Design, Rows
-from panelcount.numerics.arrays import Floats
+from panelcount.formula.scope import BASES
+from panelcount.numerics.arrays import Flags, Floats, Ints
 
 _LATE_SHARE = 0.25  # the share of follow-up whose average rate carries on after it
 _DIFFERENCE = 1e-5  # half the width, relative to the time, of the difference that gives the rate
@@ -39,9 +40,16 @@ class Span:
         return cls(zero, first, last, power_law)
 
 
+def after_earliest_entry(intervals: Intervals, stratum: Ints) -> Flags:
+    """Mark the intervals that start after the earliest in their stratum, where a spline is not 0."""
+    earliest = np.full(stratum.max() + 1, np.inf)
+    np.minimum.at(earliest, stratum, intervals.start)
+    return np.asarray(intervals.start > earliest[stratum])
+
+
 def _is_power_law(design: Design, rows: Rows, times: Floats) -> bool:
     """Tell whether every column is a straight line in the logarithm of time."""
-    if any(design.factors[name].expression.slots_of("bs") for name in design.time_factors):
+    if any(design.factors[name].expression.slots_of(*BASES) for name in design.time_factors):
         return False
     try:
         low, middle, high = (np.column_stack(design.matrix(rows, times * k)) for k in (1 / 3, 1, 3))
@@ -58,6 +66,7 @@ class CumulativeCurve:
     design: Design
     span: Span
     increasing: bool
+    log_linear_rate: bool = False
 
     def limits(self, rows: Rows) -> tuple[Floats, Floats]:
         """Give the times between which each row's stratum was followed."""

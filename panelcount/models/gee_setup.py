@@ -6,13 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelcount.formula.design import Design
-from panelcount.formula.frame import Sample
-from panelcount.formula.scaling import (
-    check_rank,
-    constant_combination,
-    covariate_columns,
-    standardizing_basis,
-)
+from panelcount.formula.sample import Sample
+from panelcount.formula.scaling import Scaling, check_rank, covariate_columns
 from panelcount.formula.terms import Term
 from panelcount.models.gee_curve import Span
 from panelcount.numerics.arrays import Floats
@@ -47,7 +42,7 @@ def set_up(design: Design, sample: Sample, span: Span, monotone: bool) -> Proble
     coordinates, constrained = _coordinates(design, both, span, monotone)
     working = both @ coordinates.basis
     n_times = len(np.unique(np.append(intervals.stop, intervals.start[begun])))
-    check_rank(design, working, coordinates.basis, n_times)
+    check_rank(design, working.T @ working, coordinates.basis, n_times)
 
     level = working[: rows.size]
     base, base_offset = level.copy(), np.full(rows.size, -np.inf)
@@ -85,8 +80,8 @@ def _coordinates(
     Monotonicity is then a lower bound of zero on each step. Counting back from the end means that a
     mean which stays at zero for a while sends one step to infinity, and leaves the rest alone.
     """
-    constant = constant_combination(design, matrix)
-    basis = standardizing_basis(matrix, constant)
+    scaling = Scaling.of(design, matrix)
+    constant, basis = scaling.constant, scaling.basis
     size = len(basis)
     lower, upper, kept = np.full(size, -np.inf), np.full(size, np.inf), np.ones(size, dtype=bool)
     timed = [term for term in design.terms if design.in_time(term)]

@@ -52,6 +52,20 @@ class Coordinates:
         _, sizes, rotation = np.linalg.svd(flat[self.essential], full_matrices=False)
         return self.reported(flat @ rotation[sizes > 1e-3].T)
 
+    def held(self, directions: Floats) -> Flags:
+        """Give the `pivots` of directions in the reported parameters."""
+        return self.pivots(self.inverse @ directions)
+
+    def extended(self, bounds: Floats) -> "Coordinates":
+        """Add parameters that are their own working coordinates, between two rows of bounds."""
+        size = bounds.shape[1]
+        return Coordinates(
+            linalg.block_diag(self.basis, np.eye(size)),
+            np.append(self.lower, bounds[0]),
+            np.append(self.upper, bounds[1]),
+            np.append(self.essential, np.zeros(size, dtype=bool)),
+        )
+
     def pivots(self, flat: Floats) -> Flags:
         """Choose one coordinate for each flat direction; holding these fixed blocks them all."""
         chosen = np.zeros(len(flat), dtype=bool)

@@ -40,25 +40,39 @@ def pseudo_likelihood(
     observed: Floats, expected: Floats, weights: Floats, leverage: Floats
 ) -> float:
     """Solve equation (2.4) of Nielsen (2007) for subjects' totals."""
-    squares = (observed - expected) ** 2
-    remaining = (1 - leverage) * expected
-    if weights @ remaining <= 1e-8 * (weights @ expected):
+    if weights @ ((1 - leverage) * expected) <= 1e-8 * (weights @ expected):
         return 0.0
-
-    def equation(variance: float) -> float:
-        spread = 1 + variance * expected
-        return float(weights @ ((squares - remaining * spread) / spread**2))
-
-    return _largest_root(equation)
+    return _largest_root(
+        lambda v: float(weights @ pseudo_terms(observed, expected, leverage, v)[0])
+    )
 
 
-def leverages(expected: Floats, jacobian: Floats, weights: Floats, variance: float) -> Floats:
+def pseudo_terms(
+    observed: Floats, expected: Floats, leverage: Floats, variance: float
+) -> tuple[Floats, Floats]:
+    """Give each subject's term of that equation, and minus its expected derivative."""
+    spread = 1 + variance * expected
+    excess = (observed - expected) ** 2 - (1 - leverage) * expected * spread
+    return excess / spread**2, (expected / spread) ** 2
+
+
+def leverages(
+    expected: Floats,
+    jacobian: Floats,
+    weights: Floats,
+    variance: float,
+    penalty: Floats | None = None,
+) -> Floats:
     """Give the hat values of subjects' totals; a subject drawn twice has that of one copy."""
     spread = np.abs(expected * (1 + variance * expected))
     scaled = jacobian / np.sqrt(np.where(spread > 0, spread, 1.0))[:, None]
-    _, sizes, directions = np.linalg.svd(np.sqrt(weights)[:, None] * scaled, full_matrices=False)
+    root = np.sqrt(weights)[:, None] * scaled
+    largest = np.linalg.norm(root)
+    if penalty is not None:
+        root = np.vstack([root, np.diag(np.sqrt(penalty))])
+    _, sizes, directions = np.linalg.svd(root, full_matrices=False)
     # With a common last visit the totals say nothing of the curve's shape, so rank is lost.
-    known = sizes > 1e-6 * sizes[0]
+    known = sizes > 1e-6 * largest
     return np.sum((scaled @ directions[known].T / sizes[known]) ** 2, axis=1)
 
 

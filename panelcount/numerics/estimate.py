@@ -12,10 +12,14 @@ from panelcount.numerics.solver import Control
 class Estimate:
     """A fit, in reported parameters.
 
-    The columns of `held` are directions that the data do not determine; covariances and refits keep
-    them fixed. Those of `infinite` span the ones among them that move a covariate. `pilot` is the
-    first stage of a fit that has two, kept so that a refit can start from it. `n_params` is the
-    count that information criteria use.
+    They are the coefficients, then any parameters of the frailty. The columns of `held` are
+    directions that the data do not determine; covariances and refits keep them fixed. Those of
+    `infinite` span the ones among them that move a covariate. `n_params` is the count that
+    information criteria use.
+
+    `pilot` is the first stage of a fit that has two, kept so that a refit can start from it. A
+    penalised fit has each parameter's `penalty` and, in two rows, its degrees of `freedom` for
+    criteria and for tests.
     """
 
     params: Floats
@@ -26,7 +30,9 @@ class Estimate:
     iterations: int
     held: Floats
     infinite: Floats
-    pilot: Floats
+    pilot: Floats | None = None
+    penalty: Floats | None = None
+    freedom: Floats | None = None
 
 
 class Estimator(Protocol):

@@ -7,15 +7,18 @@ process without and with a gamma frailty.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from panelcount.numerics import dispersion
-from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.arrays import Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimate import Estimate
+from panelcount.numerics.families import Known
 from panelcount.numerics.frailty import Gamma
 from panelcount.numerics.information import Linearization
+from panelcount.numerics.kernel import Weighted
 from panelcount.numerics.likelihood import CountLikelihood
 from panelcount.numerics.means import Mean
 from panelcount.numerics.segments import Segments
@@ -30,7 +33,7 @@ class _Search:
     upper: Floats
     control: Control
 
-    def run(self, likelihood: CountLikelihood, *starts: Floats) -> Solution:
+    def run(self, likelihood: Weighted, *starts: Floats) -> Solution:
         """Maximise from the best of the starts."""
         start = max(starts, key=likelihood.value) if len(starts) > 1 else starts[0]
         return maximize(likelihood, start, self.lower, self.upper, self.control)
@@ -53,14 +56,20 @@ class GEEEstimator:
         """The number of subjects."""
         return len(self.subjects)
 
-    def likelihood(self, cov: str, weights: Floats, variance: float = 0.0) -> CountLikelihood:
+    def kernel(self, cov: str, variance: float = 0.0) -> CountLikelihood:
         """Give the likelihood whose score is the estimating equation for a working covariance."""
         if cov == "independence":
-            totals = self.subjects.cumsum(self.counts)
-            return CountLikelihood(self.running_totals, totals, self.subjects, weights)
-        return CountLikelihood(
-            self.increments, self.counts, self.subjects, weights, Gamma(variance)
-        )
+            return self._independent
+        return CountLikelihood(self.increments, self.counts, self.subjects, Known(Gamma(variance)))
+
+    @cached_property
+    def _independent(self) -> CountLikelihood:
+        totals = self.subjects.cumsum(self.counts)
+        return CountLikelihood(self.running_totals, totals, self.subjects, Known(Gamma()))
+
+    def likelihood(self, cov: str, weights: Floats, variance: float = 0.0) -> Weighted:
+        """Give that likelihood under weights for subjects."""
+        return Weighted(self.kernel(cov, variance), weights)
 
     def fit(self, start: Floats, control: Control) -> Estimate:
         """Fit the whole sample from a start in working coordinates."""
@@ -69,7 +78,8 @@ class GEEEstimator:
 
     def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:
         """Fit again under weights, dispersion included, starting from the whole sample's fit."""
-        space, held = self.coordinates, self._held(estimate)
+        assert estimate.pilot is not None
+        space, held = self.coordinates, self.coordinates.held(estimate.held)
         start = space.working(estimate.params)
         lower, upper = np.where(held, start, [space.lower, space.upper])
         search = _Search(lower, upper, control)
@@ -80,13 +90,12 @@ class GEEEstimator:
 
     def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
         """Give the estimating equations around an estimate, with the dispersion fixed."""
-        space, free = self.coordinates, ~self._held(estimate)
-        likelihood = self.likelihood(self.cov, weights, estimate.dispersion)
-        scores, parts = likelihood.linearize(space.working(estimate.params), free)
-        return Linearization(scores, parts, space.basis[:, free], space.essential[free])
-
-    def _held(self, estimate: Estimate) -> Flags:
-        return self.coordinates.pivots(self.coordinates.inverse @ estimate.held)
+        space = self.coordinates
+        at = self.kernel(self.cov, estimate.dispersion).evaluate(space.working(estimate.params))
+        free = ~space.held(estimate.held)
+        return Linearization(
+            at.scores, at.expected_information(), free, space.basis, space.essential
+        )
 
     def _solve(
         self, weights: Floats, search: _Search, start: Floats, pilot: Floats, variance: float
@@ -116,7 +125,7 @@ class GEEEstimator:
         space = self.coordinates
         solution = maximize(likelihood, start, space.lower, space.upper, control)
         moments = (
-            likelihood.counts,
+            self._independent.counts,
             self.running_totals.values(solution.params),
             weights[self.subjects.owner],
         )

@@ -1,83 +1,131 @@
 """Information matrices held so that they can be reweighted, or split, by subject."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.arrays import Flags, Floats, Ints
+
+_RUN_CELLS = 50_000_000
+
+
+class Information(Protocol):
+    """One symmetric matrix for each subject."""
+
+    def total(self, weights: Floats) -> Floats:
+        """Add up the matrices under weights for subjects."""
+
+    def times(self, direction: Floats) -> Floats:
+        """Multiply each subject's matrix by a vector."""
 
 
 @dataclass(frozen=True)
 class OuterProducts:
-    """The matrices ``factor[r] * outer(vectors[r], vectors[r])``, sorted by their `owner`."""
+    """For each subject, the sum of ``factor[r] * outer(vectors[r], vectors[r])`` over its rows."""
 
     vectors: Floats
     factor: Floats
     owner: Ints
-
-    def _gather(self, factor: Floats, rows: slice, first: int, stop: int) -> sparse.csr_array:
-        """Give the matrix that adds up the scaled `rows` of subjects `first` to `stop`."""
-        ends = np.searchsorted(self.owner[rows], np.arange(first, stop + 1))
-        size = len(factor)
-        return sparse.csr_array((factor, np.arange(size), ends), shape=(stop - first, size))
+    n_subjects: int
 
     def total(self, weights: Floats) -> Floats:
-        """Add up all the matrices under weights for subjects."""
+        """Add up the matrices under weights for subjects."""
         return self.vectors.T @ ((weights[self.owner] * self.factor)[:, None] * self.vectors)
 
-    def by_subject(self, first: int, stop: int) -> Floats:
-        """Give the sum for each of the subjects from `first` up to `stop`."""
-        rows = slice(*np.searchsorted(self.owner, [first, stop]))
-        vectors, factor = self.vectors[rows], self.factor[rows]
-        return np.stack(
-            [self._gather(factor * column, rows, first, stop) @ vectors for column in vectors.T],
-            axis=1,
+    def times(self, direction: Floats) -> Floats:
+        """Multiply each subject's matrix by a vector."""
+        factor, size = self.factor * (self.vectors @ direction), len(self.factor)
+        gather = sparse.csc_array(
+            (factor, self.owner, np.arange(size + 1)), (self.n_subjects, size)
         )
+        return np.asarray(gather @ self.vectors)
 
-    def times(self, direction: Floats, n_subjects: int) -> Floats:
-        """Multiply each subject's sum by a vector."""
-        factor = self.factor * (self.vectors @ direction)
-        return self._gather(factor, slice(None), 0, n_subjects) @ self.vectors
+
+@dataclass(frozen=True)
+class Sum:
+    """The sum of several kinds of information."""
+
+    parts: tuple[Information, ...]
+
+    def total(self, weights: Floats) -> Floats:
+        """Add up the matrices under weights for subjects."""
+        return np.asarray(sum(part.total(weights) for part in self.parts))
+
+    def times(self, direction: Floats) -> Floats:
+        """Multiply each subject's matrix by a vector."""
+        return np.asarray(sum(part.times(direction) for part in self.parts))
 
 
 @dataclass(frozen=True)
 class Linearization:
     """Estimating equations to first order: a score and an information matrix for each subject.
 
-    They are held in well-scaled working coordinates. `basis` turns a step in those into a change
-    of the reported parameters, and `essential` marks the coordinates without which a resample
-    counts as failed.
+    They are given in well-scaled working coordinates, and used in those that are `free`. `to_params`
+    turns a working step into a change of the reported parameters. A resample that cannot determine
+    an `essential` coordinate has failed. `penalty` is the diagonal of a roughness penalty, and
+    `observed` replaces `information` in the model-based covariance.
     """
 
-    scores: Floats
-    parts: tuple[OuterProducts, ...]
-    basis: Floats
-    essential: np.ndarray
+    all_scores: Floats
+    information: Information
+    free: Flags
+    to_params: Floats
+    essential: Flags
+    penalty: Floats | None = None
+    observed: Information | None = None
 
-    def information(self, weights: Floats) -> Floats:
-        """Give the information matrix under weights for subjects."""
-        return np.sum([part.total(weights) for part in self.parts], axis=0)
+    @property
+    def scores(self) -> Floats:
+        """Each subject's score."""
+        return self.all_scores[:, self.free]
 
-    def subject_information(self, first: int, stop: int) -> Floats:
-        """Give the information matrices of the subjects from `first` up to `stop`."""
-        return np.sum([part.by_subject(first, stop) for part in self.parts], axis=0)
+    @property
+    def basis(self) -> Floats:
+        """The change in the reported parameters for a unit step in each coordinate."""
+        return self.to_params[:, self.free]
 
-    def scores_after(self, step: Floats) -> Floats:
-        """Give each subject's score, to first order, after a step."""
-        changes = [part.times(step, len(self.scores)) for part in self.parts]
-        return self.scores - np.sum(changes, axis=0)
+    @property
+    def roughness(self) -> Floats:
+        """The diagonal of the penalty."""
+        return (np.zeros(len(self.free)) if self.penalty is None else self.penalty)[self.free]
+
+    def total(self, weights: Floats, model_based: bool = False) -> Floats:
+        """Give the information matrix under weights for subjects, penalty included."""
+        source = self.observed if model_based and self.observed else self.information
+        return source.total(weights)[np.ix_(self.free, self.free)] + np.diag(self.roughness)
+
+    def times(self, step: Floats) -> Floats:
+        """Multiply each subject's information matrix by a step."""
+        direction = np.zeros(len(self.free))
+        direction[self.free] = step
+        return self.information.times(direction)[:, self.free]
+
+    def by_subject(self) -> Iterator[tuple[slice, Floats]]:
+        """Give runs of subjects with their information matrices."""
+        n_subjects, size = len(self.all_scores), int(self.free.sum())
+        # Every pass multiplies out all subjects, so the runs are as long as memory allows.
+        run = max(1, _RUN_CELLS // max(size, 1) ** 2)
+        for first in range(0, n_subjects, run):
+            rows = slice(first, min(first + run, n_subjects))
+            matrices = np.empty((rows.stop - first, size, size))
+            for column, unit in enumerate(np.eye(size)):
+                matrices[:, column] = self.times(unit)[rows]
+            yield rows, matrices
 
 
-def invert(matrix: Floats, cutoff: float = 1e-13) -> tuple[Floats, Floats]:
+def invert(matrix: Floats, cutoff: float = 1e-13, signed: bool = False) -> tuple[Floats, Floats]:
     """Invert a positive semi-definite matrix where it can be, whatever its columns' units.
 
     Returns a generalised inverse, and a basis of the directions left out because their eigenvalue,
-    on the scale of correlations, is below `cutoff` times the largest.
+    on the scale of correlations, is below `cutoff` times the largest. If `signed`, negative
+    eigenvalues are kept too, unless they are as small.
     """
-    diagonal = np.diag(matrix)
+    diagonal = np.abs(np.diag(matrix))
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    kept = values > cutoff * values.max(initial=0.0)
+    kept = (np.abs(values) if signed else values) > cutoff * values.max(initial=0.0)
     root = vectors[:, kept] * scale[:, None]
     return (root / values[kept]) @ root.T, vectors[:, ~kept]

@@ -1,14 +1,14 @@
-"""The mixed Poisson likelihood of interval counts, under weights for subjects."""
+"""The likelihood of a Poisson process with a frailty, for counts in intervals or events at times."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from panelcount.numerics.arrays import Floats
-from panelcount.numerics.frailty import Gamma
-from panelcount.numerics.information import OuterProducts
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.families import Family, differentiate
+from panelcount.numerics.information import Information, OuterProducts, Sum
 from panelcount.numerics.means import Mean
 from panelcount.numerics.segments import Segments
 
@@ -18,14 +18,31 @@ _LEAST_VARIANCE = 1e-8
 
 
 @dataclass(frozen=True)
+class EventTimes:
+    """The sum of the log rate over each subject's events: ``matrix @ params + offset``."""
+
+    matrix: Floats
+    offset: Floats
+
+
+@dataclass(frozen=True)
 class CountLikelihood:
-    """Counts that are Poisson with means `mean`, given their subject's frailty."""
+    """Rows with expected counts `mean`, given a frailty of 1 from the law that `family` gives.
+
+    The parameters are the mean's, then the family's. With `event_times` the events were seen as
+    they happened, and the rows only add up the time at risk.
+    """
 
     mean: Mean
     counts: Floats
     subjects: Segments
-    weights: Floats
-    frailty: Gamma = field(default_factory=Gamma)
+    family: Family
+    event_times: EventTimes | None = None
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self.subjects)
 
     @cached_property
     def totals(self) -> Floats:
@@ -33,68 +50,125 @@ class CountLikelihood:
         return self.subjects.sum(self.counts)
 
     @cached_property
-    def _row_weights(self) -> Floats:
-        return self.weights[self.subjects.owner]
+    def counted(self) -> Ints:
+        """The rows with events that are known only to lie in their interval."""
+        return np.flatnonzero(self.counts * (self.event_times is None))
+
+    def _over_counted(self, values: Floats) -> Floats:
+        owner = self.subjects.owner[self.counted]
+        return np.bincount(owner, values, self.n_subjects).astype(float)
 
     @cached_property
-    def _events(self) -> tuple[np.ndarray, Floats]:
-        """The rows whose events count under the weights, and their weighted counts."""
-        weighted = self._row_weights * self.counts
-        rows = np.flatnonzero(weighted)
-        return rows, weighted[rows]
+    def _constants(self) -> Floats:
+        return -self._over_counted(special.gammaln(self.counts[self.counted] + 1))
 
-    def value(self, params: Floats) -> float:
-        """Give the log likelihood without its constants; minus infinity where it has no value."""
-        rows, counts = self._events
-        with np.errstate(all="ignore"):
-            means = self.mean.values(params)
-            mixing = self.frailty.log_kernel(self.totals, self.subjects.sum(means))
-            value = counts @ np.log(means[rows]) + self.weights @ mixing
-        return float(value) if np.isfinite(value) else -np.inf
+    def split(self, params: Floats) -> tuple[Floats, Floats]:
+        """Separate the mean's parameters from the family's."""
+        size = len(params) - self.family.bounds.shape[1]
+        return params[:size], params[size:]
 
-    def loglike(self, params: Floats) -> float:
-        """Give the log likelihood, constants included."""
-        rows, counts = self._events
-        means = self.mean.values(params)
-        mixing = self.frailty.log_mixing(self.totals, self.subjects.sum(means))
-        constant = self._row_weights @ special.gammaln(self.counts + 1)
-        return float(counts @ np.log(means[rows]) + self.weights @ mixing - constant)
+    def values(self, params: Floats) -> Floats:
+        """Give each subject's log likelihood; not finite where it has none."""
+        own, frailty = self.split(params)
+        means = self.mean.values(own)
+        mixing = self.family.law(frailty).log_mixing(self.totals, self.subjects.sum(means))
+        if self.event_times is not None:
+            return mixing + self.event_times.matrix @ own + self.event_times.offset
+        events = self._over_counted(self.counts[self.counted] * np.log(means[self.counted]))
+        return mixing + events + self._constants
 
-    def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
-        """Give the gradient of the log likelihood and its negative Hessian."""
-        rows, counts = self._events
-        mean = self.mean.expand(params)
-        frailty, spread = self.frailty.posterior(self.totals, self.subjects.sum(mean.values))
-        slope = -(self.weights * frailty)[self.subjects.owner]
-        slope[rows] += counts / mean.values[rows]
-        relative = mean.jacobian[rows] / mean.values[rows, None]
-        curvature = relative.T @ (counts[:, None] * relative) - mean.curvature(slope)
-        if self.frailty.variance:
-            totals = self.subjects.sum(mean.jacobian)
-            curvature -= totals.T @ ((self.weights * spread)[:, None] * totals)
-        return slope @ mean.jacobian, curvature
+    def evaluate(self, params: Floats) -> "CountEvaluation":
+        """Give the derivatives."""
+        return CountEvaluation(self, params)
 
-    def linearize(
-        self, params: Floats, free: np.ndarray
-    ) -> tuple[Floats, tuple[OuterProducts, ...]]:
-        """Give each subject's score and expected information for the `free` parameters.
 
-        These are ``D' inv(V) (y - mean)`` and ``D' inv(V) D``. The covariance V is diagonal plus
-        rank one, so its inverse is too, and no matrix is formed for any subject.
+class CountEvaluation:
+    """The derivatives of a `CountLikelihood` at one parameter vector."""
+
+    def __init__(self, kernel: CountLikelihood, params: Floats) -> None:
+        own, frailty = kernel.split(params)
+        self._kernel, self._subjects, self._size = kernel, kernel.subjects, len(own)
+        self.mean, self.law = kernel.mean.expand(own), kernel.family.law(frailty)
+        self.expected = self._subjects.sum(self.mean.values)
+        posterior, self._spread = self.law.posterior(kernel.totals, self.expected)
+        self.frailty = differentiate(kernel.family, frailty, kernel.totals, self.expected)
+        # A subject with no weight may have events where the mean is flat; it then adds nothing.
+        rows = kernel.counted[self.mean.values[kernel.counted] > 0]
+        self._rows, self._inverse = rows, 1 / self.mean.values[rows]
+        self._slope = -posterior[self._subjects.owner]
+        self._slope[rows] += kernel.counts[rows] * self._inverse
+
+    @cached_property
+    def total_slopes(self) -> Floats:
+        """The gradient of each subject's expected total."""
+        return self._subjects.sum(self.mean.jacobian)
+
+    def _outer(self, vectors: Floats, factor: Floats, owner: Ints | None = None) -> OuterProducts:
+        size = self._kernel.n_subjects
+        return OuterProducts(vectors, factor, np.arange(size) if owner is None else owner, size)
+
+    @cached_property
+    def _products(self) -> Information:
+        """The part of the observed information that holds no second derivatives of the mean."""
+        rows = self._rows
+        relative = self.mean.jacobian[rows] * self._inverse[:, None]
+        events = self._outer(relative, self._kernel.counts[rows], self._subjects.owner[rows])
+        if not self._spread.any():
+            return events
+        return Sum((events, self._outer(self.total_slopes, -self._spread)))
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Each subject's gradient."""
+        own = self._subjects.sum(self._slope[:, None] * self.mean.jacobian)
+        if self._kernel.event_times is not None:
+            own += self._kernel.event_times.matrix
+        return np.hstack([own, self.frailty.gradient])
+
+    def gradient(self, weights: Floats) -> Floats:
+        """Add up the gradients under weights for subjects."""
+        own = (weights[self._subjects.owner] * self._slope) @ self.mean.jacobian
+        if self._kernel.event_times is not None:
+            own += weights @ self._kernel.event_times.matrix
+        return np.append(own, weights @ self.frailty.gradient)
+
+    def total(self, weights: Floats) -> Floats:
+        """Add up the negative Hessians under weights for subjects."""
+        factors = weights[self._subjects.owner] * self._slope
+        own = self._products.total(weights) - self.mean.curvature(factors)
+        if not self.frailty.cross.size:
+            return own
+        cross = self.total_slopes.T @ (weights[:, None] * self.frailty.cross)
+        return np.block([[own, cross], [cross.T, -np.tensordot(weights, self.frailty.hessian, 1)]])
+
+    def times(self, direction: Floats) -> Floats:
+        """Multiply each subject's negative Hessian by a vector."""
+        first, second = direction[: self._size], direction[self._size :]
+        bends = self._subjects.sum(self._slope[:, None] * self.mean.along(first))
+        own = self._products.times(first) - bends
+        own += (self.frailty.cross @ second)[:, None] * self.total_slopes
+        other = (self.total_slopes @ first)[:, None] * self.frailty.cross
+        return np.hstack([own, other - self.frailty.hessian @ second])
+
+    def expected_information(self, frailty_information: Floats | None = None) -> Information:
+        """Give ``D' inv(V) D`` for counts in intervals, which needs only the frailty's variance.
+
+        The covariance V is diagonal plus rank one, so its inverse is too, and no matrix is formed
+        for any subject. A variance that is a parameter gets each subject's `frailty_information`.
         """
-        mean = self.mean.expand(params)
-        jacobian, owner = mean.jacobian[:, free], self.subjects.owner
-        expected = self.subjects.sum(mean.values)
-        frailty, _ = self.frailty.posterior(self.totals, expected)
-        rows, _ = self._events
-        slope = -frailty[owner]
-        slope[rows] += self.counts[rows] / mean.values[rows]
         # Without the monotone constraint an interval with no events can have a negative mean.
-        variance = np.abs(mean.values)
-        variance = np.maximum(variance, _LEAST_VARIANCE * np.median(variance[rows]))
-        parts = [OuterProducts(jacobian, 1 / variance, owner)]
-        if self.frailty.variance:
-            shrinkage = -1 / (1 / self.frailty.variance + self.subjects.sum(variance))
-            everyone = np.arange(len(self.subjects))
-            parts.append(OuterProducts(self.subjects.sum(jacobian), shrinkage, everyone))
-        return self.subjects.sum(slope[:, None] * jacobian), tuple(parts)
+        variance = np.abs(self.mean.values)
+        variance = np.maximum(variance, _LEAST_VARIANCE * np.median(variance[self._rows]))
+        extra = frailty_information is not None
+
+        def widened(vectors: Floats) -> Floats:
+            return np.pad(vectors, ((0, 0), (0, 1))) if extra else vectors
+
+        parts = [self._outer(widened(self.mean.jacobian), 1 / variance, self._subjects.owner)]
+        if self.law.variance:
+            shrinkage = -1 / (1 / self.law.variance + self._subjects.sum(variance))
+            parts.append(self._outer(widened(self.total_slopes), shrinkage))
+        if frailty_information is not None:
+            unit = np.eye(self._size + 1)[np.full(len(frailty_information), -1)]
+            parts.append(self._outer(unit, frailty_information))
+        return Sum(tuple(parts))

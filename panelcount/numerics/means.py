@@ -14,13 +14,14 @@ from panelcount.numerics.segments import Segments
 class Expansion:
     """Expected counts and their derivatives at one parameter vector.
 
-    `curvature(c)` is the sum over rows of ``c[row]`` times that row's matrix of second
-    derivatives, so the matrices themselves are never formed.
+    Each row has a matrix of second derivatives, which is never formed: `curvature(c)` is their sum
+    with the factor ``c[row]``, and `along(v)` gives each of them times the vector ``v``.
     """
 
     values: Floats
     jacobian: Floats
     curvature: Callable[[Floats], Floats]
+    along: Callable[[Floats], Floats]
 
 
 class Mean(Protocol):
@@ -31,6 +32,30 @@ class Mean(Protocol):
 
     def expand(self, params: Floats) -> Expansion:
         """Give the expected counts with their derivatives."""
+
+
+@dataclass(frozen=True)
+class LogLinear:
+    """Means of the form ``exposure * exp(matrix @ params + offset)``."""
+
+    matrix: Floats
+    offset: Floats
+    exposure: Floats
+
+    def values(self, params: Floats) -> Floats:
+        """Give the expected counts."""
+        return self.exposure * np.exp(self.matrix @ params + self.offset)
+
+    def expand(self, params: Floats) -> Expansion:
+        """Give the expected counts with their derivatives."""
+        values = self.values(params)
+        jacobian = values[:, None] * self.matrix
+        return Expansion(
+            values,
+            jacobian,
+            lambda factors: self.matrix.T @ (factors[:, None] * jacobian),
+            lambda direction: (self.matrix @ direction)[:, None] * jacobian,
+        )
 
 
 @dataclass(frozen=True)
@@ -68,7 +93,11 @@ class Increments:
             own = self.level.T @ (factors[:, None] * jacobian)
             return own + weighted.T @ self.level - weighted.T @ self.rise
 
-        return Expansion(values, jacobian, curvature)
+        def along(direction: Floats) -> Floats:
+            own = (jacobian @ direction)[:, None] * self.level
+            return own + (self.level @ direction - self.rise @ direction)[:, None] * from_start
+
+        return Expansion(values, jacobian, curvature, along)
 
 
 @dataclass(frozen=True)
@@ -84,9 +113,10 @@ class RunningTotals:
 
     def expand(self, params: Floats) -> Expansion:
         """Give the expected running totals with their derivatives."""
-        inner = self.increments.expand(params)
+        inner, cumsum = self.increments.expand(params), self.subjects.cumsum
         return Expansion(
-            self.subjects.cumsum(inner.values),
-            self.subjects.cumsum(inner.jacobian),
-            lambda factors: inner.curvature(self.subjects.cumsum(factors, reverse=True)),
+            cumsum(inner.values),
+            cumsum(inner.jacobian),
+            lambda factors: inner.curvature(cumsum(factors, reverse=True)),
+            lambda direction: cumsum(inner.along(direction)),
         )

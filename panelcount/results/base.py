@@ -14,8 +14,8 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from panelcount.arguments import Seed, suggests_keywords
 from panelcount.formula.scope import Binding
 from panelcount.inference.covariance import CovarianceRequest
-from panelcount.results import diagnostics, plots, prediction, saved
-from panelcount.results.coefficients import CoefficientResults
+from panelcount.results import diagnostics, prediction, saved
+from panelcount.results.curves import CurveResults
 from panelcount.results.fit import Fit
 from panelcount.results.summary import summarize
 from panelcount.results.tables import Summary
@@ -23,7 +23,7 @@ from panelcount.results.tables import Summary
 File = str | os.PathLike[str] | IO[bytes]
 
 
-class Results(CoefficientResults):
+class Results(CurveResults):
     """A fitted model, with the members of statsmodels' results and those for recurrent events.
 
     Attributes
@@ -45,21 +45,18 @@ class Results(CoefficientResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The expected count of each fitted row's interval, in the order of the user's table."""
-        return self._fit.sample.by_row(diagnostics.fitted(self._fit))
+        return self._fit.sample.by_row(diagnostics.by_row(self._fit)[1])
 
     @property
     def resid_response(self) -> pd.Series:
         """Each interval's count minus its expected count."""
-        sample = self._fit.sample
-        return sample.by_row(sample.counts - diagnostics.fitted(self._fit))
+        return self._fit.sample.by_row(np.subtract(*diagnostics.by_row(self._fit)))
 
     @property
     def resid_pearson(self) -> pd.Series:
         """Response residuals over their standard deviations, frailty included."""
         fit = self._fit
-        return fit.sample.by_row(
-            diagnostics.pearson(fit, fit.sample.counts, diagnostics.fitted(fit))
-        )
+        return fit.sample.by_row(diagnostics.pearson(fit, *diagnostics.by_row(fit)))
 
     @suggests_keywords
     def summary(self, alpha: float = 0.05, method: str = "wald") -> Summary:
@@ -78,7 +75,12 @@ class Results(CoefficientResults):
             Print it, or call its ``as_html``, ``as_latex`` or ``as_csv``.
         """
         limits = self.conf_int(alpha, method)
-        return summarize(self._fit, limits, alpha, method, {"AIC": self.aic, "BIC": self.bic})
+        criteria = {"AIC": self.aic, "BIC": self.bic}
+        return summarize(self._fit, limits, alpha, method, criteria, self._nuisance(alpha))
+
+    def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
+        """Give the title and table of the parameters that describe how subjects differ."""
+        return "", pd.DataFrame()
 
     @suggests_keywords
     def get_robustcov_results(
@@ -102,39 +104,7 @@ class Results(CoefficientResults):
         Results
         """
         request = CovarianceRequest(cov_type, one_step, reps, seed, n_jobs, progress)
-        return ResultsWrapper(type(self)(self._fit.with_covariance(request)))
-
-    @suggests_keywords
-    def baseline(
-        self,
-        times: Any = None,
-        kind: str = "cumulative",
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        stratum: Any = None,
-    ) -> pd.DataFrame:
-        """Give the mean curve at zero covariates, zero offsets and reference levels.
-
-        Parameters
-        ----------
-        times : array_like, optional
-            Times since the origin. By default a grid over follow-up.
-        kind : {"cumulative", "rate"}, default "cumulative"
-            The expected number of events up to each time, or its derivative.
-        alpha : float, default 0.05
-            One minus the confidence level.
-        simultaneous : bool, default False
-            Make the band hold at all of `times` at once, within each stratum.
-        stratum : optional
-            One level of the model's ``strata``. By default all are given.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by time, or by stratum
-            and time.
-        """
-        return prediction.baseline(self._fit, times, kind, alpha, simultaneous, stratum)
+        return wrap(self._fit.with_covariance(request))
 
     @suggests_keywords
     def predict(self, data: Any = None, which: str = "count", groups: Any = None) -> pd.Series:
@@ -228,50 +198,7 @@ class Results(CoefficientResults):
         """
         fit = self._fit
         changes = np.where(fit.infinite, np.nan, diagnostics.influence(fit))
-        return pd.DataFrame(changes, index=fit.sample.intervals.ids, columns=fit.design.names)
-
-    @suggests_keywords
-    def plot(
-        self,
-        ax: Any = None,
-        kind: str = "cumulative",
-        by: Any = None,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-    ) -> Any:
-        """Draw each group's fitted mean with its band, over the empirical mean.
-
-        A group's curve is averaged over the covariates of its subjects. After `remove_data` it is
-        drawn at zero covariates, with no empirical curve.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default in a new figure.
-        kind : {"cumulative", "rate"}, default "cumulative"
-            The curve, as in `baseline`.
-        by : str or False, optional
-            The categorical or 0/1 term that makes the groups, or False for one curve. By default
-            the strata, or else the first such term with at most seven levels.
-        alpha : float, default 0.05
-            One minus the confidence level.
-        simultaneous : bool, default False
-            Make each band hold at all times at once.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return plots.plot_curves(self._fit, ax, kind, by, alpha, simultaneous)
-
-    def plot_diagnostics(self) -> Any:
-        """Draw residuals over time, subjects' totals against their means, and their influence.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return plots.plot_diagnostics(self._fit)
+        return pd.DataFrame(changes, index=fit.sample.intervals.ids, columns=fit.layout.names)
 
     def remove_data(self) -> None:
         """Forget everything held by row or by subject.
@@ -335,9 +262,14 @@ for _name in ("cov_params", "conf_int", "save"):
     getattr(ResultsWrapper, _name).__doc__ = getattr(Results, _name).__doc__
 
 
+def wrap(fit: Fit) -> ResultsWrapper:
+    """Give a fit as the results of its model."""
+    return ResultsWrapper(fit.model._results(fit))
+
+
 def restore(state: saved.State) -> ResultsWrapper:
     """Rebuild results from their saved state. Saved files call this function by name."""
-    return ResultsWrapper(Results(saved.from_state(state)))
+    return wrap(saved.from_state(state))
 
 
 def load(fname: File, namespace: Mapping[str, Any] | None = None) -> ResultsWrapper:
@@ -374,4 +306,4 @@ def load(fname: File, namespace: Mapping[str, Any] | None = None) -> ResultsWrap
             else old
         )
     )
-    return ResultsWrapper(Results(replace(fit, model=fit.model._with_frame(frame))))
+    return wrap(replace(fit, model=fit.model._with_frame(frame)))

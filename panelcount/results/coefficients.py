@@ -27,7 +27,7 @@ class CoefficientResults(LikelihoodModelResults):
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
-        super().__init__(fit.model, fit.params, fit.covariance.matrix)
+        super().__init__(fit.model, fit.params, fit.matrix)
         estimate, census = fit.estimate, fit.frame.census
         self.converged, self.dispersion = bool(estimate.converged), float(estimate.dispersion)
         self.n_subjects, self.nobs = census.subjects, census.rows
@@ -41,13 +41,15 @@ class CoefficientResults(LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, which counts an estimated frailty variance as a parameter."""
+        """Akaike's criterion, which counts the frailty's parameters and smooths' effective ones."""
         return -2 * self.llf + 2 * self._fit.estimate.n_params
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, with the number of intervals as the sample size."""
-        return float(-2 * self.llf + np.log(self.nobs) * self._fit.estimate.n_params)
+        """Schwarz's criterion. Its sample size is the number of intervals, or of exact events."""
+        frame = self._fit.frame
+        size = frame.census.events if frame.layout.observed == "exact" else frame.census.rows
+        return float(-2 * self.llf + np.log(size) * self._fit.estimate.n_params)
 
     @property
     def replicates(self) -> pd.DataFrame | None:
@@ -59,7 +61,8 @@ class CoefficientResults(LikelihoodModelResults):
         index = fit.sample.intervals.ids if self.cov_type == "jackknife" else None
         if values is None:
             return None
-        return pd.DataFrame(values, index=index, columns=fit.design.names)[succeeded(values)]
+        table = pd.DataFrame(values[:, : len(fit.params)], index=index, columns=fit.layout.names)
+        return table[succeeded(values)]
 
     def cov_params(
         self,
@@ -87,7 +90,9 @@ class CoefficientResults(LikelihoodModelResults):
         rows = np.eye(len(self.params)) if r_matrix is None else np.asarray(r_matrix)
         rows = np.atleast_2d(rows if column is None else rows[column])
         sides = rows, rows if other is None else np.atleast_2d(other)
-        known = np.outer(*(estimable(side, self._fit.estimate.infinite) for side in sides))
+        known = np.outer(
+            *(estimable(self._fit.padded(side), self._fit.estimate.infinite) for side in sides)
+        )
         return np.where(known.reshape(np.shape(matrix)), matrix, np.nan)
 
     @suggests_keywords
@@ -114,8 +119,8 @@ class CoefficientResults(LikelihoodModelResults):
         if self.cov_type != "bootstrap":
             raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
         errors = fit.sandwich_errors if method == "studentized" else None
-        limits = intervals.bootstrap_interval(fit.params, fit.covariance, errors, alpha)
-        return np.where(fit.infinite[:, None], np.nan, limits)
+        limits = intervals.bootstrap_interval(fit.estimate.params, fit.covariance, errors, alpha)
+        return np.where(fit.infinite[:, None], np.nan, limits[: len(fit.params)])
 
     @suggests_keywords
     def rate_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -134,7 +139,7 @@ class CoefficientResults(LikelihoodModelResults):
             Columns ``estimate``, ``lower``, ``upper`` and Wald's ``pvalue``. Splines and terms in
             time are left out, as their coefficients are not rate ratios.
         """
-        design = self._fit.design
+        design = self._fit.layout
         wanted = np.zeros(len(self.params), dtype=bool)
         for term in design.terms:
             kinds = (design.is_baseline, design.in_time, design.is_spline)
@@ -227,7 +232,7 @@ class CoefficientResults(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        terms = {t.name: hypotheses.term_rows(self._fit, t) for t in self._fit.design.terms}
+        terms = {t.name: hypotheses.term_rows(self._fit, t) for t in self._fit.layout.terms}
         tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
         for part in combine_terms or []:
             if not (chosen := [rows for name, rows in terms.items() if part in name]):
@@ -265,4 +270,9 @@ class CoefficientResults(LikelihoodModelResults):
         labels, contrasts, coding = hypotheses.pairwise(self._fit, term_name)
         table = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)
         return MultiCompResult(
-            result_frame=table, contrasts=contrasts, contrast_labels=labels, term=term_name, term_encoding_matrix=coding)
+            result_frame=table,
+            contrasts=contrasts,
+            contrast_labels=labels,
+            term=term_name,
+            term_encoding_matrix=coding,
+        )

@@ -7,14 +7,15 @@ from panelcount.results.fit import Fit
 from panelcount.results.prediction import expected_counts
 
 
-def fitted(fit: Fit) -> Floats:
-    """Give the expected count of each fitted interval."""
-    return expected_counts(fit, fit.sample)[0]
+def by_row(fit: Fit) -> tuple[Floats, Floats]:
+    """Give the observed and expected count of each fitted row of the table."""
+    runs = fit.sample.intervals.table_rows
+    return runs.sum(fit.sample.counts), runs.sum(expected_counts(fit, fit.sample)[0])
 
 
 def pearson(fit: Fit, observed: Floats, expected: Floats) -> Floats:
     """Standardise by the variance with a frailty; no events where none are expected gives 0."""
-    variance = np.abs(expected + fit.estimate.dispersion * expected**2)
+    variance = np.abs(expected + np.nan_to_num(fit.estimate.dispersion) * expected**2)
     with np.errstate(all="ignore"):
         return np.where(observed == expected, 0.0, (observed - expected) / np.sqrt(variance))
 
@@ -22,7 +23,7 @@ def pearson(fit: Fit, observed: Floats, expected: Floats) -> Floats:
 def totals(fit: Fit) -> tuple[Floats, Floats]:
     """Give each subject's observed and expected totals."""
     subjects = fit.sample.intervals.subjects
-    return subjects.sum(fit.sample.counts), subjects.sum(fitted(fit))
+    return subjects.sum(fit.sample.counts), subjects.sum(expected_counts(fit, fit.sample)[0])
 
 
 def influence(fit: Fit) -> Floats:
@@ -30,4 +31,4 @@ def influence(fit: Fit) -> Floats:
     replicates = fit.covariance.replicates
     if fit.covariance.kind != "jackknife" or replicates is None:
         replicates = fit.resampler().jackknife(single_step=True)
-    return fit.params - replicates
+    return fit.params - replicates[:, : len(fit.params)]

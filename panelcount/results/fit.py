@@ -8,14 +8,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelcount.errors import DataWarning, counted, first_few, warn
 from panelcount.formula.design import Design, Rows
-from panelcount.formula.frame import ModelFrame, Sample
+from panelcount.formula.frame import ModelFrame
+from panelcount.formula.sample import Sample
 from panelcount.formula.scaling import covariate_columns
 from panelcount.inference.covariance import Covariance, CovarianceRequest, propagate
 from panelcount.inference.resampling import Resampler
 from panelcount.inference.sandwich import sandwich
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimate import Estimate, Estimator
-from panelcount.numerics.frailty import Gamma
+from panelcount.numerics.frailty import Law
 from panelcount.numerics.solver import Control
 
 _FEWEST_FOR_SANDWICH = 5
@@ -37,6 +38,10 @@ class Curve(Protocol):
     def increasing(self) -> bool:
         """Whether the cumulative mean is sure not to fall."""
 
+    @property
+    def log_linear_rate(self) -> bool:
+        """Whether a rate's limits belong on the log scale, which blows up where it can be zero."""
+
     def limits(self, rows: Rows) -> tuple[Floats, Floats]:
         """Give the times between which subjects like each row were followed."""
 
@@ -56,13 +61,16 @@ class FittedModel(Protocol):
     """The members of a model that results use. They are the package's own, not for users."""
 
     saved_as: ClassVar[str]
+    _results: ClassVar[Any]
     _frame: ModelFrame
 
+    @property
+    def _layout(self) -> Design: ...
     @property
     def _estimator(self) -> Estimator: ...
     @property
     def _curve(self) -> Curve: ...
-    def _frailty(self, estimate: Estimate) -> Gamma: ...
+    def _frailty(self, estimate: Estimate) -> Law: ...
     def _describe(self, estimate: Estimate) -> Description: ...
     def _with_frame(self, frame: ModelFrame) -> Self: ...
     def _to_state(self) -> dict[str, Any]: ...
@@ -100,7 +108,9 @@ class Fit:
     def with_covariance(self, request: CovarianceRequest) -> "Fit":
         """Give the same estimate with another covariance."""
         n_subjects = self.frame.census.subjects
-        needed = covariate_columns(self.design).sum() + len(self.design.strata_levels) + 1
+        design = self.design
+        plain = covariate_columns(design) & ~design.columns_where(design.is_spline)
+        needed = plain.sum() + len(design.strata_levels) + 1
         resampler = self.resampler(request.n_jobs, request.progress)
         covariance = request.compute(resampler, n_subjects >= max(needed, _FEWEST_FOR_SANDWICH))
         errors = None
@@ -137,17 +147,31 @@ class Fit:
 
     @property
     def params(self) -> Floats:
-        """The estimates."""
-        return self.estimate.params
+        """The coefficients, without any parameters of the frailty."""
+        return self.estimate.params[: len(self.layout.names)]
+
+    @property
+    def matrix(self) -> Floats:
+        """The covariance of the coefficients."""
+        return self.covariance.matrix[: len(self.params), : len(self.params)]
+
+    @property
+    def layout(self) -> Design:
+        """The design, with the terms and names of the reported coefficients."""
+        return self.model._layout
+
+    def padded(self, gradients: Floats) -> Floats:
+        """Add zeros to gradients that stop at the coefficients."""
+        return np.pad(gradients, ((0, 0), (0, len(self.estimate.params) - gradients.shape[1])))
 
     @property
     def infinite(self) -> Flags:
         """Which coefficients have no finite estimate."""
-        return np.asarray(self.estimate.infinite.any(axis=1))
+        return np.asarray(self.estimate.infinite.any(axis=1))[: len(self.params)]
 
     def errors(self, gradients: Floats) -> Floats:
         """Give the standard errors of functions of the parameters, from their gradients."""
-        return propagate(gradients, self.covariance.matrix, self.estimate.infinite)
+        return propagate(self.padded(gradients), self.covariance.matrix, self.estimate.infinite)
 
     def estimate_problems(self) -> list[tuple[str, type[Warning]]]:
         """List what makes the estimates unsafe, for a warning and for the summary."""
@@ -160,7 +184,7 @@ class Fit:
             )
             problems.append((message, ConvergenceWarning))
         if self.infinite.any():
-            names = first_few(np.array(self.design.names)[self.infinite], 10)
+            names = first_few(np.array(self.layout.names)[self.infinite], 10)
             message = (
                 f"These coefficients are infinite or not determined by the data: {names}. This "
                 "happens when a group has no events. The values shown are where the search "

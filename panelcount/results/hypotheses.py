@@ -15,7 +15,7 @@ from panelcount.results.fit import Fit
 
 def constraints(fit: Fit, hypotheses: Any) -> tuple[Floats, Floats]:
     """Read hypotheses in any form that statsmodels takes, whichever formula engine it is set to."""
-    parsed = patsy.DesignInfo(fit.design.names).linear_constraint(hypotheses)
+    parsed = patsy.DesignInfo(fit.layout.names).linear_constraint(hypotheses)
     return parsed.coefs, parsed.constants
 
 
@@ -26,7 +26,7 @@ def term_rows(fit: Fit, term: Term) -> Floats:
 
 def joint_test(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> tuple[float, int]:
     """Give the Wald statistic and its degrees of freedom; NaN if the covariance cannot tell."""
-    covariance = matrix @ fit.covariance.matrix @ matrix.T
+    covariance = matrix @ fit.matrix @ matrix.T
     by_subject = fit.covariance.kind not in ("naive", "none")
     too_few = by_subject and np.linalg.matrix_rank(matrix) >= fit.frame.census.subjects
     if too_few or not np.isfinite(fit.errors(matrix)).all():
@@ -38,7 +38,7 @@ def joint_test(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> tuple[
 
 def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats, Floats]:
     """Give labels and contrasts for each pair of a factor's levels, and the factor's coding."""
-    design = fit.design
+    design = fit.layout
     choices = {
         term.name: term
         for term in design.terms
@@ -46,10 +46,11 @@ def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats, Floats]:
     }
     if name not in choices:
         raise ValueError(f"{name!r} is not a categorical main effect.{suggestion(name, choices)}")
-    levels = design.factors[name].levels or []
+    (factor,) = choices[name].factors
+    levels = design.factors[factor].levels or []
     coded = np.zeros((len(levels), len(fit.params)))
     coded[:, choices[name].columns] = choices[name].build(
-        {name: np.arange(len(levels))}, len(levels)
+        {factor: np.arange(len(levels))}, len(levels)
     )
     pairs = list(combinations(range(len(levels)), 2))
     labels = [f"{levels[second]}-{levels[first]}" for first, second in pairs]

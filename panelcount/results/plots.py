@@ -48,7 +48,11 @@ def plot_curves(fit: Fit, ax: Any, kind: str, by: Any, alpha: float, simultaneou
 def _grouping(fit: Fit, by: Any) -> str | None:
     """Choose the factor to split by: the strata, else the first with only a few levels."""
     design = fit.design
-    mains = [term.factors[0] for term in design.terms if len(term.factors) == 1]
+    mains = [
+        term.factors[0]
+        for term in design.terms
+        if len(term.factors) == 1 and not design.in_time(term)
+    ]
     choices = [name for name in mains if _levels(fit, name)]
     if by is None:
         few = [name for name in choices if len(_levels(fit, name)) <= len(style.COLOURS)]
@@ -62,7 +66,7 @@ def _grouping(fit: Fit, by: Any) -> str | None:
 def _levels(fit: Fit, name: str) -> list[Any]:
     """Give a factor's levels; a numeric one has two if it is an indicator, and otherwise none."""
     stored, factor = fit.frame.stored, fit.design.factors[name]
-    if factor.levels is not None or stored is None or name in fit.design.time_factors:
+    if factor.levels is not None or stored is None or factor.expression.history:
         return factor.levels or []
     return [0, 1] if factor.width == 1 and np.isin(stored.rows.values[name], (0, 1)).all() else []
 
@@ -91,7 +95,9 @@ def _average_curve(
     if members is not None:
         intervals = fit.sample.intervals
         length = intervals.stop - intervals.start
-        weights = (length / intervals.subjects.sum(length)[intervals.subject])[members]
+        weights = (length / np.maximum(intervals.subjects.sum(length), 1e-300)[intervals.subject])[
+            members
+        ]
         end = intervals.stop[members].max()
     times = np.linspace(zero.min(), end, _GRID + 1)[kind == "rate" :]
     # Rows with like totals are stood for by one of them, scaled to keep their share of the total.
@@ -109,7 +115,8 @@ def _average_curve(
 
 def _empirical(fit: Fit, members: Flags, kind: str) -> tuple[Floats, Floats]:
     intervals, counts = fit.sample.intervals, fit.sample.counts
-    times, mean = empirical_mean(intervals.start[members], intervals.stop[members], counts[members])
+    rows = intervals.start[members], intervals.stop[members], counts[members]
+    times, mean = empirical_mean(*rows, at_stop=fit.frame.layout.observed == "exact")
     if kind == "cumulative":
         return times, mean
     edges = (
@@ -131,7 +138,8 @@ def _frame_curves(ax: Any, curves: list[dict[str, Floats]]) -> None:
 def plot_diagnostics(fit: Fit) -> Any:
     """Draw residuals over time, subjects' totals against their means, and subjects' influence."""
     intervals, size = fit.sample.intervals, 14 if len(fit.sample.counts) < 2000 else 3
-    residuals = diagnostics.pearson(fit, fit.sample.counts, diagnostics.fitted(fit))
+    residuals = diagnostics.pearson(fit, *diagnostics.by_row(fit))
+    times = intervals.stop[intervals.table_rows.last]
     observed, expected = diagnostics.totals(fit)
     pull = _largest_influence(fit)
     figure, (left, middle, right) = style.pyplot().subplots(
@@ -139,11 +147,11 @@ def plot_diagnostics(fit: Fit) -> Any:
     )
     dots = {"s": size, "color": style.colour(0), "alpha": 0.55, "lw": 0, "rasterized": size < 14}
 
-    left.scatter(intervals.stop, residuals, **dots)
+    left.scatter(times, residuals, **dots)
     left.axhline(0, color="0.3", lw=0.8)
-    edges = np.unique(np.quantile(intervals.stop, np.linspace(0, 1, 11)))
-    decile = np.unique(np.searchsorted(edges[1:], intervals.stop), return_inverse=True)[1]
-    means = [np.bincount(decile, v) / np.bincount(decile) for v in (intervals.stop, residuals)]
+    edges = np.unique(np.quantile(times, np.linspace(0, 1, 11)))
+    decile = np.unique(np.searchsorted(edges[1:], times), return_inverse=True)[1]
+    means = [np.bincount(decile, v) / np.bincount(decile) for v in (times, residuals)]
     left.plot(*means, color=style.colour(1), marker="o", ms=3, label="mean by decile")
     left.legend(frameon=False)
     style.finish(left, fit.design.time, "Pearson residual", "Intervals")
@@ -175,6 +183,6 @@ def _largest_influence(fit: Fit) -> Floats:
     if fit.covariance.kind == "none":
         errors = np.sqrt(np.nansum(changes**2, axis=0))
     usable = errors > 0
-    covariates = usable & covariate_columns(fit.design)
+    covariates = usable & covariate_columns(fit.layout)
     shown = covariates if covariates.any() else usable
     return np.asarray(np.abs(changes[:, shown] / errors[shown]).max(axis=1, initial=0.0))

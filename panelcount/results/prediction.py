@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelcount.arguments import check_choice, check_flag, check_fraction
 from panelcount.errors import DataError, first_few, warn
-from panelcount.formula.frame import Sample
+from panelcount.formula.sample import Sample
 from panelcount.inference import intervals
 from panelcount.numerics.arrays import Floats
 from panelcount.results.fit import Fit
@@ -19,26 +19,29 @@ _GRID = 101
 def band(
     fit: Fit, values: Floats, gradients: Floats, kind: str, alpha: float, simultaneous: bool
 ) -> dict[str, Floats]:
-    """Give a curve's estimates, standard errors and limits.
-
-    A rate's limits are not on the log scale, which would blow up where a monotone mean is flat.
-    """
+    """Give a curve's estimates, standard errors and limits; a "log" curve may take any sign."""
     check_fraction("alpha", alpha)
     check_flag("simultaneous", simultaneous)
     errors = fit.errors(gradients)
     multiplier = intervals.pointwise_multiplier(alpha)
     if simultaneous:
-        known = gradients[np.isfinite(errors)]
+        known = fit.padded(gradients)[np.isfinite(errors)]
         multiplier = intervals.simultaneous_multiplier(known, fit.covariance.matrix, alpha)
-    lower, upper = intervals.wald_limits(values, multiplier * errors, log_scale=kind != "rate")
+    lower, upper = values - multiplier * errors, values + multiplier * errors
+    if kind != "log":
+        lower, upper = intervals.wald_limits(values, multiplier * errors, _on_log_scale(fit, kind))
     return {"estimate": values, "se": errors, "lower": lower, "upper": upper}
+
+
+def _on_log_scale(fit: Fit, kind: str) -> bool:
+    return kind != "rate" or fit.curve.log_linear_rate
 
 
 def curve_at(fit: Fit, rows: Any, times: Floats, kind: str) -> tuple[Floats, Floats]:
     """Give the cumulative mean or the rate of each row at its time, with gradients."""
     if kind == "rate":
-        return fit.curve.rate(fit.params, rows, times)
-    return fit.curve.count(fit.params, rows, np.zeros(len(times)), times)
+        return fit.curve.rate(fit.estimate.params, rows, times)
+    return fit.curve.count(fit.estimate.params, rows, np.zeros(len(times)), times)
 
 
 def baseline(
@@ -55,7 +58,9 @@ def baseline(
             continue
         reference = design.reference_in(number)
         zero, last = fit.curve.limits(reference)
-        grid = np.linspace(zero[0], last[0], _GRID) if times is None else _times(times, "times")
+        grid = (
+            np.linspace(zero[0], last[0], _GRID) if times is None else checked_times(times, "times")
+        )
         rows = reference.take(np.zeros(len(grid), dtype=int))
         fit.curve.warn_outside(rows, grid)
         values, gradients = curve_at(fit, rows, grid, kind)
@@ -69,7 +74,8 @@ def baseline(
     return pd.concat(frames, names=[design.strata])
 
 
-def _times(values: Any, name: str) -> Floats:
+def checked_times(values: Any, name: str) -> Floats:
+    """Require times since the origin."""
     given = np.atleast_1d(np.asarray(values))
     if given.dtype.kind in "iuf" and given.ndim == 1 and (np.isfinite(given) & (given >= 0)).all():
         return given.astype(float)
@@ -128,7 +134,9 @@ class Prediction:
 
 def expected_counts(fit: Fit, sample: Sample) -> tuple[Floats, Floats]:
     """Give the expected count of each interval, with gradients."""
-    return fit.curve.count(fit.params, sample.rows, sample.intervals.start, sample.intervals.stop)
+    return fit.curve.count(
+        fit.estimate.params, sample.rows, sample.intervals.start, sample.intervals.stop
+    )
 
 
 def predict(fit: Fit, data: Any, which: str, groups: Any) -> Prediction:
@@ -138,27 +146,38 @@ def predict(fit: Fit, data: Any, which: str, groups: Any) -> Prediction:
         sample = fit.sample
     else:
         sample = fit.frame.read_new(data, groups, with_counts=False, separate=which == "rate")
-    stop, subjects = sample.intervals.stop, sample.intervals.subjects
+    stop, subjects, runs = (
+        sample.intervals.stop,
+        sample.intervals.subjects,
+        sample.intervals.table_rows,
+    )
     fit.curve.warn_outside(sample.rows, stop)
     if which == "count":
-        values, gradients = expected_counts(fit, sample)
+        values, gradients = map(runs.sum, expected_counts(fit, sample))
     elif which == "rate":
-        values, gradients = fit.curve.rate(fit.params, sample.rows, stop)
+        values, gradients = curve_at(fit, sample.rows.take(runs.last), stop[runs.last], which)
     else:
-        pieces = fit.curve.count(fit.params, sample.rows, subjects.previous(stop, 0.0), stop)
-        values, gradients = map(subjects.cumsum, pieces)
+        # A subject's past is unknown in a gap, so a model that uses it counts only time at risk.
+        start = sample.intervals.start if fit.design.history else subjects.previous(stop, 0.0)
+        pieces = fit.curve.count(fit.estimate.params, sample.rows, start, stop)
+        values, gradients = (subjects.cumsum(piece)[runs.last] for piece in pieces)
     # An entry row has no covariates on record, so only what is zero there can be predicted.
     at_zero = which == "count" or (which == "cumulative" and fit.frame.layout.start is None)
     mean, se = (
         sample.by_row(column, 0.0 if at_zero else np.nan, whole_table=data is not None)
         for column in (values, fit.errors(gradients))
     )
-    return Prediction(mean, se, log_scale=which != "rate")
+    return Prediction(mean, se, log_scale=_on_log_scale(fit, which))
 
 
 def forecast(fit: Fit, history: Any, until: Any, alpha: float, groups: Any) -> pd.DataFrame:
     """Forecast each subject's count from its last visit on, given its count so far."""
     check_fraction("alpha", alpha)
+    if fit.design.history:
+        raise ValueError(
+            "With carryover() or n_previous(), each future event changes the rate, so a forecast "
+            "has no closed form. Use simulate()."
+        )
     sample = fit.sample if history is None else fit.frame.read_new(history, groups, True)
     ids, subjects = sample.intervals.ids, sample.intervals.subjects
     rows, start = sample.rows.take(subjects.last), sample.intervals.stop[subjects.last]
@@ -168,7 +187,7 @@ def forecast(fit: Fit, history: Any, until: Any, alpha: float, groups: Any) -> p
             raise DataError(f"until has no time for subjects {first_few(ids[until.isna()])}.")
     elif np.ndim(until):
         raise DataError("until must be one time, or a Series of times indexed by subject.")
-    until = np.broadcast_to(_times(until, "until"), len(ids))
+    until = np.broadcast_to(checked_times(until, "until"), len(ids))
     if (past := until < start).any():
         message = f"until is before the last visit of subjects {first_few(ids[past])}"
         if past.all():
@@ -181,7 +200,7 @@ def forecast(fit: Fit, history: Any, until: Any, alpha: float, groups: Any) -> p
     frailty, spread = fit.model._frailty(fit.estimate).posterior(
         subjects.sum(sample.counts), expected
     )
-    future, gradients = fit.curve.count(fit.params, rows, start, stop)
+    future, gradients = fit.curve.count(fit.estimate.params, rows, start, stop)
     mean = frailty * future
     # The posterior mean falls with the expected total at the rate of the posterior variance.
     errors = fit.errors(frailty[:, None] * gradients - (future * spread)[:, None] * slopes)

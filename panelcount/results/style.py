@@ -22,6 +22,14 @@ def axes(ax: Any) -> Any:
     return pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1] if ax is None else ax
 
 
+def panels(count: int) -> list[Any]:
+    """Give the axes of a new figure with several panels, at most three across."""
+    across = min(count, 2 if count == 4 else 3)
+    down = -(-count // across)
+    figure = pyplot().figure(figsize=(4.8 * across, 3.8 * down), layout="constrained")
+    return [figure.add_subplot(down, across, place + 1) for place in range(count)]
+
+
 def colour(position: int) -> str:
     """Give the colour of a group."""
     return COLOURS[position % len(COLOURS)]

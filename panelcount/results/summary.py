@@ -1,11 +1,14 @@
 """What the summary of a fit says."""
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from panelcount.errors import counted
+from panelcount.formula.smooths import smooth_curves
 from panelcount.formula.terms import Term
 from panelcount.numerics.arrays import Floats
+from panelcount.results.effects import smooth_test
 from panelcount.results.fit import Fit
 from panelcount.results.hypotheses import joint_test, term_rows
 from panelcount.results.tables import Block, Summary, number, probability
@@ -15,10 +18,15 @@ _FEW_SUBJECTS = 100
 
 
 def summarize(
-    fit: Fit, limits: Floats, alpha: float, method: str, criteria: dict[str, float]
+    fit: Fit,
+    limits: Floats,
+    alpha: float,
+    method: str,
+    criteria: dict[str, float],
+    nuisance: tuple[str, pd.DataFrame],
 ) -> Summary:
     """Assemble the summary: covariates first, then the baseline, then one line for each spline."""
-    design, description = fit.design, fit.model._describe(fit.estimate)
+    design, description = fit.layout, fit.model._describe(fit.estimate)
     errors = fit.errors(np.eye(len(fit.params)))
     with np.errstate(all="ignore"):
         z = fit.params / errors
@@ -42,7 +50,11 @@ def summarize(
     blocks = [
         coefficients("Covariates", [term for term in plain if not design.is_baseline(term)]),
         coefficients("Baseline", [term for term in plain if design.is_baseline(term)]),
-        _splines(fit),
+        *_splines(fit),
+        Block(
+            [nuisance[0], "estimate", "std err", *header[-2:]],
+            [[str(name), *map(number, row)] for name, row in nuisance[1].iterrows()],
+        ),
     ]
     facts = [("Formula", " ".join(fit.frame.formula.split())), *description.facts]
     if design.strata is not None:
@@ -61,13 +73,19 @@ def summarize(
     return Summary(description.title, facts, blocks, notes)
 
 
-def _splines(fit: Fit) -> Block:
-    rows = []
-    for term in filter(fit.design.is_spline, fit.design.terms):
-        statistic, freedom = joint_test(fit, term_rows(fit, term))
-        pvalue = stats.chi2.sf(statistic, freedom)
-        rows.append([term.name, str(freedom), number(statistic, 2), probability(pvalue)])
-    return Block(["Splines", "df", "chi2", "P>chi2"], rows)
+def _splines(fit: Fit) -> list[Block]:
+    curves, plain, penalized = smooth_curves(fit.layout), [], []
+    for term in filter(fit.layout.is_spline, fit.layout.terms):
+        if all(curve.term is not term for curve in curves):
+            statistic, freedom = joint_test(fit, term_rows(fit, term))
+            pvalue = stats.chi2.sf(statistic, freedom)
+            plain.append([term.name, str(freedom), number(statistic, 2), probability(pvalue)])
+    for curve in curves:
+        edf, statistic, freedom, pvalue = smooth_test(fit, curve)
+        cells = f"{abs(edf):.2f}", str(freedom), number(statistic, 2), probability(pvalue)
+        penalized.append([curve.name, *cells])
+    header = ["df", "chi2", "P>chi2"]
+    return [Block(["Splines", *header], plain), Block(["Smooths", "edf", *header], penalized)]
 
 
 def _covariance_name(fit: Fit) -> str:
@@ -90,10 +108,9 @@ def _data_facts(fit: Fit) -> list[tuple[str, str]]:
     )
     reading = "running totals" if census.cumulative else "increments"
     source = "as given" if census.cumulative_given else "read from the data"
-    facts = [
-        ("Data", ", ".join(counted(size, noun) for size, noun in sizes)),
-        ("Response", f"{reading} ({source})"),
-    ]
+    facts = [("Data", ", ".join(counted(size, noun) for size, noun in sizes))]
+    if fit.frame.layout.observed == "panel":
+        facts.append(("Response", f"{reading} ({source})"))
     dropped = [f"{counted(census.dropped_rows, 'row')} with missing values"] * bool(
         census.dropped_rows
     )

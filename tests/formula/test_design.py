@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import panelcount as pcm
 from panelcount.formula.frame import build_frame
+from panelcount.models.gee_curve import after_earliest_entry
 
 ARGUMENTS = dict.fromkeys(["groups", "time", "start", "origin", "cumulative"]) | {"missing": "drop"}
 
@@ -22,7 +23,7 @@ ARGUMENTS = dict.fromkeys(["groups", "time", "start", "origin", "cumulative"]) |
     ],
 )
 def test_columns_and_names_are_patsys(bladder, terms):
-    frame = build_frame(f"N ~ {terms}", bladder, **ARGUMENTS)
+    frame = build_frame(f"N ~ {terms}", bladder, evaluated_starts=after_earliest_entry, **ARGUMENTS)
     expected = patsy.dmatrix(terms, bladder)
     assert frame.design.names == expected.design_info.column_names
     assert_allclose(

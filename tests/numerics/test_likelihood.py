@@ -2,14 +2,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.tools.numdiff import approx_fprime
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from panelcount.numerics.frailty import Gamma
-from panelcount.numerics.information import Linearization
-from panelcount.numerics.likelihood import CountLikelihood
-from panelcount.numerics.means import Increments, RunningTotals
+from panelcount.numerics.families import ByVariance, GammaMixtureFamily, GIGFamily, Known
+from panelcount.numerics.frailty import Conditional, Gamma
+from panelcount.numerics.kernel import Weighted
+from panelcount.numerics.likelihood import CountLikelihood, EventTimes
+from panelcount.numerics.means import Increments, LogLinear, RunningTotals
+from panelcount.numerics.quadrature import Cells, IntegratedRate
 from panelcount.numerics.segments import Segments
 
+START, STOP = np.array([[0, 1, 3, 2, 0, 2, 3], [1, 2, 5, 4, 2, 3, 7]], dtype=float)
+X = np.array([0.2, 0.5, -1, 1, 0, 0.3, 0.3])
 SUBJECTS = Segments(np.array([0, 0, 0, 1, 2, 2, 2]))
 COUNTS = np.array([1.0, 0, 3, 2, 0, 4, 1])
 WEIGHTS = np.array([2.0, 0.5, 1])
@@ -17,44 +21,79 @@ PARAMS = np.array([0.3, 0.8, -0.4])
 
 
 def increments():
-    start, stop = np.array([[0, 1, 3, 2, 0, 2, 3], [1, 2, 5, 4, 2, 3, 7]], dtype=float)
-    x = np.array([0.2, 0.5, -1, 1, 0, 0.3, 0.3])
+    start, stop, x = START, STOP, X
     level = np.column_stack([np.ones(7), np.log(stop), x])
     rise = np.outer(np.log(stop / np.where(start > 0, start, stop)), [0, 1, 0])
     return Increments(level, np.zeros(7), rise, np.where(start > 0, 0, np.inf))
 
 
-@pytest.mark.parametrize("variance", [0.0, 0.7])
-@pytest.mark.parametrize("mean", [increments(), RunningTotals(increments(), SUBJECTS)])
-def test_derivatives_match_numerical_ones(mean, variance):
-    likelihood = CountLikelihood(mean, COUNTS, SUBJECTS, WEIGHTS, Gamma(variance))
-    gradient, curvature = likelihood.derivatives(PARAMS)
-    assert_allclose(gradient, approx_fprime(PARAMS, likelihood.value, centered=True), rtol=1e-7)
-    numerical = approx_fprime(PARAMS, lambda p: likelihood.derivatives(p)[0], centered=True)
-    assert_allclose(curvature, -numerical, rtol=1e-6)
+def integrated():
+    pattern = np.array([0, 0, 0, 1, 1, 0, 0])
+    cells = Cells.covering(pattern, START, STOP, np.array([1.5, 4]))
+    nodes = (cells.points()[0] * (1 + cells.pattern[:, None]) / 5).reshape(-1, 1)
+    rule = cells.rule(pattern, START, STOP)
+    rows, timed = np.column_stack([np.ones(7), X]), np.array([False, True, False])
+    return IntegratedRate(timed, rows, X / 9, np.sin(nodes), nodes[:, 0] / 9, rule)
+
+
+MEANS = {
+    "increments": increments(),
+    "running totals": RunningTotals(increments(), SUBJECTS),
+    "integrated": integrated(),
+    "log-linear": LogLinear(increments().level, X, STOP - START),
+}
+FAMILIES = {
+    "none": (Known(Gamma()), []),
+    "fixed": (Known(Conditional()), []),
+    "gamma": (ByVariance(0.3), [1.0]),
+    "inverse gaussian": (ByVariance(0.3, "inverse_gaussian"), [1.0]),
+    "lognormal": (ByVariance(0.3, "lognormal"), [1.0]),
+    "gig": (GIGFamily(0.3), [1.0, -1.0]),
+    "mixture": (GammaMixtureFamily(0.3), [0.5, 2.0, -0.4]),
+}
+CASES = [(mean, "gamma") for mean in MEANS] + [("integrated", family) for family in FAMILIES]
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(("mean", "family"), CASES)
+def test_derivatives_match_numerical_ones(mean, family, exact):
+    family, own = FAMILIES[family]
+    events = EventTimes(np.arange(9.0).reshape(3, 3), np.ones(3)) if exact else None
+    kernel, params = (
+        CountLikelihood(MEANS[mean], COUNTS, SUBJECTS, family, events),
+        np.append(PARAMS, own),
+    )
+    at = kernel.evaluate(params)
+    assert_allclose(at.scores, approx_fprime(params, kernel.values, centered=True), atol=1e-6)
+    assert_allclose(at.gradient(WEIGHTS), WEIGHTS @ at.scores, atol=1e-12)
+    # The frailty's own second derivatives are finite differences, good to about 1e-6.
+    hessians = np.array([approx_hess(params, lambda p, i=i: kernel.values(p)[i]) for i in range(3)])
+    assert_allclose(at.total(WEIGHTS), -np.tensordot(WEIGHTS, hessians, 1), atol=1e-4)
+    assert_allclose(at.times(params), -hessians @ params, atol=1e-4)
 
 
 @pytest.mark.parametrize("variance", [0.0, 0.7])
 def test_scores_and_information_are_those_of_the_dense_covariance(variance):
-    likelihood = CountLikelihood(increments(), COUNTS, SUBJECTS, np.ones(3), Gamma(variance))
-    free = np.full(3, True)
-    equations = Linearization(*likelihood.linearize(PARAMS, free), np.eye(3), free)
+    at = CountLikelihood(increments(), COUNTS, SUBJECTS, Known(Gamma(variance))).evaluate(PARAMS)
     means = increments().values(PARAMS)
     slopes = approx_fprime(PARAMS, increments().values, centered=True)
     for subject in range(3):
         rows = SUBJECTS.owner == subject
         inverse = np.linalg.inv(np.diag(means[rows]) + variance * np.outer(*[means[rows]] * 2))
-        score = slopes[rows].T @ inverse @ (COUNTS - means)[rows]
         information = slopes[rows].T @ inverse @ slopes[rows]
-        assert_allclose(equations.scores[subject], score, rtol=1e-6)
-        assert_allclose(equations.subject_information(0, 3)[subject], information, rtol=1e-6)
-        assert_allclose(equations.information(np.eye(3)[subject]), information, rtol=1e-6)
-        after = equations.scores_after(PARAMS)[subject]
-        assert_allclose(after, score - information @ PARAMS, rtol=1e-6)
+        assert_allclose(
+            at.scores[subject], slopes[rows].T @ inverse @ (COUNTS - means)[rows], rtol=1e-6
+        )
+        assert_allclose(at.expected_information().total(np.eye(3)[subject]), information, rtol=1e-6)
+        assert_allclose(
+            at.expected_information().times(PARAMS)[subject], information @ PARAMS, rtol=1e-6
+        )
 
 
 def test_loglike_is_negative_binomial_times_multinomial():
-    likelihood = CountLikelihood(increments(), COUNTS, SUBJECTS, WEIGHTS, Gamma(0.5))
+    likelihood = Weighted(
+        CountLikelihood(increments(), COUNTS, SUBJECTS, Known(Gamma(0.5))), WEIGHTS
+    )
     means, expected = increments().values(PARAMS), 0.0
     for subject, weight in enumerate(WEIGHTS):
         y, mu = COUNTS[SUBJECTS.owner == subject], means[SUBJECTS.owner == subject]

@@ -1,0 +1,94 @@
+"""Columns that describe a subject's own past events, and the intervals on which they are constant."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelcount.data.intervals import Intervals
+from panelcount.numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class HistoryColumn:
+    """One fact about the events before a moment.
+
+    `kind` is "count" for their number, "inside" for whether the last one's window of length `delta`
+    is still open, or "opened" for when that window opened. With `from_event` it opens at the event,
+    and otherwise when the subject is next at risk.
+    """
+
+    kind: str
+    delta: float = np.inf
+    from_event: bool = False
+
+    @property
+    def name(self) -> str:
+        """A name for the column that no table would use."""
+        return f"<{self.kind} {self.delta!r} {self.from_event}>"
+
+
+def split_by_history(
+    intervals: Intervals, counts: Floats, wanted: Iterable[HistoryColumn]
+) -> tuple[Intervals, Floats, dict[str, Floats]]:
+    """Cut intervals where a window closes; give the pieces, their counts and the columns.
+
+    An interval that ends in several tied events keeps one, and each of the others gets a piece of
+    no length, which follows it at once.
+    """
+    wanted = list(wanted)
+    intervals, counts = _one_event_a_row(intervals, counts)
+    for column in wanted:
+        closes = _closes(intervals, counts, column)
+        intervals, counts = _cut(intervals, counts, closes)
+    columns = {}
+    for column in wanted:
+        if column.kind == "count":
+            known = np.nan_to_num(counts)
+            columns[column.name] = intervals.subjects.cumsum(known) - known
+            continue
+        inside = _closes(intervals, counts, column) >= intervals.stop
+        value = 1.0 if column.kind == "inside" else _opened(intervals, counts, column)
+        columns[column.name] = np.where(inside, value, 0.0)
+    return intervals, counts, columns
+
+
+def _one_event_a_row(intervals: Intervals, counts: Floats) -> tuple[Intervals, Floats]:
+    source = np.repeat(np.arange(len(counts)), np.fmax(counts, 1).astype(int))
+    pieces = intervals.repeated(source)
+    start = np.where(np.diff(source, prepend=-1) == 0, pieces.stop, pieces.start)
+    return replace(pieces, start=start), np.minimum(counts[source], 1)
+
+
+def _opened(intervals: Intervals, counts: Floats, column: HistoryColumn) -> Floats:
+    """Give the time at which each row's latest window opened; minus infinity if there is none."""
+    subjects = intervals.subjects
+    follows = subjects.previous(counts, 0.0) > 0
+    opens = subjects.previous(intervals.stop, 0.0) if column.from_event else intervals.start
+    source = np.maximum.accumulate(np.where(follows | subjects.opens, np.arange(len(counts)), 0))
+    return np.where(follows, opens, -np.inf)[source]
+
+
+def _closes(intervals: Intervals, counts: Floats, column: HistoryColumn) -> Floats:
+    """Give the time at which that window closes, moved onto an end of the row if within rounding.
+
+    So an event exactly `delta` after another is inside its window, though 0.1 + 0.7 < 0.8 in floats.
+    """
+    opened = _opened(intervals, counts, column)
+    if np.isinf(column.delta):
+        return np.where(np.isfinite(opened), np.inf, -np.inf)
+    closes, slack = opened + column.delta, 1e-9 * column.delta + 1e-13 * intervals.stop
+    for end in (intervals.start, intervals.stop):
+        closes = np.where(np.abs(closes - end) <= slack, end, closes)
+    return closes
+
+
+def _cut(intervals: Intervals, counts: Floats, times: Floats) -> tuple[Intervals, Floats]:
+    """Cut each row whose time lies strictly inside it; its events stay with the second piece."""
+    inside = (intervals.start < times) & (times < intervals.stop)
+    source = np.repeat(np.arange(len(counts)), 1 + inside)
+    second = np.diff(source, prepend=-1) == 0
+    first, pieces = np.roll(second, -1), intervals.repeated(source)
+    start = np.where(second, times[source], pieces.start)
+    stop = np.where(first, times[source], pieces.stop)
+    return replace(pieces, start=start, stop=stop), counts[source] * ~first

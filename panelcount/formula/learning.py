@@ -1,0 +1,113 @@
+"""Fixing a design on the rows to be fitted: knots, levels, codings and the reference row."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from panelcount.errors import DataError
+from panelcount.formula.design import Design, Rows
+from panelcount.formula.expression import Columns, columns_of
+from panelcount.formula.factors import Factor, learn_factor
+from panelcount.formula.parse import Formula
+from panelcount.formula.terms import Term, code_terms
+from panelcount.limits import check_limit
+from panelcount.numerics.arrays import Flags, Floats
+
+
+def learn_design(
+    formula: Formula,
+    columns: Columns,
+    labels: pd.Index,
+    time: str,
+    strata: str | None,
+    knot_rows: Flags,
+    starts: Floats,
+) -> tuple[Design, Rows]:
+    """Give the design, and the rows that it was fixed on.
+
+    Transforms of time learn from the `knot_rows` alone. Splines in time then widen their bounds to
+    hold every row's time and start; a start of NaN needs no holding.
+    """
+    timed = [name for name, item in formula.factors.items() if time in item.columns.values()]
+    chosen = {name: c[knot_rows].reset_index(drop=True) for name, c in columns.items()}
+    wider = {name: pd.concat([c, c], ignore_index=True) for name, c in columns.items()}
+    wider[time] = pd.Series(np.append(columns[time], np.fmin(starts, columns[time])))
+    factors, values, contrasts = {}, {}, {}
+    for name, expression in formula.factors.items():
+        fitted = expression.learn(chosen, wider) if name in timed else expression.learn(columns)
+        factors[name], values[name], contrasts[name] = learn_factor(
+            fitted, columns, labels, categorical=name == strata
+        )
+        if name in timed and factors[name].levels in ([False], [True]):  # It may differ in between.
+            factors[name] = replace(factors[name], levels=[False, True])
+    for name, factor in factors.items():
+        _check_factor(name, factor, name in timed, name in formula.offsets, name == strata)
+
+    terms = list(formula.terms)
+    if strata is not None:
+        of_time = {name for name in timed if columns_of([factors[name].expression]) == [time]}
+        terms = [(strata,)] + [(strata, *t) if set(t) <= of_time else t for t in terms if t]
+    if not terms:
+        raise DataError("The formula leaves nothing to estimate.")
+    # Beside a curve for everyone, a varying effect is each level's difference from the reference.
+    shared = [columns_of([factors[t[0]].expression]) for t in terms if len(t) == 1]
+    implied = [
+        (name,) for name in formula.varying if columns_of([factors[name].expression]) in shared
+    ]
+    coded, names = code_terms(terms, factors, contrasts, implied)
+    coded = [
+        replace(t, name=t.factors[-1]) if set(t.factors) & set(formula.varying) else t
+        for t in coded
+    ]
+    check_limit("design columns", len(names), "The formula", "Use fewer terms.")
+    check_limit("design cells", len(names) * len(labels), "The formula", "Use fewer terms.")
+
+    beside_time = [n for n in columns_of(factors[name].expression for name in timed) if n != time]
+    rows = Rows(
+        len(labels),
+        {name: value for name, value in values.items() if name not in timed},
+        {name: columns[name] for name in beside_time},
+    )
+    reference = Rows(
+        1,
+        {name: _reference_value(name, factors[name], coded) for name in rows.values},
+        {name: _reference_cell(column) for name, column in rows.columns.items()},
+    )
+    return Design(
+        time, factors, coded, list(formula.offsets), names, strata, reference, formula.varying
+    ), rows
+
+
+def _check_factor(name: str, factor: Factor, timed: bool, offset: bool, strata: bool) -> None:
+    if timed and not factor.rowwise:
+        raise DataError(
+            f"{name} depends on other rows than its own, so it is no function of time. Write out "
+            "the constants it uses, or use center() or standardize()."
+        )
+    if offset and (factor.levels is not None or factor.width != 1):
+        raise DataError(f"{name} must be one column of numbers.")
+    if not strata and factor.levels is not None and len(factor.levels) < 2:
+        raise DataError(
+            f"{name} is {factor.levels[0]!r} in every row used, so it has no effect to estimate. "
+            "Remove it from the formula."
+        )
+
+
+def _reference_value(name: str, factor: Factor, terms: list[Term]) -> np.ndarray:
+    """Give zero, or the level that the contrasts leave out (the first if they leave out none)."""
+    if factor.levels is None:
+        return np.zeros((1, factor.width))
+    for coded, contrast in (
+        item for term in terms for product in term.products for item in product
+    ):
+        if coded == name and contrast is not None and not contrast.any(axis=1).all():
+            return np.array([contrast.any(axis=1).argmin()])
+    return np.array([0])
+
+
+def _reference_cell(column: pd.Series) -> pd.Series:
+    """Give zero for a column of numbers, and the first level for any other."""
+    if column.dtype.kind in "iuf":
+        return pd.Series([0], dtype=column.dtype)
+    return column.sort_values().iloc[:1].reset_index(drop=True)

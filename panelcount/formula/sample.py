@@ -1,0 +1,178 @@
+"""The rows of a table that a formula can use, as sorted intervals with counts and covariates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcount.data import counts as response
+from panelcount.data.history import HistoryColumn, split_by_history
+from panelcount.data.intervals import Intervals, read_intervals
+from panelcount.data.layout import Layout
+from panelcount.data.table import Table, plain_column
+from panelcount.errors import DataError, counted, first_few, warn
+from panelcount.formula.design import Rows
+from panelcount.formula.expression import Expression, columns_of
+from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.plain import pack, unpack
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Sorted intervals with their counts and covariates.
+
+    `index` is that of the user's whole table. `entry_rows` are the positions in it of any intervals
+    of no length that were set aside.
+    """
+
+    intervals: Intervals
+    counts: Floats
+    rows: Rows
+    index: pd.Index
+    entry_rows: Ints
+
+    def by_row(self, values: Floats, at_entry: float = 0.0, whole_table: bool = False) -> pd.Series:
+        """Put values for `intervals.table_rows` in the user's order; entry rows get `at_entry`.
+
+        Rows that were dropped are left out, or are NaN if the `whole_table` is asked for.
+        """
+        placed = np.full(len(self.index), np.nan)
+        placed[self.entry_rows], placed[self.intervals.row[self.intervals.table_rows.first]] = (
+            at_entry,
+            values,
+        )
+        kept = slice(None) if whole_table else np.union1d(self.intervals.row, self.entry_rows)
+        return pd.Series(placed[kept], index=self.index[kept])
+
+    def to_state(self) -> dict[str, Any]:
+        """Describe the sample in plain values."""
+        intervals = {name: getattr(self.intervals, name) for name in Intervals.__annotations__}
+        return {
+            "intervals": pack(intervals),
+            "counts": self.counts,
+            "rows": self.rows.to_state(),
+            "index": pack(self.index),
+            "entry_rows": self.entry_rows,
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Sample":
+        """Undo `to_state`."""
+        intervals, rows = Intervals(**unpack(state["intervals"])), Rows.from_state(state["rows"])
+        return cls(intervals, state["counts"], rows, unpack(state["index"]), state["entry_rows"])
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A table on its way to a `Sample`: all its intervals, with counts that may be missing."""
+
+    table: Table
+    layout: Layout
+    name: str
+    intervals: Intervals
+    counts: Floats
+    cumulative: bool
+    entry_rows: Ints
+    history: dict[str, Floats]
+
+    @classmethod
+    def of(
+        cls, table: Table, layout: Layout, counted_by: Expression | None, cumulative: bool | None
+    ) -> "Reading":
+        """Read the intervals, and their counts as increments; all zero if there is no response."""
+        intervals, none = read_intervals(table, layout), np.zeros(0, dtype=int)
+        if counted_by is None:
+            return cls(table, layout, "", intervals, np.zeros(len(intervals)), False, none, {})
+        name, counts = counted_by.code, _read_response(table, counted_by, intervals)
+        if cumulative is None:
+            cumulative = response.are_running_totals(counts, name, intervals)
+        if cumulative:
+            counts, intervals = response.to_increments(counts, name, intervals)
+        counts[response.find_entry_rows(counts, name, intervals, layout)] = 0
+        return cls(table, layout, name, intervals, counts, bool(cumulative), none, {})
+
+    def keep(self, wanted: Flags) -> "Reading":
+        """Select intervals; an error if none is left."""
+        if not wanted.any():
+            raise DataError("No row has an interval of some length and all the formula's values.")
+        history = {name: values[wanted] for name, values in self.history.items()}
+        intervals, counts = self.intervals.keep(wanted), self.counts[wanted]
+        return replace(self, intervals=intervals, counts=counts, history=history)
+
+    def without_entry_rows(self) -> "Reading":
+        """Set aside the rows with no length and no events."""
+        entry = response.find_entry_rows(self.counts, self.name, self.intervals, self.layout)
+        return replace(self.keep(~entry), entry_rows=self.intervals.row[entry])
+
+    def with_history(self, wanted: Mapping[str, HistoryColumn]) -> "Reading":
+        """Work out columns from past events. This comes first, so that dropped rows' events count."""
+        if not wanted:
+            return self
+        if self.layout.observed != "exact":
+            raise DataError(
+                "carryover() and n_previous() need the time of every event, and panel counts say "
+                "only which interval it fell in. If rows are event times, pass observed='exact'."
+            )
+        intervals, counts, history = split_by_history(self.intervals, self.counts, wanted.values())
+        return replace(self, intervals=intervals, counts=counts, history=history)
+
+    def complete(self, needed: Sequence[str], missing: str) -> "Reading":
+        """Drop the intervals that lack a count or a covariate, with a warning, or refuse them."""
+        absent = {name: self.table[name].isna().to_numpy()[self.intervals.row] for name in needed}
+        absent = {self.name: np.isnan(self.counts), **absent}
+        dropped = np.any(list(absent.values()), axis=0)
+        if not dropped.any():
+            return self
+        culprits = first_few(repr(name) for name, rows in absent.items() if rows.any())
+        rows = counted(len(np.unique(self.intervals.row[dropped])), "row")
+        where = f"{rows} with missing values in {culprits} ({self.intervals.describe(dropped)})"
+        if missing == "raise":
+            raise DataError(f"The table has {where}. Fill them in, or pass missing='drop'.")
+        if dropped.all():
+            raise DataError(f"No row can be used: the table has {where}.")
+        merging = (
+            " A missing running total merges its interval into the next, unless a gap parts them."
+        )
+        warn(
+            f"Dropped {where}. A dropped interval is a gap in follow-up."
+            + merging * bool(self.cumulative and absent[self.name].any())
+        )
+        return self.keep(~dropped)
+
+    @property
+    def table_order(self) -> Ints:
+        """The intervals in the order of the user's table.
+
+        Formulas are evaluated in this order, so that one which reaches outside the table lines up.
+        """
+        return np.argsort(self.intervals.row, kind="stable")
+
+    def columns(self, needed: Sequence[str]) -> tuple[dict[str, pd.Series], pd.Index]:
+        """Give the intervals' columns, time and history included, and labels, in `table_order`."""
+        order = self.table_order
+        rows = self.intervals.row[order]
+        columns = {name: plain_column(self.table[name].iloc[rows]) for name in needed}
+        derived = {**self.history, self.layout.time: self.intervals.stop}
+        columns |= {name: pd.Series(values[order]) for name, values in derived.items()}
+        return columns, self.table.index[rows]
+
+    def sample(self, rows: Rows) -> Sample:
+        """Finish, given the design's rows in `table_order`."""
+        rows = rows.take(np.argsort(self.table_order))
+        return Sample(self.intervals, self.counts, rows, self.table.index, self.entry_rows)
+
+
+def _read_response(table: Table, expression: Expression, intervals: Intervals) -> Floats:
+    columns = {name: table[name] for name in columns_of([expression])}
+    values = expression.evaluate(columns)
+    if np.shape(values) != (len(table),):
+        raise DataError(f"The response {expression.code!r} must give one count for each row.")
+    values = plain_column(pd.Series(values))
+    for column in columns.values():
+        if column.isna().any():
+            values = plain_column(values.astype(object).where(column.notna()))
+    if values.dtype == object:
+        values = values.replace({True: "1", False: "0"})
+    return response.read_counts(table, values, expression.code, intervals)

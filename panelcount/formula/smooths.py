@@ -1,0 +1,54 @@
+"""The penalised curves of a design."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelcount.errors import DataError
+from panelcount.formula.design import Design
+from panelcount.formula.splines import PenalizedSpline
+from panelcount.formula.terms import Term
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.smoothing import Smooth
+
+
+@dataclass(frozen=True)
+class SmoothCurve:
+    """One curve with its own smoothing parameter: a ``ps`` term has one for each of its levels."""
+
+    name: str
+    term: Term
+    spline: PenalizedSpline
+    columns: Ints
+
+    @property
+    def penalized(self) -> Ints:
+        """The columns that the penalty reaches."""
+        return self.columns[self.spline.order - 1 :]
+
+    def smooth(self, basis: Floats) -> Smooth:
+        """Describe the penalty in working coordinates, which only rescale these columns."""
+        units = np.diag(basis)[self.penalized] ** 2
+        return Smooth(self.penalized, units, self.spline.adaptive, self.spline.smoothing)
+
+
+def smooth_curves(design: Design) -> list[SmoothCurve]:
+    """List the penalised curves."""
+    widths, curves = {name: factor.width for name, factor in design.factors.items()}, []
+    for term in design.terms:
+        own = [name for name in term.factors if design.factors[name].expression.calls("ps")]
+        if len(own) > 1:
+            raise DataError(
+                f"{term.name} multiplies two penalised splines, which is not supported."
+            )
+        if not own:
+            continue
+        spline = design.factors[own[0]].expression.transform()
+        along = term.coordinates(widths)[own[0]]
+        # Columns at the same place along the spline come in the order of the curves.
+        table = term.first + np.argsort(along, kind="stable").reshape(spline.df, -1).T
+        for columns in table:
+            level = design.names[columns[0]].replace(f"{own[0]}[0]", "").strip(":")
+            name = term.name if len(table) == 1 else f"{term.name} {level}"
+            curves.append(SmoothCurve(name, term, spline, columns))
+    return curves

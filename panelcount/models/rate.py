@@ -1,0 +1,196 @@
+"""A formula as the log of a rate: its integral over intervals, and its value at moments."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelcount.errors import ExtrapolationWarning, warn
+from panelcount.formula.design import Design, Rows
+from panelcount.formula.scaling import Scaling
+from panelcount.formula.scope import BASES
+from panelcount.limits import check_limit
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.means import LogLinear, Mean
+from panelcount.numerics.quadrature import ORDER, Cells, IntegratedRate
+
+_FIRST_CELLS = 8
+
+
+@dataclass(frozen=True)
+class Integral:
+    """Some rows' intervals, with cells fine enough to integrate their rate.
+
+    `shapes` holds one row for each pattern. There are no `cells` if the rate is constant in time.
+    """
+
+    design: Design
+    rows: Rows
+    start: Floats
+    stop: Floats
+    pattern: Ints
+    shapes: Rows
+    cells: Cells | None
+
+    @classmethod
+    def over(cls, design: Design, rows: Rows, start: Floats, stop: Floats) -> "Integral":
+        """Make the first cells, which end at every knot."""
+        lasting = np.flatnonzero(stop > start)
+        if not design.time_factors or not lasting.size:
+            return cls(design, rows, start, stop, np.zeros(rows.size, dtype=int), rows, None)
+        shaping = {name for term in design.terms if design.in_time(term) for name in term.factors}
+        own = replace(rows, values={n: v for n, v in rows.values.items() if n in shaping})
+        pattern = np.zeros(rows.size, dtype=int)
+        pattern[lasting] = _patterns(own.take(lasting))
+        shapes = own.take(lasting[np.unique(pattern[lasting], return_index=True)[1]])
+        breaks = [np.linspace(start.min(), stop.max(), _FIRST_CELLS + 1)]
+        for expression in (design.factors[name].expression for name in design.time_factors):
+            breaks += [expression.transform(slot).breaks() for slot in expression.slots_of(*BASES)]
+        edges = np.unique(np.concatenate(breaks))
+        cells = Cells.covering(pattern[lasting], start[lasting], stop[lasting], edges)
+        return cls(design, rows, start, stop, pattern, shapes, cells)
+
+    def _at(self, pattern: Ints, times: Floats) -> tuple[Floats, Floats]:
+        size = len(times) * len(self.design.names)
+        check_limit("design cells", size, "Integrating the rate", "Use fewer terms in time.")
+        return self.design.time_matrix(self.shapes.take(pattern), times)
+
+    def _at_nodes(self) -> tuple[Floats, Floats]:
+        assert self.cells is not None
+        return self._at(np.repeat(self.cells.pattern, ORDER), self.cells.points()[0].ravel())
+
+    def typical_matrix(self) -> Floats:
+        """Give a matrix in which each column takes the values it has over these intervals."""
+        timed = self.design.columns_where(self.design.in_time)
+        at_rows = self.design.row_matrix(self.rows)[0]
+        if self.cells is None:
+            return at_rows
+        at_nodes = self._at_nodes()[0]
+        matrix = np.empty((max(len(at_rows), len(at_nodes)), len(timed)))
+        for columns, part in ((~timed, at_rows), (timed, at_nodes)):
+            matrix[:, columns] = part[np.arange(len(matrix)) % len(part)]
+        return matrix
+
+    def refined_for_any(self, scaling: Scaling) -> "Integral":
+        """Refine the cells around the jumps, peaks and waves of the columns themselves."""
+        timed = self.design.columns_where(self.design.in_time)
+        shifts = 1.5 + np.sin(np.arange(timed.sum()))  # so that no two columns cancel
+
+        def log_rate(pattern: Ints, times: Floats) -> Floats:
+            matrix, offset = self._at(pattern, times)
+            return np.log1p(np.sum((scaling.apply(matrix, timed) + shifts) ** 2, axis=1)) + offset
+
+        return self if self.cells is None else replace(self, cells=self.cells.refined(log_rate))
+
+    def refined_for(self, params: Floats) -> "Integral":
+        """Refine the cells for the rate that some coefficients give."""
+        if self.cells is None:
+            return self
+        return replace(self, cells=self.cells.refined(lambda p, t: self._log_rate(params, p, t)))
+
+    def _log_rate(self, params: Floats, pattern: Ints, times: Floats) -> Floats:
+        matrix, offset = self._at(pattern, times)
+        return matrix @ params[self.design.columns_where(self.design.in_time)] + offset
+
+    def diverges(self, params: Floats) -> bool:
+        """Tell whether the rate is so steep at time 0 that even the logged cells miss part of it."""
+        if self.cells is None or not self.cells.logged.any():
+            return False
+        ladder = self.cells.take(self.cells.logged)
+        mass = self._log_rate(params, ladder.pattern, ladder.low) + np.log(ladder.low)
+        return bool(mass[ladder.low < 1e-100 * self.stop.max()].max() > mass.max() - 14)
+
+    def mean(self, scaling: Scaling | None = None) -> Mean:
+        """Give the intervals' expected counts, in working coordinates if there is a `scaling`."""
+        timed = self.design.columns_where(self.design.in_time)
+        at_rows, offset = self.design.row_matrix(self.rows)
+        scaling = scaling or Scaling.none(len(timed))
+        at_rows = scaling.apply(at_rows, ~timed)
+        if self.cells is None:
+            matrix = np.zeros((self.rows.size, len(timed)))
+            matrix[:, ~timed] = at_rows
+            return LogLinear(matrix, offset, self.stop - self.start)
+        at_nodes, node_offset = self._at_nodes()
+        lasting, anywhere = self.stop > self.start, self.cells.high[0]
+        start, stop = np.where(lasting, [self.start, self.stop], anywhere)
+        rule = self.cells.rule(self.pattern, start, stop)
+        return IntegratedRate(
+            timed, at_rows, offset, scaling.apply(at_nodes, timed), node_offset, rule
+        )
+
+
+def _patterns(rows: Rows) -> Ints:
+    """Number the distinct rows."""
+    pattern = np.zeros(rows.size, dtype=int)
+    columns = [
+        column for values in rows.values.values() for column in values.reshape(rows.size, -1).T
+    ]
+    for column in (*columns, *rows.columns.values()):
+        codes = pd.factorize(column, sort=True)[0]
+        pattern = np.unique(pattern * (codes.max() + 1) + codes, return_inverse=True)[1]
+    return pattern
+
+
+@dataclass(frozen=True)
+class RateCurve:
+    """Expected counts and rates, each with its gradient in the coefficients.
+
+    A rate with a spline in time is unknown before the earliest entry, so its mean counts from there.
+    """
+
+    design: Design
+    first: float
+    last: float
+    increasing: bool = True
+    log_linear_rate: bool = True
+
+    @property
+    def _has_spline(self) -> bool:
+        factors = (self.design.factors[name] for name in self.design.time_factors)
+        return any(factor.expression.slots_of(*BASES) for factor in factors)
+
+    def limits(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Give the time from which the mean counts, and the end of follow-up."""
+        return np.full(rows.size, self.first * self._has_spline), np.full(rows.size, self.last)
+
+    def count(
+        self, params: Floats, rows: Rows, start: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        """Give the expected count of ``(start, stop]`` for each row."""
+        params = params[: len(self.design.names)]
+        start, stop = np.maximum([start, stop], self.limits(rows)[0])
+        integral = Integral.over(self.design, rows, start, stop).refined_for(params)
+        mean = integral.mean().expand(params)
+        return np.maximum(mean.values, 0), mean.jacobian
+
+    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give the rate of each row at its time; at time 0, just after it."""
+        matrix, offset = self.design.matrix(rows, np.maximum(times, 1e-100 * self.last))
+        values = np.exp(matrix @ params[: matrix.shape[1]] + offset)
+        if (at_zero := times == 0).any():  # A power of time has no value there, only a limit.
+            later, shift = self.design.matrix(
+                rows.take(at_zero), np.full(at_zero.sum(), 1e-50 * self.last)
+            )
+            change = np.exp(later @ params[: matrix.shape[1]] + shift) / values[at_zero]
+            values[at_zero] *= np.select([change > 1 + 1e-9, change < 1 - 1e-9], [0, np.inf], 1)
+        return values, np.where(np.isinf(values), np.nan, values)[:, None] * matrix
+
+    def warn_outside(self, rows: Rows, times: Floats) -> None:
+        """Say how the rate is continued, if any of the times lies outside follow-up."""
+        if (late := times > self.last).any():
+            how = (
+                "with its splines held at their last value"
+                if self._has_spline
+                else "by its formula"
+            )
+            warn(
+                f"Time {times[late][0]:g} is past the last visit, at {self.last:g}. The rate is "
+                f"extrapolated {how}.",
+                ExtrapolationWarning,
+            )
+        if (early := (times > 0) & (times < self.limits(rows)[0])).any():
+            warn(
+                f"Time {times[early][0]:g} is before the earliest entry, at {self.first:g}. The mean "
+                "counts events from then on, and the rate is extrapolated from there.",
+                ExtrapolationWarning,
+            )

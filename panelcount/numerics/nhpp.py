@@ -1,0 +1,133 @@
+"""The estimator for a Poisson process with a frailty (Nielsen, 2007, chapter 3)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelcount.numerics import dispersion
+from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.estimate import Estimate
+from panelcount.numerics.families import ByVariance
+from panelcount.numerics.frailty import Gamma
+from panelcount.numerics.information import Linearization, OuterProducts, Sum
+from panelcount.numerics.kernel import Weighted
+from panelcount.numerics.likelihood import CountEvaluation, CountLikelihood
+from panelcount.numerics.penalized import LikelihoodEstimator
+from panelcount.numerics.solver import Control
+
+
+@dataclass(frozen=True)
+class ProcessEstimator(LikelihoodEstimator):
+    """Maximum likelihood, with the frailty variance from equation (2.4) instead if `pseudo`."""
+
+    kernel: CountLikelihood
+    pseudo: bool = False
+
+    def dispersion(self, params: Floats) -> float:
+        """Give the frailty variance."""
+        return self.kernel.family.law(params[self.nuisance]).variance
+
+    def canonical(self, params: Floats) -> Floats:
+        """Put the components of a mixed frailty in order."""
+        return np.append(
+            params[~self.nuisance], self.kernel.family.canonical(params[self.nuisance])
+        )
+
+    def idle(self, params: Floats) -> Flags:
+        """Also mark what the frailty's law does without."""
+        own = self.kernel.family.idle(params[self.nuisance])
+        return super().idle(params) | np.pad(own, (len(params) - len(own), 0))
+
+    def _leverages(
+        self, at: CountEvaluation, weights: Floats, penalty: Floats, free: Flags
+    ) -> Floats:
+        free = (free & ~self.nuisance)[~self.nuisance]
+        slopes, penalty = at.total_slopes[:, free], penalty[~self.nuisance][free]
+        return dispersion.leverages(at.expected, slopes, weights, at.law.variance, penalty)
+
+    def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
+        """Solve the pseudo-likelihood equation, if that is how the variance is estimated."""
+        if not self.pseudo:
+            return None
+        assert isinstance(self.kernel.family, ByVariance)
+        at, weights = self.kernel.evaluate(params), objective.weights
+        leverage = self._leverages(at, weights, objective.penalty + np.zeros(len(params)), free)
+        variance = dispersion.pseudo_likelihood(self.kernel.totals, at.expected, weights, leverage)
+        return self.kernel.family.held_as(variance)
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Give the estimating equations around an estimate.
+
+        For panel counts with a gamma frailty or none, they hold whatever the frailty's true law, and
+        the sandwich uses their expected information, as for a GEE.
+        """
+        equations = super().linearize(estimate, weights)
+        at, family = equations.information, self.kernel.family
+        assert isinstance(at, CountEvaluation)
+        if (
+            self.kernel.event_times is not None
+            or not isinstance(at.law, Gamma)
+            or self.n_nuisance > 1
+        ):
+            return equations
+        scores, own = equations.all_scores, None
+        if isinstance(family, ByVariance):
+            own = -at.frailty.hessian[:, 0, 0]
+            if self.pseudo:
+                assert equations.penalty is not None
+                leverage = self._leverages(at, weights, equations.penalty, equations.free)
+                terms, slope = dispersion.pseudo_terms(
+                    self.kernel.totals, at.expected, leverage, at.law.variance
+                )
+                scores = np.column_stack([scores[:, :-1], terms])
+                own = slope * (family.unit + at.law.variance)
+        information = at.expected_information(own)
+        return replace(equations, all_scores=scores, information=information, observed=at)
+
+
+@dataclass(frozen=True)
+class ConditionalEstimator(ProcessEstimator):
+    """The likelihood given each subject's total, which says nothing of the intercept.
+
+    The intercept, in column 0, is set so that observed and expected events agree in all.
+    """
+
+    def fit(
+        self,
+        start: Floats,
+        control: Control,
+        weights: Floats | None = None,
+        penalty: Floats | None = None,
+        held: Flags | None = None,
+    ) -> Estimate:
+        """Fit all but the intercept, then set that."""
+        weights = np.ones(self.n_subjects) if weights is None else weights
+        intercept = np.arange(len(start)) == 0
+        held = intercept if held is None else held | intercept
+        estimate = super().fit(start, control, weights, penalty, held)
+        means = self.kernel.mean.values(self.coordinates.working(estimate.params))
+        ratio = weights @ self.kernel.totals / (weights @ self.kernel.subjects.sum(means))
+        params = estimate.params + np.log(ratio) * intercept
+        return replace(estimate, params=params, n_params=estimate.n_params - 1)
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Add the intercept's equation, as one for the log of the expected total.
+
+        In those terms it has no derivative in the other coefficients, so the information stays
+        symmetric.
+        """
+        equations = LikelihoodEstimator.linearize(self, estimate, weights)
+        at, size = equations.information, len(equations.free)
+        assert isinstance(at, CountEvaluation)
+        scores = equations.all_scores.copy()
+        scores[:, 0] = self.kernel.totals - at.expected
+        unit = np.eye(size)[np.zeros(self.n_subjects, dtype=int)]
+        level = OuterProducts(unit, at.expected, np.arange(self.n_subjects), self.n_subjects)
+        change = np.eye(size)
+        change[0, 1:] = -(weights @ at.total_slopes[:, 1:]) / (weights @ at.expected)
+        return replace(
+            equations,
+            all_scores=scores,
+            information=Sum((at, level)),
+            to_params=equations.to_params @ change,
+        )

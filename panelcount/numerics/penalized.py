@@ -1,0 +1,183 @@
+"""Maximum likelihood for any kernel, with penalties whose strength is estimated along the way."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelcount.numerics import smoothing
+from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.coordinates import Coordinates
+from panelcount.numerics.estimate import Estimate
+from panelcount.numerics.information import Linearization
+from panelcount.numerics.kernel import Kernel, Weighted
+from panelcount.numerics.smoothing import Smooth
+from panelcount.numerics.solver import Control, Solution, maximize
+
+_SCANS = 4  # rounds in which smoothing parameters are tried over their whole range
+_DAMPED_FROM = 25  # rounds after which they move only half way, in case they are going round
+
+
+@dataclass(frozen=True)
+class LikelihoodEstimator:
+    """A kernel with its coordinates and smooths.
+
+    The last `n_nuisance` parameters describe how subjects differ. One of these that ends on a
+    bound, such as a variance of zero, is held there in the covariance.
+    """
+
+    kernel: Kernel
+    coordinates: Coordinates
+    smooths: tuple[Smooth, ...]
+    n_nuisance: int
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return self.kernel.n_subjects
+
+    @property
+    def nuisance(self) -> Flags:
+        """Which parameters are the nuisance ones."""
+        size = len(self.coordinates.lower)
+        return np.arange(size) >= size - self.n_nuisance
+
+    def dispersion(self, params: Floats) -> float:
+        """Give the frailty variance to report."""
+        return 0.0
+
+    def canonical(self, params: Floats) -> Floats:
+        """Give the one standard way to write the same fit, as by putting components in order."""
+        return params
+
+    def idle(self, params: Floats) -> Flags:
+        """Mark the nuisance parameters that have no effect at this point, or rest on a bound."""
+        space = self.coordinates
+        return self.nuisance & ((params == space.lower) | (params == space.upper))
+
+    def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
+        """Give the nuisance parameters, if they come from an equation other than the score."""
+        return None
+
+    def fit(
+        self,
+        start: Floats,
+        control: Control,
+        weights: Floats | None = None,
+        penalty: Floats | None = None,
+        held: Flags | None = None,
+    ) -> Estimate:
+        """Fit from a start, and optionally a penalty, in working coordinates."""
+        objective = Weighted(self.kernel, np.ones(self.n_subjects) if weights is None else weights)
+        held = np.zeros(len(start), dtype=bool) if held is None else held
+        fresh = penalty is None
+        if penalty is None:
+            penalty = smoothing.starting_penalty(self.smooths, objective.unpenalized(start)[1])
+        outside = self.outside_update(objective, start, ~held & np.isfinite(penalty)) is not None
+        held = held | (self.nuisance & outside)
+        if not outside and all(smooth.fixed is not None for smooth in self.smooths):
+            solution = self._climb(objective, start, penalty, held, control)
+        else:
+            first = self._climb(
+                objective, start, penalty, held, Control(min(control.maxiter, 1 + 7 * fresh), 1.0)
+            )
+            solution, penalty = self._alternate(objective, first, penalty, held, control)
+        return self._estimate(objective, solution, penalty)
+
+    def _climb(
+        self, objective: Weighted, start: Floats, penalty: Floats, held: Flags, control: Control
+    ) -> Solution:
+        """Maximise under one penalty; where that is infinite, the coefficients are zero."""
+        removed = np.isinf(penalty)
+        start, objective.penalty = np.where(removed, 0.0, start), np.where(removed, 0.0, penalty)
+        space = self.coordinates
+        lower, upper = np.where(held | removed, start, [space.lower, space.upper])
+        return maximize(objective, start, lower, upper, control)
+
+    def _alternate(
+        self,
+        objective: Weighted,
+        solution: Solution,
+        penalty: Floats,
+        held: Flags,
+        control: Control,
+    ) -> tuple[Solution, Floats]:
+        """Update the penalty, and any outside estimate, before each Newton step."""
+        iterations, one_step = solution.iterations, Control(1, control.tol / 100)
+        solution = replace(solution, converged=False)
+        for number in range(control.maxiter - iterations):
+            params, settled = solution.params, True
+            derivatives = objective.unpenalized(params)
+            if not np.isfinite(derivatives[1]).all():
+                break
+            free = ~held & ~self.nuisance
+            update = smoothing.update_penalty(
+                self.smooths, penalty, params, derivatives, free, scan=number < _SCANS
+            )
+            if number >= _DAMPED_FROM:
+                both = np.isfinite(update) & np.isfinite(penalty)
+                update[both] = np.sqrt(update[both] * penalty[both])
+            penalty = update
+            if (
+                given := self.outside_update(objective, params, free & np.isfinite(penalty))
+            ) is not None:
+                settled = bool(np.abs(given - params[self.nuisance]).max() < 100 * control.tol)
+                params = np.append(params[~self.nuisance], given)
+            solution = self._climb(objective, params, penalty, held, one_step)
+            iterations += 1
+            # Dropping a smooth moves the fit without a step, so that round cannot be the last.
+            settled &= not params[np.isinf(penalty)].any()
+            solution = replace(solution, converged=solution.converged and settled)
+            if solution.converged:
+                break
+        return replace(solution, iterations=iterations), penalty
+
+    def _estimate(self, objective: Weighted, solution: Solution, penalty: Floats) -> Estimate:
+        space, params = self.coordinates, self.canonical(solution.params)
+        flat = solution.flat
+        if not np.array_equal(params, solution.params) and solution.converged:
+            flat = self._climb(objective, params, penalty, np.isinf(penalty), Control(1, 1.0)).flat
+        freedom = np.ones((2, len(params)))
+        if self.smooths:
+            free = ~self.nuisance & np.isfinite(penalty) & ~space.pivots(flat)
+            freedom = smoothing.degrees_of_freedom(objective.unpenalized(params)[1], penalty, free)
+        return Estimate(
+            params=space.basis @ params,
+            dispersion=self.dispersion(params),
+            llf=objective.loglike(params),
+            n_params=float(freedom[0].sum()),
+            converged=solution.converged,
+            iterations=solution.iterations,
+            held=space.basis @ flat,
+            infinite=space.infinite(flat),
+            penalty=penalty / self._units,
+            freedom=freedom,
+        )
+
+    @property
+    def _units(self) -> Floats:
+        units = np.ones(len(self.nuisance))
+        for smooth in self.smooths:
+            units[smooth.columns] = smooth.units
+        return units
+
+    def working_penalty(self, estimate: Estimate) -> Floats:
+        """Give an estimate's penalty in working coordinates."""
+        assert estimate.penalty is not None
+        return estimate.penalty * self._units
+
+    def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:
+        """Fit again under weights, smoothness included, starting from the whole sample's fit."""
+        space = self.coordinates
+        held = space.held(estimate.held) & ~self.nuisance
+        start, penalty = space.working(estimate.params), self.working_penalty(estimate)
+        refitted = self.fit(start, control, weights, penalty, held)
+        kept = space.basis[:, held]
+        return replace(refitted, held=np.hstack([kept, refitted.held]))
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Give the score equations and observed information, with the penalty fixed."""
+        space, penalty = self.coordinates, self.working_penalty(estimate)
+        params = space.working(estimate.params)
+        free = ~space.held(estimate.held) & ~self.idle(params) & np.isfinite(penalty)
+        at = self.kernel.evaluate(params)
+        return Linearization(at.scores, at, free, space.basis, space.essential, penalty)

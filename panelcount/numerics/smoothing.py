@@ -1,0 +1,162 @@
+"""Smoothing parameters by restricted likelihood.
+
+Penalised coefficients are differences of B-spline coefficients, so the penalty is diagonal. Around
+the current fit the log likelihood is taken as quadratic, and the restricted likelihood of that model
+is maximised. Its stationary point is the fixed point of the Fellner-Schall update (Wood and Fasiolo,
+2017), but a smoothing parameter that belongs at infinity gets there in a few steps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.information import invert
+from panelcount.numerics.solver import Control, maximize
+
+# The range of a log penalty, relative to the largest information on one of its coefficients. At the
+# top the smooth keeps about 1e-5 degrees of freedom, and the penalty is taken as infinite.
+_LOWEST, _START, _HIGHEST = np.log([1e-10, 1e-3, 1e5])
+_SCAN = np.linspace(_LOWEST + 5, _HIGHEST, 12)
+# An adaptive log penalty is piecewise linear, with a random walk of this variance over its corners.
+_CORNERS, _WALK_VARIANCE = 8, 6.0
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """Penalised coefficients in order along their axis; `fixed` is a penalty chosen by the user.
+
+    `units` are the squared reported coefficients per squared working one.
+    """
+
+    columns: Ints
+    units: Floats
+    adaptive: bool = False
+    fixed: float | None = None
+
+    @property
+    def shape(self) -> Floats:
+        """The matrix that gives each coefficient's log penalty from the smooth's own parameters."""
+        size = len(self.columns)
+        corners = min(_CORNERS, size) if self.adaptive else 1
+        place = np.linspace(0, corners - 1, size)[:, None]
+        return np.maximum(1 - np.abs(place - np.arange(corners)), 0)
+
+
+def starting_penalty(smooths: Sequence[Smooth], curvature: Floats) -> Floats:
+    """Give a moderate penalty, in working coordinates, from which to estimate."""
+    penalty = np.zeros(len(curvature))
+    for smooth in smooths:
+        level = np.exp(_START + _scale(smooth, curvature)) if smooth.fixed is None else smooth.fixed
+        penalty[smooth.columns] = level * smooth.units
+    return penalty
+
+
+def _scale(smooth: Smooth, curvature: Floats) -> float:
+    information = np.abs(np.diag(curvature))[smooth.columns] / smooth.units
+    return float(np.log(max(information.max(), 1e-8 / smooth.units.max())))
+
+
+@dataclass(frozen=True)
+class _Restricted:
+    """The restricted likelihood of penalised coefficients, once all others are integrated out."""
+
+    curvature: Floats
+    pull: Floats
+    shape: Floats
+    log_units: Floats
+    prior: Floats
+
+    def _parts(self, params: Floats) -> tuple[Floats, Floats]:
+        """Scale the coefficients so that each has a penalty of 1."""
+        scale = np.exp(-(self.shape @ params + self.log_units) / 2)
+        return self.curvature * scale * scale[:, None] + np.eye(len(scale)), self.pull * scale
+
+    def value(self, params: Floats) -> float:
+        matrix, pull = self._parts(params)
+        try:
+            root = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return -np.inf
+        fit = np.sum(linalg.solve_triangular(root, pull, lower=True, check_finite=False) ** 2)
+        return float((fit - params @ self.prior @ params) / 2 - np.log(np.diag(root)).sum())
+
+    def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
+        matrix, pull = self._parts(params)
+        inverse = np.linalg.inv(matrix)
+        mean = inverse @ pull
+        square = mean**2 + np.diag(inverse)
+        curvature = np.diag(square / 2) - inverse * (np.outer(mean, mean) + inverse / 2)
+        gradient = (1 - square) / 2 @ self.shape - self.prior @ params
+        return gradient, self.shape.T @ curvature @ self.shape + self.prior
+
+
+def update_penalty(
+    smooths: Sequence[Smooth],
+    penalty: Floats,
+    params: Floats,
+    derivatives: tuple[Floats, Floats],
+    free: Flags,
+    scan: bool,
+) -> Floats:
+    """Give the best penalty for the quadratic model around `params`, moving the `free` ones.
+
+    The restricted likelihood is level near infinity and can have two modes. With `scan`, each
+    smooth is first tried over its whole range.
+    """
+    estimated = [smooth for smooth in smooths if smooth.fixed is None]
+    if not estimated:
+        return penalty
+    gradient, curvature = derivatives
+    columns = np.concatenate([smooth.columns for smooth in estimated])
+    others = np.setdiff1d(np.flatnonzero(free & np.isfinite(penalty)), columns)
+    pull = gradient + curvature[:, np.append(columns, others)] @ params[np.append(columns, others)]
+    inverse, _ = invert(curvature[np.ix_(others, others)] + np.diag(penalty[others]))
+    through = curvature[np.ix_(columns, others)] @ inverse
+    reduced = curvature[np.ix_(columns, columns)] - through @ curvature[np.ix_(others, columns)]
+    values, vectors = np.linalg.eigh(reduced)
+    # Far from the optimum the curvature can be indefinite. What it does not inform has no pull.
+    values = np.where(values > 1e-13 * np.abs(values).max(), values, 0.0)
+    known = vectors[:, values > 0]
+
+    shapes = [smooth.shape for smooth in estimated]
+    owner = np.repeat(np.arange(len(shapes)), [shape.shape[1] for shape in shapes])
+    walk = np.diff(np.eye(len(owner)), axis=0)[np.diff(owner) == 0]
+    scale = np.concatenate([np.log(s.units) + _scale(s, curvature) for s in estimated])
+    objective = _Restricted(
+        (vectors * values) @ vectors.T,
+        known @ (known.T @ (pull[columns] - through @ pull[others])),
+        linalg.block_diag(*shapes),
+        scale,
+        walk.T @ walk / _WALK_VARIANCE,
+    )
+    current = np.clip(np.log(penalty[columns]) - scale, _LOWEST, _HIGHEST)
+    start = np.clip(np.linalg.lstsq(objective.shape, current)[0], _LOWEST, _HIGHEST)
+    for number in range(len(estimated)) if scan else []:
+        start = max(
+            [start, *(np.where(owner == number, v, start) for v in _SCAN)], key=objective.value
+        )
+    lower, upper = np.full(len(start), _LOWEST), np.full(len(start), _HIGHEST)
+    best = maximize(objective, start, lower, upper, Control(50, 1e-12)).params
+
+    penalty = penalty.copy()
+    penalty[columns] = np.exp(objective.shape @ best + scale)
+    for number, smooth in enumerate(estimated):
+        if (best[owner == number] > _HIGHEST - 1).all():
+            penalty[smooth.columns] = np.inf
+    return penalty
+
+
+def degrees_of_freedom(curvature: Floats, penalty: Floats, free: Flags) -> Floats:
+    """Give each parameter's effective degrees of freedom, and in row 1 those for testing.
+
+    With F the matrix that shrinks the estimates, these are the diagonals of F and of 2F - F F.
+    """
+    freedom = np.ones((2, len(free))) * np.isfinite(penalty)
+    if penalty[free].any():
+        inverse, _ = invert(curvature[np.ix_(free, free)] + np.diag(penalty[free]))
+        lost = inverse * penalty[free]
+        freedom[:, free] = 1 - np.array([np.diag(lost), np.diag(lost @ lost)])
+    return freedom

@@ -1,0 +1,167 @@
+"""The side of results that gives and draws curves."""
+
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from panelcount.arguments import suggests_keywords
+from panelcount.formula.smooths import smooth_curves
+from panelcount.results import effects, plots, prediction, style
+from panelcount.results.coefficients import CoefficientResults
+
+
+class CurveResults(CoefficientResults):
+    """Baselines, single terms and plots, with bands from the one covariance chosen at `fit`."""
+
+    _default_kind: ClassVar[str] = "cumulative"
+
+    @suggests_keywords
+    def baseline(
+        self,
+        times: Any = None,
+        kind: str = "cumulative",
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        stratum: Any = None,
+    ) -> pd.DataFrame:
+        """Give the mean curve at zero covariates, zero offsets and reference levels.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Times since the origin. By default a grid over follow-up.
+        kind : {"cumulative", "rate"}, default "cumulative"
+            The expected number of events up to each time, or its derivative.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        simultaneous : bool, default False
+            Make the band hold at all of `times` at once, within each stratum.
+        stratum : optional
+            One level of the model's ``strata``. By default all are given.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by time, or by stratum
+            and time.
+        """
+        return prediction.baseline(self._fit, times, kind, alpha, simultaneous, stratum)
+
+    @suggests_keywords
+    def effect(
+        self, term: str, times: Any = None, alpha: float = 0.05, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Give one curve of the formula on the log scale, with its band.
+
+        A ``ps`` curve averages zero over its range, as the intercept holds its level. With ``by=``
+        the main effect is included, so that the curve is the log rate ratio at each time.
+
+        Parameters
+        ----------
+        term : str
+            As in the formula, such as ``"ps(t, by=treat)"``, for which ``"treat"`` will also do.
+        times : array_like, optional
+            Times, or values of the covariate that the curve is in. By default a grid.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        simultaneous : bool, default False
+            Make the band hold at all of `times` at once.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by `times`; also by level
+            if the term has a curve for more than one.
+        """
+        return effects.effect(self._fit, term, times, alpha, simultaneous)
+
+    def log_penalty(self, term: str | None = None) -> pd.DataFrame:
+        """Give the log of a ``ps`` term's penalty along its axis; it varies only if adaptive.
+
+        Parameters
+        ----------
+        term : str, optional
+            As in `effect`. By default the first penalised term.
+
+        Returns
+        -------
+        DataFrame
+            A column for each of the term's curves; infinite for one that has shrunk away.
+        """
+        return effects.log_penalty(self._fit, term)
+
+    def plot_penalty(self, term: str | None = None, ax: Any = None) -> Any:
+        """Draw `log_penalty`.
+
+        Parameters
+        ----------
+        term : str, optional
+            As in `log_penalty`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return effects.draw_penalty(self._fit, term, ax)
+
+    @suggests_keywords
+    def plot(
+        self,
+        ax: Any = None,
+        kind: str | None = None,
+        by: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        term: str | None = None,
+    ) -> Any:
+        """Draw each group's fitted mean with its band, over the empirical mean.
+
+        A group's curve is averaged over the covariates of its subjects. After `remove_data` it is
+        drawn at zero covariates, with no empirical curve. A new figure has a further panel for each
+        penalised term other than the baseline.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        kind : {"cumulative", "rate"}, optional
+            The curve, as in `baseline`. By default the one that the model's formula describes.
+        by : str or False, optional
+            The categorical or 0/1 term that makes the groups, or False for one curve. By default
+            the strata, or else the first such term with at most seven levels.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        simultaneous : bool, default False
+            Make each band hold at all times at once.
+        term : str, optional
+            Draw only this term, as `effect` gives it.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        fit, layout = self._fit, self._fit.layout
+        if term is not None:
+            return effects.draw_effect(fit, term, ax, alpha, simultaneous)
+        smooths = {curve.term.name for curve in smooth_curves(layout)}
+        others = [
+            n
+            for n, t in effects.curve_terms(layout).items()
+            if n in smooths and not layout.is_baseline(t)
+        ]
+        if ax is None and others:
+            ax, *panels = style.panels(1 + len(others))
+            for name, panel in zip(others, panels, strict=True):
+                effects.draw_effect(fit, name, panel, alpha, simultaneous)
+        return plots.plot_curves(fit, ax, kind or self._default_kind, by, alpha, simultaneous)
+
+    def plot_diagnostics(self) -> Any:
+        """Draw residuals over time, subjects' totals against their means, and their influence.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_diagnostics(self._fit)

@@ -1,0 +1,67 @@
+"""The results of `nhpp`."""
+
+from typing import Any
+
+import pandas as pd
+
+from panelcount.arguments import suggests_keywords
+from panelcount.results import frailty
+from panelcount.results.adequacy import AdequacyResults
+
+
+class NHPPResults(AdequacyResults):
+    """A fitted Poisson process model, which also describes its frailty."""
+
+    _default_kind = "rate"
+
+    def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
+        return "Frailty", self.frailty_params(alpha)
+
+    @suggests_keywords
+    def frailty_params(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the estimated parameters of the frailty's law.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``. The limits respect each
+            parameter's range. One on the edge of its range, such as a variance of zero, has none.
+        """
+        return frailty.family_table(
+            self._fit, self.model._family, slice(len(self.params), None), alpha
+        )
+
+    def frailty_density(self, z: Any = None) -> pd.Series:
+        """Give the fitted density of the frailty.
+
+        Parameters
+        ----------
+        z : array_like, optional
+            Values of the frailty. By default a grid around its mean of 1.
+
+        Returns
+        -------
+        Series
+            The density, indexed by `z`.
+        """
+        return frailty.density(self.model._frailty(self._fit.estimate), z)
+
+    def plot_frailty(self, ax: Any = None) -> Any:
+        """Draw the fitted density of the frailty over the subjects' posterior means.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        means = None if self._fit.frame.stored is None else self.frailties()
+        return frailty.draw_density(self.model._frailty(self._fit.estimate), means, ax)
