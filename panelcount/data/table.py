@@ -1,5 +1,6 @@
 """Any supported table, read one plain column at a time and never changed."""
 
+import os
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from panelcount.data.files import read_data
 from panelcount.errors import DataError, first_few, suggestion
 from panelcount.numerics.arrays import Flags, Floats
 
@@ -98,6 +100,8 @@ class Table:
 def _as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, str | os.PathLike):
+        return read_data(data)
     if isinstance(data, Mapping):
         single = all(np.ndim(value) == 0 for value in data.values())
         try:
@@ -110,8 +114,8 @@ def _as_frame(data: Any) -> pd.DataFrame:
         except ImportError:  # Polars needs pyarrow for that, and has this way round.
             return pd.DataFrame(data.to_dict(as_series=False))
     raise DataError(
-        "data must be a pandas or Polars DataFrame, an Arrow table or a dict of columns, "
-        f"not a {type(data).__name__}."
+        "data must be a pandas or Polars DataFrame, an Arrow table, a dict of columns or the "
+        f"path of a file, not a {type(data).__name__}."
     )
 
 
