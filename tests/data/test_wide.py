@@ -81,7 +81,7 @@ def test_doubtful_columns_are_refused(headers, arguments, message):
 
 def test_headers_half_converted_by_a_spreadsheet_draw_a_warning():
     with pytest.warns(DataWarning, match="swaps day and month"):
-        from_wide(wide([datetime.datetime(2024, 5, 1), "20/01/2024", "27/01/2024"]))
+        from_wide(wide([datetime.datetime(2024, 5, 1), "20/01/2024", "27/01/2024"]).fillna(0))
 
 
 def test_arguments_settle_the_times():
