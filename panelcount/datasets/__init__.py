@@ -1,5 +1,21 @@
-"""Example data: the bladder tumour trial, and a simulated moth trapping experiment."""
+"""Example data: panel counts and exact event times."""
 
-from panelcount.datasets.loaders import describe, load_bladder, load_cherry_bark_moth
+from panelcount.datasets.loaders import (
+    describe,
+    load_bladder,
+    load_cgd,
+    load_cherry_bark_moth,
+    load_grampus,
+    load_lhd,
+    load_valve_seats,
+)
 
-__all__ = ["describe", "load_bladder", "load_cherry_bark_moth"]
+__all__ = [
+    "describe",
+    "load_bladder",
+    "load_cgd",
+    "load_cherry_bark_moth",
+    "load_grampus",
+    "load_lhd",
+    "load_valve_seats",
+]

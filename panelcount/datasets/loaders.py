@@ -66,9 +66,89 @@ def load_cherry_bark_moth() -> pd.DataFrame:
     return _load("cherry_bark_moth", source, True, treat=["pheromone", "control"])
 
 
+def load_grampus() -> pd.DataFrame:
+    """Unscheduled maintenance of a diesel engine of the submarine USS Grampus: 56 failures.
+
+    From Lee (1980), as printed in Table A.1 of Cigsar (2010). As there, the record ends at the 56th
+    failure, at 15,070 hours; two failures after a long silence, and seven scheduled overhauls, are
+    left out. Two failures are tied at 14,173 hours.
+
+    Returns
+    -------
+    DataFrame
+        id : 1, the only engine.
+        t : operating hours.
+        event : 1, a failure.
+    """
+    return _load("grampus", "Lee (1980); from Table A.1 of Cigsar (2010).", False)
+
+
+def load_lhd() -> pd.DataFrame:
+    """Failures of the hydraulic systems of six load-haul-dump machines: 152 failures.
+
+    From Kumar and Klefsjö (1992), as printed in Table A.2 of Cigsar (2010). The machines worked in
+    the Kiruna mine, Sweden. The end of observation is unknown, so each record ends in a failure.
+
+    Returns
+    -------
+    DataFrame
+        id : the machine: 1, 3, 9, 11, 17 or 20.
+        t : operating hours.
+        event : 1, a failure.
+        age_group : old (the reference), medium or new.
+    """
+    source = "Kumar and Klefsjö (1992); from Table A.2 of Cigsar (2010)."
+    return _load("lhd", source, False, age_group=["old", "medium", "new"])
+
+
+def load_valve_seats() -> pd.DataFrame:
+    """Replacements of valve seats in 41 diesel engines: 48 replacements.
+
+    From Nelson (1995), by way of ``valveSeat`` in the R package survival (Therneau; LGPL 2 or
+    later). Two engines each had two seats replaced on one day.
+
+    Returns
+    -------
+    DataFrame
+        id : the engine.
+        t : days in service.
+        event : 1 for a replacement, 0 for the end of observation.
+    """
+    return _load("valve_seats", "Nelson (1995); from valveSeat in the R package survival.", False)
+
+
+def load_cgd() -> pd.DataFrame:
+    """Serious infections in chronic granulomatous disease: 128 patients, 76 infections.
+
+    The International Chronic Granulomatous Disease Cooperative Study Group's (1991) trial of
+    interferon gamma, tabulated by Fleming and Harrington (1991), from ``cgd`` in the R package
+    survival (Therneau; LGPL 2 or later). One record ends in an infection.
+
+    Returns
+    -------
+    DataFrame
+        id : the patient.
+        t : days since randomisation.
+        event : 1 for an infection, 0 for the end of observation.
+        treat : placebo (the reference) or interferon.
+        sex : male (the reference) or female.
+        age, height, weight : at entry, in years, cm and kg.
+        inherit : X-linked (the reference) or autosomal.
+        steroids, antibiotics : 1 if taking corticosteroids, or prophylactic antibiotics, at entry.
+        center, hospital : the centre, and its category.
+    """
+    source = "Fleming and Harrington (1991); from cgd in the R package survival."
+    levels = {"sex": ["male", "female"], "inherit": ["X-linked", "autosomal"]}
+    return _load("cgd", source, False, treat=["placebo", "interferon"], **levels)
+
+
 _LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "bladder": load_bladder,
     "cherry_bark_moth": load_cherry_bark_moth,
+    "grampus": load_grampus,
+    "lhd": load_lhd,
+    "valve_seats": load_valve_seats,
+    "cgd": load_cgd,
 }
 
 

@@ -1,0 +1,76 @@
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from panelcount import datasets
+
+SIZES = {
+    "bladder": (116, 292, 574),
+    "grampus": (1, 56, 56),
+    "lhd": (6, 152, 152),
+    "valve_seats": (41, 89, 48),
+    "cgd": (128, 203, 76),
+}
+NAMES = [*SIZES, "cherry_bark_moth"]
+SCRIPTS = Path(__file__).parents[2] / "datasets"
+
+
+def load(name):
+    return getattr(datasets, f"load_{name}")()
+
+
+@pytest.mark.parametrize("name", SIZES)
+def test_published_sizes(name):
+    data = load(name)
+    assert (data["id"].nunique(), len(data), data.iloc[:, 2].sum()) == SIZES[name]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_table_is_complete_described_and_credited(name):
+    data = load(name)
+    assert list(data)[:3] in (["id", "t", "N"], ["id", "t", "event"])
+    assert data.notna().all(axis=None)
+    assert data.attrs["simulated"] == (name == "cherry_bark_moth")
+    assert all(column in datasets.describe(name).split("Columns:")[1] for column in data)
+    assert f"`{name}.csv`" in (SCRIPTS / "README.md").read_text(encoding="utf-8")
+    data["t"] = 0
+    assert load(name)["t"].min() > 0
+
+
+def test_facts_stated_by_cigsar():
+    machines = datasets.load_lhd().groupby("id")["t"]
+    assert machines.size().tolist() == [23, 25, 27, 28, 26, 23]
+    assert machines.max().tolist() == [2496, 3526, 4743, 2913, 3230, 3309]
+    waits = np.diff(datasets.load_grampus()["t"])
+    assert [(waits <= delta).sum() for delta in (5, 10, 15, 50, 125)] == [1, 3, 4, 9, 24]
+
+
+def test_cgd_arms():
+    events = datasets.load_cgd().groupby("treat", observed=True)["event"].sum()
+    assert list(events.items()) == [("placebo", 56), ("interferon", 20)]
+
+
+@pytest.mark.parametrize(
+    ("name", "copy", "columns"),
+    [
+        ("cgd", "cgd", ["stop", "event"]),
+        ("valve_seats", "valve_seats", ["time", "event"]),
+        ("bladder", "bladder_panel", ["time", "count"]),
+    ],
+)
+def test_agreement_with_independent_copies(reference, name, copy, columns):
+    ours, theirs = load(name).iloc[:, 1:3], reference(copy)[columns]
+    assert sorted(ours.to_numpy().tolist()) == sorted(theirs.to_numpy().tolist())
+
+
+def test_the_moths_are_the_seeded_simulation(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    script = importlib.import_module("build_cherry_bark_moth")
+    assert script.build().to_csv(index=False, lineterminator="\n") == script.TARGET.read_text()
+
+
+def test_an_unknown_name():
+    with pytest.raises(ValueError, match="Did you mean 'lhd'"):
+        datasets.describe("LHD")
