@@ -10,7 +10,13 @@ from panelcount.arguments import Seed, check_flag, check_whole, suggests_keyword
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.segments import Segments
-from panelcount.simulate.subjects import draw_frailties, draw_subjects, log_rate_ratio, nonnegative
+from panelcount.simulate.subjects import (
+    draw_frailties,
+    draw_subjects,
+    log_rate_ratio,
+    nonnegative,
+    row_table,
+)
 
 
 @suggests_keywords
@@ -84,11 +90,7 @@ def panel(
         raise ValueError("A subject's visits must be at distinct, finite times after 0.")
     subjects = draw_subjects(rng, n_subjects, covariates)
     frailties = draw_frailties(rng, subjects, frailty, dispersion)
-    table = subjects.iloc[subject].reset_index(drop=True)
-    for name, function in (row_covariates or {}).items():
-        table[name] = function(start, stop)
-    if clash := {"id", "t", "N"} & set(table):
-        raise ValueError(f"A covariate cannot be named {clash.pop()!r}.")
+    table = row_table(subjects, subject, start, stop, row_covariates, ("id", "t", "N"))
 
     at_stop = nonnegative(mean(stop), len(stop), "mean")
     growth = at_stop - runs.previous(at_stop, 0.0)

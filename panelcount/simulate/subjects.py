@@ -1,6 +1,6 @@
 """Simulated subjects: their covariates, the effects of those, and their frailties."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelcount.arguments import check_choice, is_number
 from panelcount.errors import suggestion
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Floats, Ints
 
 _LAWS: dict[str, Callable[[np.random.Generator, Floats], Floats]] = {
     "gamma": lambda rng, v: rng.gamma(1 / v, v),
@@ -26,6 +26,23 @@ def draw_subjects(rng: np.random.Generator, size: int, covariates: Any) -> pd.Da
             raise ValueError(f"Covariate {name!r} needs one value for each of {size} subjects.")
         subjects[name] = values.array if isinstance(values, pd.Series) else values
     return subjects
+
+
+def row_table(
+    subjects: pd.DataFrame,
+    subject: Ints,
+    start: Floats,
+    stop: Floats,
+    row_covariates: Mapping[str, Callable[[Floats, Floats], Any]] | None,
+    reserved: Sequence[str],
+) -> pd.DataFrame:
+    """Give the covariates of each interval, none of which may have a `reserved` name."""
+    table = subjects.iloc[subject].reset_index(drop=True)
+    for name, function in (row_covariates or {}).items():
+        table[name] = function(start, stop)
+    if clash := [name for name in reserved if name in table]:
+        raise ValueError(f"A covariate cannot be named {clash[0]!r}.")
+    return table
 
 
 def draw_frailties(

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+from panelcount.numerics.refinement import refine
+
+
+@pytest.mark.parametrize(
+    ("function", "integral"),
+    [
+        (np.log, lambda t: t * np.log(np.maximum(t, 1e-300)) - t),
+        (lambda t: t**-0.5, lambda t: 2 * t**0.5),
+        (lambda t: 1.0 * (t > 2.99), lambda t: np.maximum(t - 2.99, 0)),
+        (lambda t: np.cos(40 * t), lambda t: np.sin(40 * t) / 40),
+    ],
+)
+def test_rough_functions_are_integrated(function, integral):
+    start, stop = np.array([0, 3, 1.0]), np.array([3, 3, 9.0])
+    cells = refine(lambda _, t: function(t), start, stop, np.inf)
+    sums = np.bincount(cells.interval, cells.width * function(cells.node))
+    np.testing.assert_allclose(sums, integral(stop) - integral(start), atol=1e-7)
+    assert ((cells.left <= cells.node) & (cells.node <= cells.left + cells.width)).all()
