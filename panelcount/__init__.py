@@ -5,10 +5,16 @@ from importlib.metadata import version as _version
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelcount import datasets, simulate
+from panelcount.data.binning import to_panel
+from panelcount.data.files import read_data
+from panelcount.data.wide import from_wide
 from panelcount.errors import DataError, DataWarning, ExtrapolationWarning
 from panelcount.models.gee import GEE, gee
+from panelcount.models.mcf import mcf
 from panelcount.models.nhpp import NHPP, nhpp
 from panelcount.results.base import load
+from panelcount.results.event_plot import plot_events
+from panelcount.stats.trend import trend_test
 
 __version__ = _version("panelcount")
 __all__ = [
@@ -19,8 +25,14 @@ __all__ = [
     "DataWarning",
     "ExtrapolationWarning",
     "datasets",
+    "from_wide",
     "gee",
     "load",
+    "mcf",
     "nhpp",
+    "plot_events",
+    "read_data",
     "simulate",
+    "to_panel",
+    "trend_test",
 ]

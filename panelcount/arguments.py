@@ -7,7 +7,7 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypedDict, TypeVar
 
 import numpy as np
 
@@ -27,7 +27,10 @@ start : str, optional
     Column with the beginning of each interval, for gaps and late entry. By default the
     column ``start``, or else the subject's previous time, and 0 for the first.
 origin : float, date or str, optional
-    Time zero: a number, a date or a column. Dates are counted in days from it.
+    Time zero: a number, a date or a column. Dates need one.
+time_unit : str or float, optional
+    For dates and durations: "seconds", "minutes", "hours", "days" (the default), "weeks", "months"
+    or "years". For numbers: how many of the column's units make one, as 7 turns days into weeks.
 cumulative : bool, optional
     Whether the response is a running total. By default this is read from the data, with an
     error if they leave any doubt.
@@ -35,14 +38,39 @@ missing : {"drop", "raise"}, default "drop"
     What to do with a row whose count or covariates are missing."""
 
 
+class DataArguments(TypedDict, total=False):
+    """The arguments that say how a table is read, the same for every model and test."""
+
+    groups: Any
+    time: str | None
+    start: str | None
+    origin: Any
+    time_unit: str | float | None
+    cumulative: bool | None
+    missing: str
+
+
 def with_data_arguments(function: Callable[P, R]) -> Callable[P, R]:
-    """Fill in ``{data_arguments}`` in a docstring with the arguments that every model takes."""
+    """Spell out a function's last parameter, ``**arguments: Unpack[DataArguments]``, for users.
+
+    They appear in its signature, and in its docstring in place of ``{data_arguments}``. Unknown
+    keywords are refused as by `suggests_keywords`.
+    """
+    signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    spelled = [
+        inspect.Parameter(
+            name, keyword, default="drop" if name == "missing" else None, annotation=kind
+        )
+        for name, kind in DataArguments.__annotations__.items()
+    ]
+    own = list(signature.parameters.values())[:-1]
+    vars(function)["__signature__"] = signature.replace(parameters=own + spelled)
     function.__doc__ = re.sub(
         r"( *)\{data_arguments\}",
         lambda found: textwrap.indent(_DATA_ARGUMENTS, found[1]),
         function.__doc__ or "",
     )
-    return function
+    return suggests_keywords(function)
 
 
 def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:

@@ -177,7 +177,7 @@ def test_summary_fits_a_terminal_and_puts_covariates_first(res):
 
 def test_plots(res):
     figure, ax = plt.subplots()
-    assert res.plot(ax=ax) is figure
+    assert res.plot(ax=ax, kind="cumulative") is figure
     (curve,) = [line for line in ax.get_lines() if line.get_label() == "b"]
     assert curve.get_ydata()[0] == 0
     assert len(ax.collections) == 3

@@ -237,6 +237,20 @@ def test_dates(family, trial):
         family(days, origin=zero)
 
 
+def test_time_units(family, trial):
+    weeks = trial.assign(t=(trial["t"] * 4).round() / 4)
+    expected, zero = family(weeks).fit(), pd.Timestamp("2021-03-01")
+    elapsed = pd.to_timedelta(weeks["t"] * 7, "D")
+    assert_same(
+        family(weeks.assign(t=zero + elapsed), origin=zero, time_unit="weeks").fit(), expected
+    )
+    assert_same(family(weeks.assign(t=elapsed), time_unit="week").fit(), expected)
+    days = weeks.assign(t=weeks["t"] * 7)
+    assert_allclose(family(days, time_unit=7).fit().predict(days), expected.fittedvalues)
+    with pytest.raises(pcm.DataError, match="as a number"):
+        family(days, time_unit="weeks")
+
+
 def test_columns_that_cannot_be_told_apart(family, trial):
     with pytest.raises(pcm.DataError, match="collinear: x, z"):
         family(trial.assign(z=1e6 * trial["x"]), "arm + x + z")

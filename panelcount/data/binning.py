@@ -29,6 +29,7 @@ def to_panel(
     time: str | None = None,
     start: str | None = None,
     origin: Any = None,
+    time_unit: str | float | None = None,
     cumulative: bool = False,
     missing: str = "drop",
 ) -> pd.DataFrame:
@@ -47,7 +48,7 @@ def to_panel(
         the same subject and time columns as `events`.
     response : str, default "event"
         The column that counts the events at each time.
-    groups, time, start, origin, missing : optional
+    groups, time, start, origin, time_unit, missing : optional
         How `events` is read, as in `gee`.
     cumulative : bool, default False
         Give running totals in place of new events.
@@ -68,7 +69,7 @@ def to_panel(
     check_flag("cumulative", cumulative)
     check_choice("missing", missing, ("drop", "raise"))
     table = Table(events)
-    layout = Layout.resolve(table, groups, time, start, origin, "exact", [])
+    layout = Layout.resolve(table, groups, time, start, origin, "exact", [], time_unit)
     everything = read_intervals(table, layout)
     counts = read_counts(table, table[response], response, everything)
     lost, problem = np.isnan(counts), f"The response {response!r} is missing"
@@ -130,7 +131,7 @@ def _read_visits(
     if isinstance(layout.origin, str):
         rows = intervals.row[intervals.subjects.first][subject]
         table.attach(layout.origin, events[layout.origin].array[rows])
-    return subject, read_times(table, layout.time, layout.origin)
+    return subject, read_times(table, layout.time, layout.origin, layout.time_unit)
 
 
 def _cut(entries: Ints, exits: Ints, visits: Ints, span: int) -> tuple[Ints, Ints]:

@@ -6,13 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelcount.arguments import is_number
+from panelcount.arguments import check_choice, is_number
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.numerics.arrays import Floats
 
 _ISO_DATE = r"\s*\d{4}-\d\d-\d\d"
 _DAY = pd.Timedelta(days=1)
+_DAYS = {
+    "seconds": 1 / 86_400,
+    "minutes": 1 / 1_440,
+    "hours": 1 / 24,
+    "days": 1.0,
+    "weeks": 7.0,
+    "months": 365.25 / 12,
+    "years": 365.25,
+}
 
 
 def parse_origin(origin: Any, table: Table) -> Any:
@@ -31,8 +40,18 @@ def parse_origin(origin: Any, table: Table) -> Any:
     )
 
 
-def read_times(table: Table, name: str, origin: Any) -> Floats:
-    """Give a column as time since the origin; dates and durations are counted in days."""
+def parse_unit(unit: Any) -> str | float | None:
+    """Reduce the user's time unit to None, a positive float or the name of a unit."""
+    if is_number(unit) and unit > 0:
+        return float(unit)
+    if isinstance(unit, str) and f"{unit}s" in _DAYS:
+        return f"{unit}s"
+    check_choice("time_unit, unless a positive number,", unit, (*_DAYS, None))
+    return None if unit is None else str(unit)
+
+
+def read_times(table: Table, name: str, origin: Any, unit: str | float | None) -> Floats:
+    """Give a column as time since the origin; dates and durations are in days unless told."""
     times = _moments(table, name)
     zero = _moments(table, origin) if isinstance(origin, str) else origin
     dated = times.dtype.kind == "M"
@@ -42,7 +61,7 @@ def read_times(table: Table, name: str, origin: Any) -> Floats:
         if dated:
             raise DataError(
                 f"Column {name!r} holds dates. Say when time starts with origin=, as a date or a "
-                "column of dates; time is then counted in days."
+                "column of dates; time is then counted in days, or in time_unit=."
             )
         raise DataError(f"origin is a date, but column {name!r} holds numbers. Make them alike.")
     if dated:
@@ -55,7 +74,14 @@ def read_times(table: Table, name: str, origin: Any) -> Floats:
         "Correct these cells, or move time zero with origin=.",
         table[name].astype(str),
     )
-    return elapsed
+    if not isinstance(unit, str):
+        return elapsed / (unit or 1.0)
+    if not dated and table[name].dtype.kind != "m":
+        raise DataError(
+            f"Column {name!r} holds plain numbers, so nothing says how long {unit} are in it. Give "
+            "time_unit as a number: 7 turns days into weeks."
+        )
+    return elapsed / _DAYS[unit]
 
 
 def _moments(table: Table, name: str) -> pd.Series:

@@ -41,7 +41,7 @@ def split_by_history(
     for column in wanted:
         closes = _closes(intervals, counts, column)
         intervals, counts = _cut(intervals, counts, closes)
-    columns = {}
+    columns: dict[str, Floats] = {}
     for column in wanted:
         if column.kind == "count":
             known = np.nan_to_num(counts)

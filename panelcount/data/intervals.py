@@ -72,8 +72,12 @@ class Intervals:
 def read_intervals(table: Table, layout: Layout) -> Intervals:
     """Give one interval for every row of the table."""
     subject, ids = _read_subjects(table, layout)
-    stop = read_times(table, layout.time, layout.origin)
-    given = stop if layout.start is None else read_times(table, layout.start, layout.origin)
+    stop = read_times(table, layout.time, layout.origin, layout.time_unit)
+    given = (
+        stop
+        if layout.start is None
+        else read_times(table, layout.start, layout.origin, layout.time_unit)
+    )
     row = np.lexsort((given, stop, subject))
     subjects, stop = Segments(subject[row]), stop[row]
     start = previous = subjects.previous(stop, 0.0)

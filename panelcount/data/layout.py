@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelcount.data.clock import parse_origin
+from panelcount.data.clock import parse_origin, parse_unit
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 
@@ -28,6 +28,7 @@ class Layout:
     start: str | None
     origin: Any
     observed: str
+    time_unit: str | float | None = None
 
     @classmethod
     def resolve(
@@ -39,6 +40,7 @@ class Layout:
         origin: Any,
         observed: str,
         spline_variables: Sequence[str],
+        time_unit: str | float | None = None,
     ) -> "Layout":
         """Take the roles from the user's arguments and, where those are left out, from names."""
         for argument, value in (("time", time), ("start", start)):
@@ -53,7 +55,9 @@ class Layout:
         if start is None and "start" in table:
             start = "start"
         time = _time_column(table, spline_variables) if time is None else time
-        return cls(subjects, time, start, parse_origin(origin, table), observed)
+        return cls(
+            subjects, time, start, parse_origin(origin, table), observed, parse_unit(time_unit)
+        )
 
     def for_new(self, table: Table, groups: Any) -> "Layout":
         """Adapt to new rows, which may lack the subject and start columns."""

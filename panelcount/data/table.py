@@ -127,6 +127,8 @@ def plain_column(column: pd.Series) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(column.cat.codes, levels, column.cat.ordered))
     if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
         return plain_column(column.array.__arrow_array__().to_pandas())
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return column
     missing = column.isna().to_numpy()
     kind = types.infer_dtype(column[~missing] if missing.any() else column)
     if kind == "integer" and not missing.any() and column.max() < 2**63:

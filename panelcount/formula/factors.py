@@ -41,7 +41,9 @@ class Factor:
         code = self.expression.code
         value = _unbox(value)[0]
         if np.ndim(value) not in (1, 2) or len(value) != len(labels):
-            raise DataError(f"{code} does not give one value for each row. Is it a column of the table?")
+            raise DataError(
+                f"{code} does not give one value for each row. Is it a column of the table?"
+            )
         if self.levels is None:
             return _numbers(value, code, labels, self.width)
         codes, seen = pd.factorize(_series(value, code))

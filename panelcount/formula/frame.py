@@ -105,12 +105,13 @@ def build_frame(
     text: str,
     data: Any,
     *,
-    groups: Any,
-    time: str | None,
-    start: str | None,
-    origin: Any,
-    cumulative: bool | None,
-    missing: str,
+    groups: Any = None,
+    time: str | None = None,
+    start: str | None = None,
+    origin: Any = None,
+    time_unit: str | float | None = None,
+    cumulative: bool | None = None,
+    missing: str = "drop",
     observed: str = "panel",
     strata: str | None = None,
     evaluated_starts: Callable[[Intervals, Ints], Flags] | None = None,
@@ -133,7 +134,9 @@ def build_frame(
     formula = parse_formula(text, table, Scope())
     if strata is not None:
         formula = _with_strata(formula, strata, table)
-    layout = Layout.resolve(table, groups, time, start, origin, observed, formula.spline_variables)
+    layout = Layout.resolve(
+        table, groups, time, start, origin, observed, formula.spline_variables, time_unit
+    )
     formula = formula.at_time(layout.time)
     everything = Reading.of(table, layout, formula.response, cumulative)
     informative = everything.without_entry_rows()

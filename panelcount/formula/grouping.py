@@ -31,7 +31,8 @@ def find_groups(frame: ModelFrame) -> Grouping:
     design, intervals = frame.design, frame.sample.intervals
     codes, levels = [np.zeros(len(intervals), dtype=int)], []
     for name, factor in design.factors.items():
-        if name in design.time_factors or name in design.offsets or factor.width != 1:
+        timed = name in design.time_factors or factor.expression.history
+        if timed or name in design.offsets or factor.width != 1:
             raise DataError(
                 f"{name} does not mark out groups. Name columns that do, such as a treatment."
             )

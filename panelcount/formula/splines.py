@@ -59,6 +59,10 @@ class Basis:
             )
         return values
 
+    def grid(self, size: int) -> Floats:
+        """Give equally spaced values over the range."""
+        return np.linspace(self.bounds[0], self.bounds[1], size)
+
     def breaks(self) -> Floats:
         """Give the values at which the basis is not smooth."""
         raise NotImplementedError
@@ -162,7 +166,7 @@ class PenalizedSpline(Basis):
 
     def breaks(self) -> Floats:
         """Give the knots and bounds."""
-        return np.linspace(self.bounds[0], self.bounds[1], self.df + 2 - self.degree)
+        return self.grid(self.df + 2 - self.degree)
 
     def positions(self) -> Floats:
         """Give the place along the axis that each penalised coefficient acts on."""

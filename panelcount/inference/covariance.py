@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelcount.arguments import Seed, check_choice, check_flag, check_whole
+from panelcount.arguments import check_choice, check_flag
 from panelcount.errors import DataError
+from panelcount.inference.replication import Replication
 from panelcount.inference.resampling import Resampler
 from panelcount.inference.sandwich import model_based, sandwich, smoothing_bias
-from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Flags, Floats
 
 _KINDS = ("sandwich", "robust", "naive", "jackknife", "bootstrap", "none")
@@ -39,20 +39,13 @@ class CovarianceRequest:
 
     kind: str | None
     one_step: bool
-    reps: int
-    seed: Seed
-    n_jobs: int | None
-    progress: bool | None
+    replication: Replication
 
     def __post_init__(self) -> None:
         check_choice("cov_type", self.kind, (*_KINDS, None))
         check_flag("one_step", self.one_step)
-        if self.progress is not None:
-            check_flag("progress", self.progress)
         if self.one_step and self.kind not in ("jackknife", "bootstrap"):
             raise ValueError("one_step=True needs cov_type='jackknife' or 'bootstrap'.")
-        check_whole("reps", self.reps, 2)
-        check_limit("resamples", self.reps, "reps=", "Ask for fewer.")
 
     def compute(self, resampler: Resampler, enough_subjects: bool) -> Covariance:
         """Find the covariance; by default the sandwich, if there are `enough_subjects` for it."""
@@ -73,11 +66,11 @@ class CovarianceRequest:
         if kind == "sandwich":
             return Covariance(kind, sandwich(resampler.equations(), np.ones(n_subjects)))
         if kind == "jackknife":
-            replicates, errors = resampler.jackknife(self.one_step), None
+            replicates, errors = resampler.jackknife(self.one_step, self.replication), None
             # (n - 1) / n times the sum of squares, scaled up for any replicates that failed.
             factor = (n_subjects - 1) ** 2 / n_subjects
         else:
-            replicates, errors = resampler.bootstrap(self.one_step, self.reps, self.seed)
+            replicates, errors = resampler.bootstrap(self.one_step, self.replication)
             factor = 1.0
         good = replicates[succeeded(replicates)]
         matrix = np.full((size, size), np.nan)

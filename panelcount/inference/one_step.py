@@ -34,9 +34,23 @@ def leave_one_out(equations: Linearization) -> Floats:
 def reweighted(equations: Linearization, weights: Floats) -> tuple[Floats, Floats]:
     """Give the change in the parameters under weights, and sandwich variances after it."""
     inverse, scores = _inverse_under(equations, weights), equations.scores
+    if not equations.expected and np.isfinite(inverse).all():
+        inverse = _steadied(equations.total(weights), equations.total(np.ones(len(weights))))
     step = inverse @ ((weights - 1) @ scores)
     covariance = around(equations, scores - equations.times(step), inverse, weights)
     return equations.basis @ step, np.diag(covariance)
+
+
+def _steadied(resampled: Floats, whole: Floats) -> Floats:
+    """Invert an observed information, keeping a quarter of the whole sample's in every direction.
+
+    Away from its own optimum a resample's can be near zero or negative, and one step would fly off.
+    """
+    values, vectors = np.linalg.eigh(whole)
+    known = values > 1e-13 * values.max()
+    root = vectors[:, known] / np.sqrt(values[known])
+    shares, directions = np.linalg.eigh(root.T @ resampled @ root)
+    return np.asarray((root @ directions / np.maximum(shares, 0.25)) @ (root @ directions).T)
 
 
 def _inverse_under(equations: Linearization, weights: Floats) -> Floats:

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from panelcount.arguments import Seed
 from panelcount.inference import one_step
-from panelcount.inference.parallel import Streams, run_tasks
+from panelcount.inference.parallel import run_tasks
+from panelcount.inference.replication import Replication
 from panelcount.inference.sandwich import sandwich
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimate import Estimate, Estimator
@@ -22,25 +22,22 @@ class Resampler:
     estimator: Estimator
     estimate: Estimate
     control: Control
-    n_jobs: int | None = None
-    progress: bool | None = None
 
     def equations(self) -> Linearization:
         """Give the estimating equations of the whole sample."""
         return self.estimator.linearize(self.estimate, np.ones(self.estimator.n_subjects))
 
-    def jackknife(self, single_step: bool) -> Floats:
-        """Give the parameters without each subject in turn."""
-        if single_step:
+    def jackknife(self, single_step: bool, how: Replication | None = None) -> Floats:
+        """Give the parameters without each subject in turn; refits need to be told `how` to run."""
+        if single_step or how is None:
             return self.estimate.params + one_step.leave_one_out(self.equations())
         count = self.estimator.n_subjects
-        return np.array(run_tasks(self._without, count, "jackknife", self.n_jobs, self.progress))
+        return np.array(run_tasks(self._without, count, "jackknife", how.n_jobs, how.progress))
 
-    def bootstrap(self, single_step: bool, reps: int, seed: Seed) -> tuple[Floats, Floats]:
+    def bootstrap(self, single_step: bool, how: Replication) -> tuple[Floats, Floats]:
         """Give the parameters of each resample, and their sandwich standard errors."""
         equations = self.equations() if single_step else None
-        task = partial(self._draw, Streams.from_seed(seed), equations)
-        draws = np.array(run_tasks(task, reps, "bootstrap", self.n_jobs, self.progress))
+        draws = np.array(how.run(partial(self._draw, equations), "bootstrap"))
         return draws[:, 0], np.sqrt(draws[:, 1])
 
     @property
@@ -62,10 +59,10 @@ class Resampler:
         return self._failed if refitted is None else refitted.params
 
     def _draw(
-        self, streams: Streams, equations: Linearization | None, number: int
+        self, equations: Linearization | None, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         size = self.estimator.n_subjects
-        drawn = streams.generator(number).integers(size, size=size)
+        drawn = rng.integers(size, size=size)
         weights = np.bincount(drawn, minlength=size).astype(float)
         if equations is not None:
             change, variances = one_step.reweighted(equations, weights)

@@ -12,6 +12,7 @@ from panelcount.arguments import Seed, check_fraction, check_whole, suggests_key
 from panelcount.formula.design import Design
 from panelcount.formula.frame import ModelFrame
 from panelcount.inference.covariance import CovarianceRequest
+from panelcount.inference.replication import Replication
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.solver import Control
@@ -114,7 +115,7 @@ class BaseModel(Model):
         Results
             The fit, wrapped as statsmodels' results are.
         """
-        request = CovarianceRequest(cov_type, one_step, reps, seed, n_jobs, progress)
+        request = CovarianceRequest(cov_type, one_step, Replication(reps, seed, n_jobs, progress))
         check_whole("maxiter", maxiter, 1)
         check_fraction("tol", tol)
         control = Control(int(maxiter), float(tol))

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 
 from panelcount.arguments import (
+    DataArguments,
     check_choice,
     check_flag,
     is_number,
-    suggests_keywords,
     with_data_arguments,
 )
 from panelcount.errors import DataError, first_few, warn
@@ -22,8 +22,11 @@ from panelcount.models.gee_curve import CumulativeCurve, Span, after_earliest_en
 from panelcount.models.gee_setup import Problem, on_grid, set_up, starting_values
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimate import Estimate
+from panelcount.numerics.families import Family
 from panelcount.numerics.frailty import Gamma
 from panelcount.numerics.gee import GEEEstimator
+from panelcount.numerics.likelihood import CountLikelihood
+from panelcount.numerics.nhpp import ProcessEstimator
 from panelcount.numerics.solver import Control
 from panelcount.results.adequacy import AdequacyResults
 from panelcount.results.fit import Description
@@ -101,7 +104,6 @@ class GEE(BaseModel):
         self._settings, self._span = settings, span
 
     @classmethod
-    @suggests_keywords
     @with_data_arguments
     def from_formula(
         cls,
@@ -112,12 +114,7 @@ class GEE(BaseModel):
         dispersion: str | float = "zeger",
         monotone: bool = True,
         strata: str | None = None,
-        groups: Any = None,
-        time: str | None = None,
-        start: str | None = None,
-        origin: Any = None,
-        cumulative: bool | None = None,
-        missing: str = "drop",
+        **arguments: Unpack[DataArguments],
     ) -> Self:
         r"""Set up a GEE model for counts of events between visits.
 
@@ -170,12 +167,7 @@ class GEE(BaseModel):
         frame = build_frame(
             formula,
             data,
-            groups=groups,
-            time=time,
-            start=start,
-            origin=origin,
-            cumulative=cumulative,
-            missing=missing,
+            **arguments,
             strata=strata,
             evaluated_starts=after_earliest_entry,
         )
@@ -201,6 +193,14 @@ class GEE(BaseModel):
             problem.coordinates,
             self._settings.cov,
             self._settings.dispersion,
+        )
+
+    def _under(self, family: Family) -> ProcessEstimator:
+        """Give the maximum likelihood estimator of the same mean under a family of frailties."""
+        own = self._estimator
+        kernel = CountLikelihood(own.increments, own.counts, own.subjects, family)
+        return ProcessEstimator(
+            kernel, own.coordinates.extended(family.bounds), (), family.bounds.shape[1]
         )
 
     @property

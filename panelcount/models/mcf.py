@@ -3,13 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from panelcount.arguments import Seed, check_choice, suggests_keywords
+from panelcount.arguments import (
+    DataArguments,
+    Seed,
+    check_choice,
+    with_data_arguments,
+)
 from panelcount.data.intervals import Intervals
 from panelcount.data.spells import checked_spells
 from panelcount.errors import DataError, counted, first_few, warn
@@ -45,7 +50,7 @@ class _Estimates:
     notes: list[str]
 
 
-@suggests_keywords
+@with_data_arguments
 def mcf(
     formula: str,
     data: Any,
@@ -56,12 +61,7 @@ def mcf(
     seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    groups: Any = None,
-    time: str | None = None,
-    start: str | None = None,
-    origin: Any = None,
-    cumulative: bool | None = None,
-    missing: str = "drop",
+    **arguments: Unpack[DataArguments],
 ) -> MCFResults:
     r"""Estimate the mean number of events by each time, with no model for its shape.
 
@@ -89,8 +89,7 @@ def mcf(
         Number of joblib workers for the bootstrap; -1 is one for each core.
     progress : bool, optional
         Whether to show a progress bar. By default one appears after two seconds.
-    groups, time, start, origin, cumulative, missing : optional
-        How the table is read, as in `gee`.
+    {data_arguments}
 
     Returns
     -------
@@ -109,8 +108,7 @@ def mcf(
     if observed == "exact" and method is not None:
         raise ValueError("method= is for panel counts; exact times get the Nelson-Aalen estimate.")
     replication = Replication(reps, seed, n_jobs, progress)
-    roles = {"groups": groups, "time": time, "start": start, "origin": origin, "missing": missing}
-    frame = build_frame(formula, data, cumulative=cumulative, observed=observed or "panel", **roles)
+    frame = build_frame(formula, data, observed=observed or "panel", **arguments)
     sample, grouping = frame.sample, find_groups(frame)
     if observed is None:
         _refuse_event_list(sample)

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 
 from panelcount.arguments import (
+    DataArguments,
     check_choice,
     check_whole,
     is_number,
-    suggests_keywords,
     with_data_arguments,
 )
 from panelcount.errors import warn
@@ -104,9 +104,9 @@ class NHPP(BaseModel):
         super().__init__(frame)
         self._settings, self._span = settings, span
         self._accurate_at: Floats | None = None
+        self._steadied = False
 
     @classmethod
-    @suggests_keywords
     @with_data_arguments
     def from_formula(
         cls,
@@ -117,12 +117,7 @@ class NHPP(BaseModel):
         frailty: str | None = "gamma",
         dispersion: str | float = "ml",
         n_components: int = 2,
-        groups: Any = None,
-        time: str | None = None,
-        start: str | None = None,
-        origin: Any = None,
-        cumulative: bool | None = None,
-        missing: str = "drop",
+        **arguments: Unpack[DataArguments],
     ) -> Self:
         r"""Set up a model for the rate of events, :math:`z \exp\{x(t)^T \beta\}`.
 
@@ -169,12 +164,7 @@ class NHPP(BaseModel):
         frame = build_frame(
             formula,
             data,
-            groups=groups,
-            time=time,
-            start=start,
-            origin=origin,
-            cumulative=cumulative,
-            missing=missing,
+            **arguments,
             observed=observed,
         )
         return cls._on(frame, settings)
@@ -189,22 +179,26 @@ class NHPP(BaseModel):
 
     @cached_property
     def _process(self) -> Process:
-        process = Process.of(self._frame)
+        process = replace(Process.of(self._frame), steadied=self._steadied)
         return process if self._accurate_at is None else process.refined_for(self._accurate_at)
 
     @property
     def _family(self) -> families.Family:
         return self._settings.family(self._frame)
 
+    def _under(self, family: families.Family) -> ProcessEstimator:
+        """Give the maximum likelihood estimator of the same rate under a family of frailties."""
+        process, conditional = (
+            self._process,
+            isinstance(getattr(family, "member", None), Conditional),
+        )
+        kind = ConditionalEstimator if conditional else ProcessEstimator
+        space = process.coordinates.extended(family.bounds)
+        return kind(process.kernel(family), space, process.smooths, family.bounds.shape[1])
+
     def _estimator_for(self, settings: FrailtySettings) -> ProcessEstimator:
-        process, family = self._process, settings.family(self._frame)
-        kind = ConditionalEstimator if settings.frailty == "fixed" else ProcessEstimator
-        return kind(
-            process.kernel(family),
-            process.coordinates.extended(family.bounds),
-            process.smooths,
-            family.bounds.shape[1],
-            pseudo=settings.dispersion == "pseudo",
+        return replace(
+            self._under(settings.family(self._frame)), pseudo=settings.dispersion == "pseudo"
         )
 
     @cached_property
@@ -220,9 +214,12 @@ class NHPP(BaseModel):
 
     def _estimate(self, start: Floats | None, control: Control) -> tuple[Estimate, list[str]]:
         size, process = len(self._frame.design.names), self._process
-        estimate = self._search(
-            process.start if start is None else process.coordinates.working(start), control
-        )
+        start = process.start if start is None else process.coordinates.working(start)
+        estimate = self._search(start, control)
+        if process.dives(estimate.params[:size]):
+            self._steadied, self._process = True, replace(process, steadied=True)
+            self._estimator = self._estimator_for(self._settings)
+            estimate = self._search(start, control)
         for _ in range(_REFINEMENTS):
             self._accurate_at = estimate.params[:size]
             if (finer := self._process.refined_for(self._accurate_at)) is self._process:
@@ -274,6 +271,11 @@ class NHPP(BaseModel):
                 "Some baseline coefficients have no finite value, as happens when the rate is zero "
                 "for a while. They are held fixed; read the curve, not them."
             )
+        if self._steadied:
+            notes.append(
+                "The rate is zero for a while, where a B-spline has no finite best fit. A faint "
+                "penalty holds it; read the curve, not its coefficients, or use ps()."
+            )
         if self._family.idle(estimate.params[size:]).any():
             notes.append("The frailty has collapsed into a simpler law, which would fit as well.")
         if self._curve.limits(self._frame.design.reference)[0].any():
@@ -301,12 +303,13 @@ class NHPP(BaseModel):
             "settings": asdict(self._settings),
             "span": self._span,
             "accurate_at": self._accurate_at,
+            "steadied": self._steadied,
         }
 
     @classmethod
     def _from_state(cls, frame: ModelFrame, state: Mapping[str, Any]) -> Self:
         model = cls(frame, FrailtySettings(**state["settings"]), state["span"])
-        model._accurate_at = state["accurate_at"]
+        model._accurate_at, model._steadied = state["accurate_at"], state["steadied"]
         return model
 
 

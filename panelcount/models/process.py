@@ -17,14 +17,21 @@ from panelcount.numerics.likelihood import CountLikelihood, EventTimes
 from panelcount.numerics.means import Mean
 from panelcount.numerics.smoothing import Smooth
 
+_DIVE, _RIDGE = 50.0, 1e-5
+
 
 @dataclass(frozen=True)
 class Process:
-    """The fitted rows' rate, ready for any frailty."""
+    """The fitted rows' rate, ready for any frailty.
+
+    A B-spline for the log rate has no best fit over a stretch with no events: it can always dive
+    more steeply. If `steadied`, a faint ridge penalty stops it.
+    """
 
     frame: ModelFrame
     integral: Integral
     scaling: Scaling
+    steadied: bool = False
 
     @classmethod
     def of(cls, frame: ModelFrame) -> "Process":
@@ -82,7 +89,25 @@ class Process:
     @cached_property
     def smooths(self) -> tuple[Smooth, ...]:
         """The penalties."""
-        return tuple(curve.smooth(self.scaling.basis) for curve in smooth_curves(self.frame.design))
+        smooths = [curve.smooth(self.scaling.basis) for curve in smooth_curves(self.frame.design)]
+        if self.steadied:
+            columns = np.flatnonzero(self._time_splines)
+            smooths.append(Smooth(columns, np.ones(len(columns)), fixed=_RIDGE))
+        return tuple(smooths)
+
+    @property
+    def _time_splines(self) -> Flags:
+        design = self.frame.design
+        splines = {
+            name for name in design.time_factors if design.factors[name].expression.calls("bs")
+        }
+        return design.columns_where(
+            lambda term: design.is_baseline(term) and bool(splines & {*term.factors})
+        )
+
+    def dives(self, params: Floats) -> bool:
+        """Tell whether reported coefficients show such a spline running off, and nothing stops it."""
+        return not self.steadied and bool((np.abs(params[self._time_splines]) > _DIVE).any())
 
     @property
     def _penalized(self) -> Flags:
@@ -106,6 +131,7 @@ class Process:
         """Name any terms that the data cannot tell apart, or cannot if only changes in a subject count."""
         design, intervals, free = self.frame.design, self.frame.sample.intervals, ~self._penalized
         mean = self.mean.expand(self.start)
+        gram: Floats
         if self.event_times is None:
             gram = mean.jacobian.T @ (mean.jacobian / mean.values[:, None])
         else:

@@ -178,7 +178,10 @@ class GIGFamily(ByVariance):
         if params[0] < 1e-9:
             return super().report(params)
         index, omega = self._index_and_omega(params)
-        shape = [Reported("index", index, np.asarray), Reported("omega", np.log(omega), np.exp, not self.idle(params)[1])]
+        shape = [
+            Reported("index", index, np.asarray),
+            Reported("omega", np.log(omega), np.exp, not self.idle(params)[1]),
+        ]
         return super().report(params) + shape
 
     def idle(self, params: Floats) -> Flags:
@@ -207,8 +210,10 @@ class GammaMixtureFamily(ByVariance):
         """Give starts that spread around the variance, and the single gamma itself."""
         around, steps = max(variance, self.unit / 20), np.arange(self.components)
         spread = [
-            np.append(self.held_as(around * np.geomspace(*ends, self.components)), tilt * steps[1:])
-            for *ends, tilt in ((0.1, 2, 0.0), (0.4, 6, -1.5))
+            np.append(
+                self.held_as(around * np.geomspace(low, high, self.components)), tilt * steps[1:]
+            )
+            for low, high, tilt in ((0.1, 2, 0.0), (0.4, 6, -1.5))
         ]
         return [
             *spread,

@@ -94,7 +94,7 @@ class GEEEstimator:
         at = self.kernel(self.cov, estimate.dispersion).evaluate(space.working(estimate.params))
         free = ~space.held(estimate.held)
         return Linearization(
-            at.scores, at.expected_information(), free, space.basis, space.essential
+            at.scores, at.expected_information(), free, space.basis, space.essential, expected=True
         )
 
     def _solve(

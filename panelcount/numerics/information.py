@@ -66,7 +66,8 @@ class Linearization:
     They are given in well-scaled working coordinates, and used in those that are `free`. `to_params`
     turns a working step into a change of the reported parameters. A resample that cannot determine
     an `essential` coordinate has failed. `penalty` is the diagonal of a roughness penalty, and
-    `observed` replaces `information` in the model-based covariance.
+    `observed` replaces `information` in the model-based covariance. `expected` says that
+    `information` is an expected one, which no weights can make negative.
     """
 
     all_scores: Floats
@@ -76,6 +77,7 @@ class Linearization:
     essential: Flags
     penalty: Floats | None = None
     observed: Information | None = None
+    expected: bool = False
 
     @property
     def scores(self) -> Floats:

@@ -82,7 +82,9 @@ class ProcessEstimator(LikelihoodEstimator):
                 scores = np.column_stack([scores[:, :-1], terms])
                 own = slope * (family.unit + at.law.variance)
         information = at.expected_information(own)
-        return replace(equations, all_scores=scores, information=information, observed=at)
+        return replace(
+            equations, all_scores=scores, information=information, observed=at, expected=True
+        )
 
 
 @dataclass(frozen=True)

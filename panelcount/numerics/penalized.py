@@ -136,7 +136,7 @@ class LikelihoodEstimator:
         flat = solution.flat
         if not np.array_equal(params, solution.params) and solution.converged:
             flat = self._climb(objective, params, penalty, np.isinf(penalty), Control(1, 1.0)).flat
-        freedom = np.ones((2, len(params)))
+        freedom: Floats = np.ones((2, len(params)))
         if self.smooths:
             free = ~self.nuisance & np.isfinite(penalty) & ~space.pivots(flat)
             freedom = smoothing.degrees_of_freedom(objective.unpenalized(params)[1], penalty, free)

@@ -82,7 +82,8 @@ class Cells:
 
     def refined(self, log_rate: LogRate) -> "Cells":
         """Halve cells until the rate is interpolated well in all; the same object if it is."""
-        done, todo, scale = [], self, None
+        done: list[Cells] = []
+        todo, scale = self, None
         while True:
             times, stretch = todo.points(np.append(_NODES, _PROBES))
             logs = log_rate(np.repeat(todo.pattern, times.shape[1]), times.ravel())

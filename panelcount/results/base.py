@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from panelcount.arguments import Seed, suggests_keywords
 from panelcount.formula.scope import Binding
 from panelcount.inference.covariance import CovarianceRequest
+from panelcount.inference.replication import Replication
 from panelcount.results import diagnostics, prediction, saved
 from panelcount.results.curves import CurveResults
 from panelcount.results.fit import Fit
@@ -103,7 +104,7 @@ class Results(CurveResults):
         -------
         Results
         """
-        request = CovarianceRequest(cov_type, one_step, reps, seed, n_jobs, progress)
+        request = CovarianceRequest(cov_type, one_step, Replication(reps, seed, n_jobs, progress))
         return wrap(self._fit.with_covariance(request))
 
     @suggests_keywords

@@ -1,4 +1,4 @@
-"""The lines of a summary that say what data a model-free result rests on."""
+"""The lines of a summary that say what data a result rests on."""
 
 from panelcount.errors import counted
 from panelcount.formula.frame import Census
@@ -8,8 +8,9 @@ def census_facts(census: Census) -> list[tuple[str, str]]:
     """Say what was used and what was left out."""
     used = {"subject": census.subjects, "row": census.rows, "event": census.events}
     facts = [("Data", ", ".join(counted(size, noun) for noun, size in used.items()))]
-    if census.dropped_rows or census.dropped_subjects:
-        rows = counted(census.dropped_rows, "row")
-        subjects = counted(census.dropped_subjects, "subject")
-        facts.append(("Left out", f"{rows} with missing values; {subjects} with no usable row"))
-    return facts
+    dropped = [f"{counted(census.dropped_rows, 'row')} with missing values"] * bool(
+        census.dropped_rows
+    )
+    if census.dropped_subjects:
+        dropped.append(f"{counted(census.dropped_subjects, 'subject')} with no usable row")
+    return [*facts, ("Dropped", "; ".join(dropped))] if dropped else facts

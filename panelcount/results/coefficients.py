@@ -25,6 +25,8 @@ from panelcount.results.fit import Fit
 class CoefficientResults(LikelihoodModelResults):
     """Coefficients and inference on them, all from the one covariance chosen at `fit`."""
 
+    model: Any
+
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
         super().__init__(fit.model, fit.params, fit.matrix)

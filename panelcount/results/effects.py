@@ -89,7 +89,7 @@ def _grid(fit: Fit, axis: str, at: Any) -> Floats:
         return np.atleast_1d(np.asarray(at, dtype=float))
     expression = design.factors[axis].expression
     if replace(expression, source=expression.source.partition("(")[2][:-1]).is_column:
-        return np.linspace(*expression.transform().bounds[:2], _GRID)
+        return np.asarray(expression.transform().grid(_GRID))
     raise DataError(f"{axis} is a spline in a transformed column. Say at which values to give it.")
 
 
@@ -106,7 +106,7 @@ def smooth_test(fit: Fit, curve: SmoothCurve) -> tuple[float, float, int, float]
         return edf, 0.0, 0, 1.0
     if not np.isfinite(fit.errors(np.eye(len(fit.params))[curve.columns])).all():
         return edf, np.nan, rank, np.nan
-    root = np.linalg.qr(curve.spline.transform(np.linspace(*curve.spline.bounds[:2], _GRID)), "r")
+    root = np.linalg.qr(curve.spline.transform(curve.spline.grid(_GRID))).R
     values, vectors = np.linalg.eigh(
         root @ fit.matrix[np.ix_(curve.columns, curve.columns)] @ root.T
     )

@@ -1,10 +1,10 @@
 """A picture of each subject's follow-up and events."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from panelcount.arguments import check_choice, suggests_keywords
+from panelcount.arguments import DataArguments, check_choice, with_data_arguments
 from panelcount.data.table import Table
 from panelcount.errors import DataError, counted
 from panelcount.formula.frame import Sample, build_frame
@@ -19,7 +19,7 @@ _MOST_LABELS = 45
 _MOST_SHAPES = 5000
 
 
-@suggests_keywords
+@with_data_arguments
 def plot_events(
     data: Any,
     response: str | None = None,
@@ -28,12 +28,7 @@ def plot_events(
     by: str | None = None,
     sort: str = "follow_up",
     ax: Any = None,
-    groups: Any = None,
-    time: str | None = None,
-    start: str | None = None,
-    origin: Any = None,
-    cumulative: bool | None = None,
-    missing: str = "drop",
+    **arguments: Unpack[DataArguments],
 ) -> Any:
     """Draw a line for each subject while it is observed, with a dot where it has events.
 
@@ -54,8 +49,7 @@ def plot_events(
         The order of subjects from the top: by their last time, number of events or id.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
-    groups, time, start, origin, cumulative, missing : optional
-        How the table is read, as in `gee`.
+    {data_arguments}
 
     Returns
     -------
@@ -67,8 +61,7 @@ def plot_events(
     response = _response(data, response, by)
     observed = observed or _USUAL.get(response, "panel")
     formula = f"{_quoted(response)} ~ {1 if by is None else _quoted(by)}"
-    roles = {"groups": groups, "time": time, "start": start, "origin": origin, "missing": missing}
-    frame = build_frame(formula, data, cumulative=cumulative, observed=observed, **roles)
+    frame = build_frame(formula, data, observed=observed, **arguments)
     sample, grouping = frame.sample, find_groups(frame)
     intervals, subjects = sample.intervals, sample.intervals.subjects
     keys = {

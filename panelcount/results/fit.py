@@ -111,7 +111,7 @@ class Fit:
         design = self.design
         plain = covariate_columns(design) & ~design.columns_where(design.is_spline)
         needed = plain.sum() + len(design.strata_levels) + 1
-        resampler = self.resampler(request.n_jobs, request.progress)
+        resampler = self.resampler()
         covariance = request.compute(resampler, n_subjects >= max(needed, _FEWEST_FOR_SANDWICH))
         errors = None
         if covariance.kind == "bootstrap":
@@ -121,9 +121,9 @@ class Fit:
             warn(message, category)
         return fit
 
-    def resampler(self, n_jobs: int | None = None, progress: bool | None = None) -> Resampler:
+    def resampler(self) -> Resampler:
         """Give the means to resample subjects around the estimate."""
-        return Resampler(self.model._estimator, self.estimate, self.control, n_jobs, progress)
+        return Resampler(self.model._estimator, self.estimate, self.control)
 
     @property
     def frame(self) -> ModelFrame:

@@ -8,6 +8,7 @@ from panelcount.errors import counted
 from panelcount.formula.smooths import smooth_curves
 from panelcount.formula.terms import Term
 from panelcount.numerics.arrays import Floats
+from panelcount.results.census import census_facts
 from panelcount.results.effects import smooth_test
 from panelcount.results.fit import Fit
 from panelcount.results.hypotheses import joint_test, term_rows
@@ -103,20 +104,11 @@ def _covariance_name(fit: Fit) -> str:
 
 def _data_facts(fit: Fit) -> list[tuple[str, str]]:
     census = fit.frame.census
-    sizes = zip(
-        (census.subjects, census.rows, census.events), ("subject", "interval", "event"), strict=True
-    )
+    if fit.frame.layout.observed != "panel":
+        return census_facts(census)
     reading = "running totals" if census.cumulative else "increments"
     source = "as given" if census.cumulative_given else "read from the data"
-    facts = [("Data", ", ".join(counted(size, noun) for size, noun in sizes))]
-    if fit.frame.layout.observed == "panel":
-        facts.append(("Response", f"{reading} ({source})"))
-    dropped = [f"{counted(census.dropped_rows, 'row')} with missing values"] * bool(
-        census.dropped_rows
-    )
-    if census.dropped_subjects:
-        dropped.append(f"{counted(census.dropped_subjects, 'subject')} with no usable row")
-    return [*facts, ("Dropped", "; ".join(dropped))] if dropped else facts
+    return [*census_facts(census), ("Response", f"{reading} ({source})")]
 
 
 def _covariance_notes(fit: Fit, assumes: str) -> list[str]:

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy import stats
 
-from panelcount.arguments import Seed, check_choice, suggests_keywords
+from panelcount.arguments import (
+    DataArguments,
+    Seed,
+    check_choice,
+    with_data_arguments,
+)
 from panelcount.errors import DataError, counted, first_few, warn
 from panelcount.formula.frame import build_frame
 from panelcount.inference.replication import Replication
@@ -29,7 +34,7 @@ _FALL_AS_RATE_RISES = ("rank", "military_handbook")
 _ENOUGH_PROCESSES = 10
 
 
-@suggests_keywords
+@with_data_arguments
 def trend_test(
     formula: str,
     data: Any,
@@ -44,12 +49,7 @@ def trend_test(
     seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    groups: Any = None,
-    time: str | None = None,
-    start: str | None = None,
-    origin: Any = None,
-    cumulative: bool | None = None,
-    missing: str = "drop",
+    **arguments: Unpack[DataArguments],
 ) -> HypothesisTest:
     r"""Test whether the rate of exactly timed events changes with time.
 
@@ -86,8 +86,7 @@ def trend_test(
         Number of joblib workers for resampling; -1 is one for each core.
     progress : bool, optional
         Whether to show a progress bar. By default one appears after two seconds.
-    groups, time, start, origin, cumulative, missing : optional
-        How the table is read, as in `gee`. The response of exact data is never cumulative.
+    {data_arguments}
 
     Returns
     -------
@@ -109,10 +108,12 @@ def trend_test(
     if reps is None and resample is not None:
         raise ValueError("resample= needs the number of resamples, such as reps=9999.")
     replication = None if reps is None else Replication(reps, seed, n_jobs, progress)
-    roles = {"groups": groups, "time": time, "start": start, "origin": origin}
-    frame = build_frame(
-        formula, data, observed="exact", cumulative=cumulative, missing=missing, **roles
-    )
+    frame = build_frame(formula, data, observed="exact", **arguments)
+    if frame.design.history:
+        raise DataError(
+            "A trend test needs covariates that do not depend on the events. For carryover() or "
+            "n_previous(), fit nhpp with a term in time and test that term."
+        )
     common = rate == "common" and method not in BY_WAITS and frame.census.subjects > 1
     trend = Trend(frame.sample, frame.design, method, g, common, truncation == "failure")
     _check_options(trend, resample)

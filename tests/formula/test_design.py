@@ -8,8 +8,6 @@ import panelcount as pcm
 from panelcount.formula.frame import build_frame
 from panelcount.models.gee_curve import after_earliest_entry
 
-ARGUMENTS = dict.fromkeys(["groups", "time", "start", "origin", "cumulative"]) | {"missing": "drop"}
-
 
 @pytest.mark.parametrize(
     "terms",
@@ -23,7 +21,7 @@ ARGUMENTS = dict.fromkeys(["groups", "time", "start", "origin", "cumulative"]) |
     ],
 )
 def test_columns_and_names_are_patsys(bladder, terms):
-    frame = build_frame(f"N ~ {terms}", bladder, evaluated_starts=after_earliest_entry, **ARGUMENTS)
+    frame = build_frame(f"N ~ {terms}", bladder, evaluated_starts=after_earliest_entry)
     expected = patsy.dmatrix(terms, bladder)
     assert frame.design.names == expected.design_info.column_names
     assert_allclose(
