@@ -59,6 +59,12 @@ class Layout:
             subjects, time, start, parse_origin(origin, table), observed, parse_unit(time_unit)
         )
 
+    @property
+    def columns(self) -> list[Hashable]:
+        """The columns that have a role."""
+        named = [name for name in (self.start, self.origin) if isinstance(name, str)]
+        return [*self.groups, self.time, *named]
+
     def for_new(self, table: Table, groups: Any) -> "Layout":
         """Adapt to new rows, which may lack the subject and start columns."""
         subjects = self.groups

@@ -64,7 +64,8 @@ class ModelFrame:
         response = self.response if with_counts or history else None
         reading = Reading.of(table, layout, response, self.census.cumulative)
         reading = reading.with_history(history).complete(self.design.columns, "drop")
-        return reading.sample(self.design.encode(*reading.columns(self.design.columns)))
+        rows = self.design.encode(*reading.columns(self.design.columns))
+        return reading.sample(rows, self.design.columns)
 
     def rebound(self, change: Callable[[Binding], Binding]) -> "ModelFrame":
         """Apply a change to every outside object that the formula refers to."""
@@ -173,7 +174,7 @@ def build_frame(
         cumulative=reading.cumulative,
         cumulative_given=cumulative is not None,
     )
-    return ModelFrame(text, formula.response, layout, design, census, reading.sample(rows))
+    return ModelFrame(text, formula.response, layout, design, census, reading.sample(rows, needed))
 
 
 def _with_strata(formula: Formula, strata: str, table: Table) -> Formula:

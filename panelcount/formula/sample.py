@@ -1,6 +1,6 @@
 """The rows of a table that a formula can use, as sorted intervals with counts and covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +24,8 @@ class Sample:
     """Sorted intervals with their counts and covariates.
 
     `index` is that of the user's whole table. `entry_rows` are the positions in it of any intervals
-    of no length that were set aside.
+    of no length that were set aside. `table` keeps its columns for the subject, the times and the
+    covariates, as they were given, so that simulated tables can be laid out alike.
     """
 
     intervals: Intervals
@@ -32,6 +33,7 @@ class Sample:
     rows: Rows
     index: pd.Index
     entry_rows: Ints
+    table: dict[Hashable, pd.Series]
 
     def by_row(self, values: Floats, at_entry: float = 0.0, whole_table: bool = False) -> pd.Series:
         """Put values for `intervals.table_rows` in the user's order; entry rows get `at_entry`.
@@ -55,13 +57,15 @@ class Sample:
             "rows": self.rows.to_state(),
             "index": pack(self.index),
             "entry_rows": self.entry_rows,
+            "table": pack(self.table),
         }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Sample":
         """Undo `to_state`."""
         intervals, rows = Intervals(**unpack(state["intervals"])), Rows.from_state(state["rows"])
-        return cls(intervals, state["counts"], rows, unpack(state["index"]), state["entry_rows"])
+        index, table = unpack(state["index"]), unpack(state["table"])
+        return cls(intervals, state["counts"], rows, index, state["entry_rows"], table)
 
 
 @dataclass(frozen=True)
@@ -158,10 +162,11 @@ class Reading:
         columns |= {name: pd.Series(values[order]) for name, values in derived.items()}
         return columns, self.table.index[rows]
 
-    def sample(self, rows: Rows) -> Sample:
+    def sample(self, rows: Rows, needed: Sequence[str]) -> Sample:
         """Finish, given the design's rows in `table_order`."""
         rows = rows.take(np.argsort(self.table_order))
-        return Sample(self.intervals, self.counts, rows, self.table.index, self.entry_rows)
+        table = {name: self.table[name] for name in (*self.layout.columns, *needed)}
+        return Sample(self.intervals, self.counts, rows, self.table.index, self.entry_rows, table)
 
 
 def _read_response(table: Table, expression: Expression, intervals: Intervals) -> Floats:
