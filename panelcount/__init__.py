@@ -7,10 +7,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from panelcount import datasets, simulate
 from panelcount.data.binning import to_panel
 from panelcount.data.files import read_data
+from panelcount.data.sampling import prompt_density
 from panelcount.data.wide import from_wide
 from panelcount.errors import DataError, DataWarning, ExtrapolationWarning
 from panelcount.models.gee import GEE, gee
 from panelcount.models.mcf import mcf
+from panelcount.models.mixed import Mixed, mixed
+from panelcount.models.mixture import Mixture, mixture
 from panelcount.models.nhpp import NHPP, nhpp
 from panelcount.results.base import load
 from panelcount.results.event_plot import plot_events
@@ -24,13 +27,18 @@ __all__ = [
     "DataError",
     "DataWarning",
     "ExtrapolationWarning",
+    "Mixed",
+    "Mixture",
     "datasets",
     "from_wide",
     "gee",
     "load",
     "mcf",
+    "mixed",
+    "mixture",
     "nhpp",
     "plot_events",
+    "prompt_density",
     "read_data",
     "simulate",
     "to_panel",

@@ -95,7 +95,7 @@ def to_increments(counts: Floats, name: str, intervals: Intervals) -> tuple[Floa
 
 def find_entry_rows(counts: Floats, name: str, intervals: Intervals, layout: Layout) -> Flags:
     """Find the rows with no length and no events, which carry no information."""
-    empty, events = intervals.start == intervals.stop, counts > 0
+    empty, events = (intervals.start == intervals.stop) & (layout.observed != "sampled"), counts > 0
     intervals.reject(
         empty & events & (layout.observed == "panel"),
         f"The response {name!r} has events in an interval of no length",

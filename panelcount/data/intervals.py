@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelcount.data.clock import read_times
-from panelcount.data.layout import Layout
+from panelcount.data.layout import NO_TIME, Layout
 from panelcount.data.table import Table
 from panelcount.errors import DataError, first_few
 from panelcount.numerics.arrays import Flags, Floats, Ints
@@ -72,6 +72,12 @@ class Intervals:
 def read_intervals(table: Table, layout: Layout) -> Intervals:
     """Give one interval for every row of the table."""
     subject, ids = _read_subjects(table, layout)
+    if layout.observed == "sampled":  # Assessments are moments, and any number may share one.
+        times: Floats = np.zeros(len(table))
+        if layout.time != NO_TIME:
+            times = read_times(table, layout.time, layout.origin, layout.time_unit)
+        row = np.lexsort((times, subject))
+        return Intervals(ids, subject[row], times[row], times[row], row)
     stop = read_times(table, layout.time, layout.origin, layout.time_unit)
     given = (
         stop

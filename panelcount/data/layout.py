@@ -12,6 +12,7 @@ from panelcount.data.table import Table
 from panelcount.errors import DataError
 
 _GIVEN_GROUPS = "groups="
+NO_TIME = "<no time>"  # the time column of a diary whose times play no part
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class Layout:
 
     With no `groups`, every row is a subject of its own. `origin` is a number, a timestamp, the name
     of a column, or None if the user gave none. `observed` says what the response counts: events
-    somewhere in the interval ("panel"), or at its end ("exact").
+    somewhere in the interval ("panel"), or at its end ("exact"); or whether an assessment was at an
+    event ("sampled"), for which `density`, `event_prob` and `integral` are set.
     """
 
     groups: tuple[Hashable, ...]
@@ -29,6 +31,9 @@ class Layout:
     origin: Any
     observed: str
     time_unit: str | float | None = None
+    density: str | float | None = None
+    event_prob: str | float | None = None
+    integral: str | None = None
 
     @classmethod
     def resolve(
@@ -62,8 +67,8 @@ class Layout:
     @property
     def columns(self) -> list[Hashable]:
         """The columns that have a role."""
-        named = [name for name in (self.start, self.origin) if isinstance(name, str)]
-        return [*self.groups, self.time, *named]
+        named = (self.time, self.start, self.origin, self.density, self.event_prob)
+        return [*self.groups, *(n for n in named if isinstance(n, str) and n != NO_TIME)]
 
     def for_new(self, table: Table, groups: Any) -> "Layout":
         """Adapt to new rows, which may lack the subject and start columns."""

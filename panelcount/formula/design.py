@@ -53,12 +53,21 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Side:
+    """The terms and column names of a formula beside the main one, over the same factors."""
+
+    terms: list[Term]
+    names: list[str]
+
+
+@dataclass(frozen=True)
 class Design:
     """Factors, terms and offsets, fixed on the fitted data.
 
     `reference` is one row at zero covariates and reference levels. `strata` names the factor whose
     levels each have their own intercept and terms in time. `varying` gives, for each smooth written
-    with ``by=``, the factor whose effect it lets vary.
+    with ``by=``, the factor whose effect it lets vary. `marked` lists, by their sorted factors, the terms
+    that a model treats apart from the rest.
     """
 
     time: str
@@ -69,6 +78,8 @@ class Design:
     strata: str | None
     reference: Rows
     varying: dict[str, str]
+    sides: dict[str, Side]
+    marked: list[list[str]]
 
     @cached_property
     def time_factors(self) -> list[str]:
@@ -148,6 +159,14 @@ class Design:
             rows.values, rows.size, False
         )
 
+    def side(self, name: str) -> "Design":
+        """Give a side formula as a design of its own."""
+        return replace(self, terms=self.sides[name].terms, names=self.sides[name].names, offsets=[])
+
+    def side_matrix(self, name: str, rows: Rows) -> Floats:
+        """Give the columns of a side formula."""
+        return self.side(name).row_matrix(rows)[0]
+
     def _values_at(self, rows: Rows, times: Floats) -> dict[str, np.ndarray]:
         columns, labels = {**rows.columns, self.time: pd.Series(times)}, _TimeLabels(times)
         timed = {name: self.factors[name].evaluate(columns, labels) for name in self.time_factors}
@@ -179,6 +198,8 @@ class Design:
             "names": self.names,
             "strata": self.strata,
             "varying": self.varying,
+            "sides": {name: asdict(side) for name, side in self.sides.items()},
+            "marked": self.marked,
             "reference": self.reference.to_state(),
         }
 
@@ -188,6 +209,10 @@ class Design:
         rebuilt = {
             "factors": {name: Factor.from_state(item) for name, item in state["factors"].items()},
             "terms": [Term(**term) for term in state["terms"]],
+            "sides": {
+                name: Side([Term(**term) for term in side["terms"]], side["names"])
+                for name, side in state["sides"].items()
+            },
             "reference": Rows.from_state(state["reference"]),
         }
         return cls(**{**state, **rebuilt})

@@ -10,7 +10,7 @@ import pandas as pd
 from panelcount.arguments import check_choice, check_flag
 from panelcount.data.counts import check_time_zero
 from panelcount.data.intervals import Intervals
-from panelcount.data.layout import Layout
+from panelcount.data.layout import NO_TIME, Layout
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.formula.design import Design
@@ -19,6 +19,7 @@ from panelcount.formula.learning import learn_design
 from panelcount.formula.parse import Formula, parse_formula
 from panelcount.formula.sample import Reading, Sample
 from panelcount.formula.scope import Binding, Scope
+from panelcount.formula.sides import check_side, parse_side, with_terms_of
 from panelcount.numerics.arrays import Flags, Ints
 from panelcount.plain import pack, unpack
 
@@ -53,6 +54,11 @@ class ModelFrame:
         if self.stored is None:
             raise ValueError("This needs the fitted rows, which remove_data() has removed.")
         return self.stored
+
+    @property
+    def sample_size(self) -> int:
+        """The size that BIC uses: the rows, or the events if rows can be split at will."""
+        return self.census.rows if self.layout.observed == "panel" else self.census.events
 
     def read_new(self, data: Any, groups: Any, with_counts: bool, separate: bool = False) -> Sample:
         """Read further rows as the fitted ones were read; each on its own if `separate`."""
@@ -114,13 +120,17 @@ def build_frame(
     cumulative: bool | None = None,
     missing: str = "drop",
     observed: str = "panel",
+    sampling: Mapping[str, Any] | None = None,
     strata: str | None = None,
+    sides: Mapping[str, str] | None = None,
+    marked: str | None = None,
     evaluated_starts: Callable[[Intervals, Ints], Flags] | None = None,
 ) -> ModelFrame:
     """Check a table and bind a formula to its usable rows.
 
     Splines in time reach back to the start of every interval, or only to those that
-    `evaluated_starts` picks, given the intervals and their strata.
+    `evaluated_starts` picks, given the intervals and their strata. `sides` are further formulas,
+    by name, on the same rows. The terms of the `marked` one join the formula, and are noted.
     """
     check_choice("missing", missing, ("drop", "raise"))
     if cumulative is not None:
@@ -132,12 +142,28 @@ def build_frame(
     if isinstance(text, pd.DataFrame):
         raise TypeError("The formula comes first and the table second.")
     table = Table(data)
-    formula = parse_formula(text, table, Scope())
+    formula, noted = parse_formula(text, table, scope := Scope()), []
+    if marked is not None:
+        extra = parse_side(marked, formula, table, scope)
+        formula, noted = (
+            with_terms_of(formula, extra),
+            [sorted(term) for term in extra.terms if term],
+        )
+    beside = {name: parse_side(side, formula, table, scope) for name, side in (sides or {}).items()}
+    for side in beside.values():
+        formula = replace(formula, factors={**side.factors, **formula.factors})
     if strata is not None:
         formula = _with_strata(formula, strata, table)
+    if observed == "sampled" and time is None:  # A diary needs its times only if the formula does.
+        used = set(columns_of(formula.factors.values()))
+        time = next((name for name in ("t", "time", "stop") if name in used), NO_TIME)
     layout = Layout.resolve(
         table, groups, time, start, origin, observed, formula.spline_variables, time_unit
     )
+    if sampling is not None:
+        layout = replace(layout, start=None, **sampling)
+    for name, side in beside.items():
+        check_side(name, side, layout.time)
     formula = formula.at_time(layout.time)
     everything = Reading.of(table, layout, formula.response, cumulative)
     informative = everything.without_entry_rows()
@@ -163,7 +189,15 @@ def build_frame(
         starts = np.where(evaluated_starts(intervals, stratum), starts, np.nan)
     columns, labels = reading.columns(needed)
     design, rows = learn_design(
-        formula, columns, labels, layout.time, strata, knot_rows[order], starts[order]
+        formula,
+        columns,
+        labels,
+        layout.time,
+        strata,
+        knot_rows[order],
+        starts[order],
+        beside,
+        noted,
     )
     census = Census(
         subjects=len(intervals.ids),

@@ -1,12 +1,13 @@
 """Fixing a design on the rows to be fitted: knots, levels, codings and the reference row."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from panelcount.errors import DataError
-from panelcount.formula.design import Design, Rows
+from panelcount.formula.design import Design, Rows, Side
 from panelcount.formula.expression import Columns, columns_of
 from panelcount.formula.factors import Factor, learn_factor
 from panelcount.formula.parse import Formula
@@ -23,11 +24,14 @@ def learn_design(
     strata: str | None,
     knot_rows: Flags,
     starts: Floats,
+    sides: Mapping[str, Formula],
+    marked: list[list[str]],
 ) -> tuple[Design, Rows]:
     """Give the design, and the rows that it was fixed on.
 
     Transforms of time learn from the `knot_rows` alone. Splines in time then widen their bounds to
-    hold every row's time and start; a start of NaN needs no holding.
+    hold every row's time and start; a start of NaN needs no holding. The factors of the `sides` must
+    be among the formula's.
     """
     timed = [name for name, item in formula.factors.items() if time in item.columns.values()]
     chosen = {name: c[knot_rows].reset_index(drop=True) for name, c in columns.items()}
@@ -63,6 +67,10 @@ def learn_design(
     check_limit("design columns", len(names), "The formula", "Use fewer terms.")
     check_limit("design cells", len(names) * len(labels), "The formula", "Use fewer terms.")
 
+    coded_sides = {
+        name: Side(*code_terms(side.terms, factors, contrasts)) for name, side in sides.items()
+    }
+
     beside_time = [n for n in columns_of(factors[name].expression for name in timed) if n != time]
     rows = Rows(
         len(labels),
@@ -75,7 +83,16 @@ def learn_design(
         {name: _reference_cell(column) for name, column in rows.columns.items()},
     )
     return Design(
-        time, factors, coded, list(formula.offsets), names, strata, reference, formula.varying
+        time,
+        factors,
+        coded,
+        list(formula.offsets),
+        names,
+        strata,
+        reference,
+        formula.varying,
+        coded_sides,
+        marked,
     ), rows
 
 

@@ -11,12 +11,18 @@ from panelcount.data import counts as response
 from panelcount.data.history import HistoryColumn, split_by_history
 from panelcount.data.intervals import Intervals, read_intervals
 from panelcount.data.layout import Layout
+from panelcount.data.sampling import read_sampling
 from panelcount.data.table import Table, plain_column
 from panelcount.errors import DataError, counted, first_few, warn
 from panelcount.formula.design import Rows
 from panelcount.formula.expression import Expression, columns_of
 from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.plain import pack, unpack
+
+_AFTER_DROPPING = (
+    "A dropped interval is a gap in follow-up.",
+    "density and event_prob should allow for the assessments that are dropped.",
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,8 @@ class Sample:
 
     `index` is that of the user's whole table. `entry_rows` are the positions in it of any intervals
     of no length that were set aside. `table` keeps its columns for the subject, the times and the
-    covariates, as they were given, so that simulated tables can be laid out alike.
+    covariates, as they were given, so that simulated tables can be laid out alike. For sampled data, a
+    row's rate times its `odds` gives the odds that it is an event.
     """
 
     intervals: Intervals
@@ -34,6 +41,15 @@ class Sample:
     index: pd.Index
     entry_rows: Ints
     table: dict[Hashable, pd.Series]
+    odds: Floats | None = None
+    exposure_of_prompts: Floats | None = None
+
+    @property
+    def exposure(self) -> Floats:
+        """The time at risk that each interval, or each prompt, stands for."""
+        if self.exposure_of_prompts is None:
+            return self.intervals.stop - self.intervals.start
+        return self.exposure_of_prompts
 
     def by_row(self, values: Floats, at_entry: float = 0.0, whole_table: bool = False) -> pd.Series:
         """Put values for `intervals.table_rows` in the user's order; entry rows get `at_entry`.
@@ -58,6 +74,7 @@ class Sample:
             "index": pack(self.index),
             "entry_rows": self.entry_rows,
             "table": pack(self.table),
+            "sampling": [self.odds, self.exposure_of_prompts],
         }
 
     @classmethod
@@ -65,7 +82,9 @@ class Sample:
         """Undo `to_state`."""
         intervals, rows = Intervals(**unpack(state["intervals"])), Rows.from_state(state["rows"])
         index, table = unpack(state["index"]), unpack(state["table"])
-        return cls(intervals, state["counts"], rows, index, state["entry_rows"], table)
+        return cls(
+            intervals, state["counts"], rows, index, state["entry_rows"], table, *state["sampling"]
+        )
 
 
 @dataclass(frozen=True)
@@ -140,7 +159,7 @@ class Reading:
             " A missing running total merges its interval into the next, unless a gap parts them."
         )
         warn(
-            f"Dropped {where}. A dropped interval is a gap in follow-up."
+            f"Dropped {where}. {_AFTER_DROPPING[self.layout.observed == 'sampled']}"
             + merging * bool(self.cumulative and absent[self.name].any())
         )
         return self.keep(~dropped)
@@ -165,8 +184,13 @@ class Reading:
     def sample(self, rows: Rows, needed: Sequence[str]) -> Sample:
         """Finish, given the design's rows in `table_order`."""
         rows = rows.take(np.argsort(self.table_order))
-        table = {name: self.table[name] for name in (*self.layout.columns, *needed)}
-        return Sample(self.intervals, self.counts, rows, self.table.index, self.entry_rows, table)
+        table = {n: self.table[n] for n in (*self.layout.columns, *needed) if n in self.table}
+        sampling: tuple[Floats, ...] = ()
+        if self.layout.observed == "sampled" and self.name:
+            sampling = read_sampling(self.table, self.layout, self.intervals, self.counts)
+        return Sample(
+            self.intervals, self.counts, rows, self.table.index, self.entry_rows, table, *sampling
+        )
 
 
 def _read_response(table: Table, expression: Expression, intervals: Intervals) -> Floats:

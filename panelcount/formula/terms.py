@@ -21,7 +21,8 @@ Coded = tuple[str, Floats | None]
 class Term:
     """A term's columns, from position `first`: one block for each of its `products`.
 
-    In a model with classes, `owner` is the number of the class whose coefficients these are.
+    In a model with classes, `owner` is the number of the class whose coefficients these are, and
+    a `logit` term predicts the class rather than the rate.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Term:
     first: int
     size: int
     owner: int | None = None
+    logit: bool = False
 
     @property
     def columns(self) -> slice:

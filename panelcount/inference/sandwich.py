@@ -1,12 +1,16 @@
 """Covariances from the estimating equations at the estimate."""
 
+import numpy as np
+
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import Linearization, invert
 
 
 def model_based(equations: Linearization, weights: Floats) -> Floats:
-    """Give the inverse of the information."""
+    """Give the inverse of the information, widened for any noise in the likelihood itself."""
     inverse, _ = invert(equations.total(weights, model_based=True))
+    if equations.noise and (noise := equations.noise()) is not None:
+        inverse = inverse + inverse @ noise[np.ix_(equations.free, equations.free)] @ inverse
     return equations.basis @ inverse @ equations.basis.T
 
 

@@ -116,6 +116,11 @@ class BaseModel(Model):
             The fit, wrapped as statsmodels' results are.
         """
         request = CovarianceRequest(cov_type, one_step, Replication(reps, seed, n_jobs, progress))
+        return self._fit(request, maxiter, tol, start_params)
+
+    def _fit(
+        self, request: CovarianceRequest, maxiter: int, tol: float, start_params: Any
+    ) -> ResultsWrapper:
         check_whole("maxiter", maxiter, 1)
         check_fraction("tol", tol)
         control = Control(int(maxiter), float(tol))

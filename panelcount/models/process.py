@@ -10,6 +10,7 @@ from panelcount.formula.frame import ModelFrame
 from panelcount.formula.scaling import Scaling, check_rank, covariate_columns, dependent_terms
 from panelcount.formula.smooths import smooth_curves
 from panelcount.models.rate import Integral
+from panelcount.numerics import dispersion
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.families import Family
@@ -34,10 +35,15 @@ class Process:
     steadied: bool = False
 
     @classmethod
-    def of(cls, frame: ModelFrame) -> "Process":
-        """Scale the columns, and choose cells that suit any moderate coefficients."""
+    def of(cls, frame: ModelFrame, scaling: Scaling | None = None) -> "Process":
+        """Scale the columns, and choose cells that suit any moderate coefficients.
+
+        With a `scaling` the rows are new ones, and the caller refines for its own coefficients.
+        """
         design, sample = frame.design, frame.sample
         integral = Integral.over(design, sample.rows, sample.intervals.start, sample.intervals.stop)
+        if scaling is not None:
+            return cls(frame, integral, scaling)
         if not (integral.stop > integral.start).any():
             raise DataError("No row has any time at risk. Check time=, start= and origin=.")
         scaling = Scaling.of(design, integral.typical_matrix())
@@ -126,6 +132,19 @@ class Process:
         if not np.isfinite(level):
             raise DataError("The offsets are too large to exponentiate. Are they on the log scale?")
         return level * self.scaling.constant
+
+    def variance_at(self, params: Floats) -> float:
+        """Give a first guess at the frailty variance, for some working coefficients."""
+        sample = self.frame.sample
+        with np.errstate(all="ignore"):
+            totals = [
+                sample.intervals.subjects.sum(v) for v in (sample.counts, self.mean.values(params))
+            ]
+        if not np.isfinite(totals).all():
+            raise ValueError("start_params give a rate that is too large to compute.")
+        return min(
+            dispersion.maximum_likelihood(totals[0], totals[1], np.ones(len(totals[0]))), 10.0
+        )
 
     def check_rank(self, within_subjects: bool = False) -> None:
         """Name any terms that the data cannot tell apart, or cannot if only changes in a subject count."""

@@ -1,6 +1,6 @@
 """Information matrices held so that they can be reweighted, or split, by subject."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -67,7 +67,8 @@ class Linearization:
     turns a working step into a change of the reported parameters. A resample that cannot determine
     an `essential` coordinate has failed. `penalty` is the diagonal of a roughness penalty, and
     `observed` replaces `information` in the model-based covariance. `expected` says that
-    `information` is an expected one, which no weights can make negative.
+    `information` is an expected one, which no weights can make negative. `noise` gives any
+    variance of the total score beyond the information.
     """
 
     all_scores: Floats
@@ -78,6 +79,7 @@ class Linearization:
     penalty: Floats | None = None
     observed: Information | None = None
     expected: bool = False
+    noise: Callable[[], Floats | None] | None = None
 
     @property
     def scores(self) -> Floats:

@@ -28,6 +28,16 @@ class Evaluation(Protocol):
         """Multiply each subject's negative Hessian by a vector."""
 
 
+class ScoreSums:
+    """The part of an `Evaluation` that follows from having every subject's score at hand."""
+
+    scores: Floats
+
+    def gradient(self, weights: Floats) -> Floats:
+        """Add up the gradients under weights for subjects."""
+        return weights @ self.scores
+
+
 class Kernel(Protocol):
     """The log likelihood of each subject, constants included."""
 

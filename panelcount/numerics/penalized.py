@@ -1,6 +1,8 @@
 """Maximum likelihood for any kernel, with penalties whose strength is estimated along the way."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,13 +24,15 @@ class LikelihoodEstimator:
     """A kernel with its coordinates and smooths.
 
     The last `n_nuisance` parameters describe how subjects differ. One of these that ends on a
-    bound, such as a variance of zero, is held there in the covariance.
+    bound, such as a variance of zero, is held there in the covariance. `noise` gives, for working
+    parameters, any variance of the total score that the information does not account for.
     """
 
     kernel: Kernel
     coordinates: Coordinates
     smooths: tuple[Smooth, ...]
     n_nuisance: int
+    noise: Callable[[Floats], Floats | None] | None = field(default=None, kw_only=True)
 
     @property
     def n_subjects(self) -> int:
@@ -54,6 +58,14 @@ class LikelihoodEstimator:
         space = self.coordinates
         return self.nuisance & ((params == space.lower) | (params == space.upper))
 
+    def unstuck(self, params: Floats) -> Floats:
+        """Move off any point that is stationary whatever the data say, so that a search can start."""
+        return params
+
+    def frozen(self, params: Floats, weights: Floats) -> "LikelihoodEstimator | None":
+        """Give the estimator around some parameters, if the objective itself depends on the fit."""
+        return None
+
     def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
         """Give the nuisance parameters, if they come from an equation other than the score."""
         return None
@@ -67,7 +79,34 @@ class LikelihoodEstimator:
         held: Flags | None = None,
     ) -> Estimate:
         """Fit from a start, and optionally a penalty, in working coordinates."""
-        objective = Weighted(self.kernel, np.ones(self.n_subjects) if weights is None else weights)
+        weights = np.ones(self.n_subjects) if weights is None else weights
+        estimate, steps = self._fit_once(start, control, weights, penalty, held), 0
+        for _ in range(control.maxiter):
+            params, steps = self.coordinates.working(estimate.params), steps + estimate.iterations
+            if (around := self.frozen(params, weights)) is None:
+                return estimate
+            estimate = around._fit_once(
+                self.unstuck(params), control, weights, self.working_penalty(estimate), held
+            )
+            moved = np.abs(self.coordinates.working(estimate.params) - params)[
+                ~self.coordinates.held(estimate.held)
+            ]
+            if settled := bool(moved.max() < np.sqrt(control.tol) / 10):
+                break
+        llf = Weighted(self.kernel, weights).loglike(self.coordinates.working(estimate.params))
+        return replace(
+            estimate, llf=llf, converged=estimate.converged and settled, iterations=steps
+        )
+
+    def _fit_once(
+        self,
+        start: Floats,
+        control: Control,
+        weights: Floats,
+        penalty: Floats | None,
+        held: Flags | None,
+    ) -> Estimate:
+        objective = Weighted(self.kernel, weights)
         held = np.zeros(len(start), dtype=bool) if held is None else held
         fresh = penalty is None
         if penalty is None:
@@ -75,15 +114,15 @@ class LikelihoodEstimator:
         outside = self.outside_update(objective, start, ~held & np.isfinite(penalty)) is not None
         held = held | (self.nuisance & outside)
         if not outside and all(smooth.fixed is not None for smooth in self.smooths):
-            solution = self._climb(objective, start, penalty, held, control)
+            solution = self.climb(objective, start, penalty, held, control)
         else:
-            first = self._climb(
+            first = self.climb(
                 objective, start, penalty, held, Control(min(control.maxiter, 1 + 7 * fresh), 1.0)
             )
             solution, penalty = self._alternate(objective, first, penalty, held, control)
         return self._estimate(objective, solution, penalty)
 
-    def _climb(
+    def climb(
         self, objective: Weighted, start: Floats, penalty: Floats, held: Flags, control: Control
     ) -> Solution:
         """Maximise under one penalty; where that is infinite, the coefficients are zero."""
@@ -122,7 +161,7 @@ class LikelihoodEstimator:
             ) is not None:
                 settled = bool(np.abs(given - params[self.nuisance]).max() < 100 * control.tol)
                 params = np.append(params[~self.nuisance], given)
-            solution = self._climb(objective, params, penalty, held, one_step)
+            solution = self.climb(objective, params, penalty, held, one_step)
             iterations += 1
             # Dropping a smooth moves the fit without a step, so that round cannot be the last.
             settled &= not params[np.isinf(penalty)].any()
@@ -134,8 +173,8 @@ class LikelihoodEstimator:
     def _estimate(self, objective: Weighted, solution: Solution, penalty: Floats) -> Estimate:
         space, params = self.coordinates, self.canonical(solution.params)
         flat = solution.flat
-        if not np.array_equal(params, solution.params) and solution.converged:
-            flat = self._climb(objective, params, penalty, np.isinf(penalty), Control(1, 1.0)).flat
+        if np.abs(params - solution.params).max() > 1e-3 and flat.size:
+            flat = self.climb(objective, params, penalty, np.isinf(penalty), Control(1, 1.0)).flat
         freedom: Floats = np.ones((2, len(params)))
         if self.smooths:
             free = ~self.nuisance & np.isfinite(penalty) & ~space.pivots(flat)
@@ -169,7 +208,10 @@ class LikelihoodEstimator:
         """Fit again under weights, smoothness included, starting from the whole sample's fit."""
         space = self.coordinates
         held = space.held(estimate.held) & ~self.nuisance
-        start, penalty = space.working(estimate.params), self.working_penalty(estimate)
+        start, penalty = (
+            self.unstuck(space.working(estimate.params)),
+            self.working_penalty(estimate),
+        )
         refitted = self.fit(start, control, weights, penalty, held)
         kept = space.basis[:, held]
         return replace(refitted, held=np.hstack([kept, refitted.held]))
@@ -179,5 +221,8 @@ class LikelihoodEstimator:
         space, penalty = self.coordinates, self.working_penalty(estimate)
         params = space.working(estimate.params)
         free = ~space.held(estimate.held) & ~self.idle(params) & np.isfinite(penalty)
-        at = self.kernel.evaluate(params)
-        return Linearization(at.scores, at, free, space.basis, space.essential, penalty)
+        at = (self.frozen(params, weights) or self).kernel.evaluate(params)
+        noise = self.noise and partial(self.noise, params)
+        return Linearization(
+            at.scores, at, free, space.basis, space.essential, penalty, noise=noise
+        )

@@ -12,9 +12,12 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from panelcount.arguments import Seed, suggests_keywords
+from panelcount.formula.design import Rows
+from panelcount.formula.sample import Sample
 from panelcount.formula.scope import Binding
 from panelcount.inference.covariance import CovarianceRequest
 from panelcount.inference.replication import Replication
+from panelcount.numerics.arrays import Floats
 from panelcount.results import diagnostics, prediction, saved
 from panelcount.results.curves import CurveResults
 from panelcount.results.fit import Fit
@@ -57,7 +60,7 @@ class Results(CurveResults):
     def resid_pearson(self) -> pd.Series:
         """Response residuals over their standard deviations, frailty included."""
         fit = self._fit
-        return fit.sample.by_row(diagnostics.pearson(fit, *diagnostics.by_row(fit)))
+        return fit.sample.by_row(diagnostics.pearson(fit, self._relative_variances()))
 
     @suggests_keywords
     def summary(self, alpha: float = 0.05, method: str = "wald") -> Summary:
@@ -108,7 +111,7 @@ class Results(CurveResults):
         return wrap(self._fit.with_covariance(request))
 
     @suggests_keywords
-    def predict(self, data: Any = None, which: str = "count", groups: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, which: str | None = None, groups: Any = None) -> pd.Series:
         """Predict the mean of each row, averaged over the frailty.
 
         Parameters
@@ -116,9 +119,9 @@ class Results(CurveResults):
         data : table, optional
             Rows with a time and the covariates; by default the fitted ones. Without a subject
             column, each row is a subject of its own.
-        which : {"count", "cumulative", "rate"}, default "count"
-            The expected count of the row's interval, the expected count from time zero to the
-            row's time, or the rate at that time.
+        which : {"count", "cumulative", "rate"}, optional
+            The expected count of the row's interval (the default), the expected count from time zero to the
+            row's time, or the rate at that time (the only choice for sampled data).
         groups : str, list of str or Series, optional
             The subject, if it is not named as in the fitted table.
 
@@ -131,7 +134,7 @@ class Results(CurveResults):
 
     @suggests_keywords
     def get_prediction(
-        self, data: Any = None, which: str = "count", groups: Any = None
+        self, data: Any = None, which: str | None = None, groups: Any = None
     ) -> prediction.Prediction:
         """Predict means with their standard errors and confidence limits.
 
@@ -186,7 +189,10 @@ class Results(CurveResults):
         """
         if until is None:
             raise TypeError("forecast() needs until=, the time at which the forecast ends.")
-        return prediction.forecast(self._fit, history, until, alpha, groups)
+        return prediction.forecast(self._fit, history, until, alpha, groups, self._future)
+
+    def _future(self, sample: Sample, rows: Rows, start: Floats, stop: Floats) -> prediction.Future:
+        return prediction.future_with_frailty(self._fit, sample, rows, start, stop)
 
     def influence(self) -> pd.DataFrame:
         """Give each subject's effect on the estimates: `params` minus the estimates without it.

@@ -31,7 +31,8 @@ class CoefficientResults(LikelihoodModelResults):
         self._fit = fit
         super().__init__(fit.model, fit.params, fit.matrix)
         estimate, census = fit.estimate, fit.frame.census
-        self.converged, self.dispersion = bool(estimate.converged), float(estimate.dispersion)
+        self.converged = bool(estimate.converged)
+        self.dispersion: Any = float(estimate.dispersion)
         self.n_subjects, self.nobs = census.subjects, census.rows
         self.cov_type, self.n_failed = fit.covariance.kind, fit.covariance.n_failed
         self.df_model, self.df_resid = len(fit.params) - 1, census.rows - len(fit.params)
@@ -48,10 +49,10 @@ class CoefficientResults(LikelihoodModelResults):
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion. Its sample size is the number of intervals, or of exact events."""
-        frame = self._fit.frame
-        size = frame.census.events if frame.layout.observed == "exact" else frame.census.rows
-        return float(-2 * self.llf + np.log(size) * self._fit.estimate.n_params)
+        """Schwarz's criterion. Its sample size is the number of panel intervals, or else of events."""
+        return float(
+            -2 * self.llf + np.log(self._fit.frame.sample_size) * self._fit.estimate.n_params
+        )
 
     @property
     def replicates(self) -> pd.DataFrame | None:
@@ -145,7 +146,7 @@ class CoefficientResults(LikelihoodModelResults):
         wanted = np.zeros(len(self.params), dtype=bool)
         for term in design.terms:
             kinds = (design.is_baseline, design.in_time, design.is_spline)
-            wanted[term.columns] = not any(kind(term) for kind in kinds)
+            wanted[term.columns] = not (term.logit or any(kind(term) for kind in kinds))
         with np.errstate(over="ignore"):
             ratios = np.exp(np.column_stack([self.params, self.conf_int(alpha, method)]))
         table = pd.DataFrame(ratios, index=design.names, columns=["estimate", "lower", "upper"])

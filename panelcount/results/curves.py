@@ -2,10 +2,12 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
 from panelcount.formula.smooths import smooth_curves
+from panelcount.numerics.arrays import Floats
 from panelcount.results import effects, plots, prediction, style
 from panelcount.results.coefficients import CoefficientResults
 
@@ -155,7 +157,14 @@ class CurveResults(CoefficientResults):
             ax, *panels = style.panels(1 + len(others))
             for name, panel in zip(others, panels, strict=True):
                 effects.draw_effect(fit, name, panel, alpha, simultaneous)
-        return plots.plot_curves(fit, ax, kind or self._default_kind, by, alpha, simultaneous)
+        return self._draw_curves(ax, kind or self._default_kind, by, alpha, simultaneous)
+
+    def _draw_curves(self, ax: Any, kind: str, by: Any, alpha: float, simultaneous: bool) -> Any:
+        return plots.plot_curves(self._fit, ax, kind, by, alpha, simultaneous)
+
+    def _relative_variances(self) -> Floats | float:
+        """Give the variance of each fitted row's mean between like subjects, over its square."""
+        return float(np.nan_to_num(self._fit.estimate.dispersion))
 
     def plot_diagnostics(self) -> Any:
         """Draw residuals over time, subjects' totals against their means, and their influence.
@@ -164,4 +173,4 @@ class CurveResults(CoefficientResults):
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_diagnostics(self._fit)
+        return plots.plot_diagnostics(self._fit, self._relative_variances())

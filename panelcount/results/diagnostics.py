@@ -4,18 +4,28 @@ import numpy as np
 
 from panelcount.numerics.arrays import Floats
 from panelcount.results.fit import Fit
-from panelcount.results.prediction import expected_counts
+from panelcount.results.prediction import curve_at, expected_counts
 
 
 def by_row(fit: Fit) -> tuple[Floats, Floats]:
-    """Give the observed and expected count of each fitted row of the table."""
-    runs = fit.sample.intervals.table_rows
-    return runs.sum(fit.sample.counts), runs.sum(expected_counts(fit, fit.sample)[0])
+    """Give the observed and expected count of each fitted row of the table.
+
+    For an assessment in a diary, the second is its chance of being an event.
+    """
+    sample = fit.sample
+    if sample.odds is not None:
+        odds = sample.odds * curve_at(fit, sample.rows, sample.intervals.stop, "rate")[0]
+        return sample.counts, odds / (1 + odds)
+    runs = sample.intervals.table_rows
+    return runs.sum(sample.counts), runs.sum(expected_counts(fit, sample)[0])
 
 
-def pearson(fit: Fit, observed: Floats, expected: Floats) -> Floats:
-    """Standardise by the variance with a frailty; no events where none are expected gives 0."""
-    variance = np.abs(expected + np.nan_to_num(fit.estimate.dispersion) * expected**2)
+def pearson(fit: Fit, relative_variance: Floats | float) -> Floats:
+    """Standardise the rows' residuals, given how much their means vary between like subjects."""
+    observed, expected = by_row(fit)
+    variance = np.abs(
+        expected + expected**2 * (relative_variance if fit.sample.odds is None else -1)
+    )
     with np.errstate(all="ignore"):
         return np.where(observed == expected, 0.0, (observed - expected) / np.sqrt(variance))
 

@@ -80,7 +80,8 @@ class FittedModel(Protocol):
 class Fit:
     """A model with its estimate and covariance.
 
-    `sandwich_errors` accompany a bootstrap, whose studentized intervals need them.
+    `sandwich_errors` accompany a bootstrap, whose studentized intervals need them. With
+    `own_curve`, the fit stands for a part of the model, such as one class.
     """
 
     model: FittedModel
@@ -89,6 +90,7 @@ class Fit:
     notes: list[str]
     covariance: Covariance
     sandwich_errors: Floats | None = None
+    own_curve: Curve | None = None
 
     @classmethod
     def complete(
@@ -110,7 +112,9 @@ class Fit:
         n_subjects = self.frame.census.subjects
         design = self.design
         plain = covariate_columns(design) & ~design.columns_where(design.is_spline)
-        needed = plain.sum() + len(design.strata_levels) + 1
+        needed = (plain.sum() + len(design.strata_levels)) * (
+            len(self.params) // len(design.names)
+        ) + 1
         resampler = self.resampler()
         covariance = request.compute(resampler, n_subjects >= max(needed, _FEWEST_FOR_SANDWICH))
         errors = None
@@ -143,7 +147,7 @@ class Fit:
     @property
     def curve(self) -> Curve:
         """The fitted mean."""
-        return self.model._curve
+        return self.own_curve or self.model._curve
 
     @property
     def params(self) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from panelcount.arguments import check_choice
+from panelcount.data.layout import NO_TIME
 from panelcount.formula.design import Rows
 from panelcount.formula.scaling import covariate_columns
 from panelcount.numerics.arrays import Flags, Floats
@@ -23,7 +24,7 @@ def plot_curves(fit: Fit, ax: Any, kind: str, by: Any, alpha: float, simultaneou
     """Draw each group's fitted curve and band, over its empirical curve if the rows are there."""
     check_choice("kind", kind, ("cumulative", "rate"))
     by, has_rows = _grouping(fit, by), fit.frame.stored is not None
-    curves = []
+    empirical, curves = has_rows and fit.frame.layout.observed != "sampled", []
     for label, rows, members in _groups(fit, by):
         times, values, gradients = _average_curve(fit, rows, members, kind)
         curves.append(
@@ -32,17 +33,22 @@ def plot_curves(fit: Fit, ax: Any, kind: str, by: Any, alpha: float, simultaneou
     ax, handles = style.axes(ax), []
     for position, (label, members, times, curve) in enumerate(curves):
         handles.append(style.draw_curve(ax, times, curve, position, label))
-        if members is not None:
+        if members is not None and empirical:
             colour = style.colour(position)
             ax.plot(*_empirical(fit, members, kind), color=colour, ls=":", lw=1.2, zorder=1.5)
-    handles += [style.dotted_key("empirical")] * has_rows
+    handles += [style.dotted_key("empirical")] * empirical
     handles += [style.band_key(alpha, simultaneous)] * (fit.covariance.kind != "none")
     style.legend(ax, handles, by)
     what = "Cumulative mean number of events" if kind == "cumulative" else "Events per unit time"
-    style.finish(ax, fit.design.time, what if has_rows else f"{what} at zero covariates")
+    style.finish(ax, time_label(fit), what if has_rows else f"{what} at zero covariates")
     ax.margins(x=0)
     _frame_curves(ax, [curve for *_, curve in curves])
     return ax.figure
+
+
+def time_label(fit: Fit) -> str:
+    """Name the time axis."""
+    return "time" if fit.design.time == NO_TIME else fit.design.time
 
 
 def _grouping(fit: Fit, by: Any) -> str | None:
@@ -94,11 +100,11 @@ def _average_curve(
     weights, end = np.ones(1), last.max()
     if members is not None:
         intervals = fit.sample.intervals
-        length = intervals.stop - intervals.start
+        length = fit.sample.exposure
         weights = (length / np.maximum(intervals.subjects.sum(length), 1e-300)[intervals.subject])[
             members
         ]
-        end = intervals.stop[members].max()
+        end = intervals.stop[members].max() or end
     times = np.linspace(zero.min(), end, _GRID + 1)[kind == "rate" :]
     # Rows with like totals are stood for by one of them, scaled to keep their share of the total.
     totals = curve_at(fit, rows, np.full(rows.size, end), "cumulative")[0]
@@ -135,10 +141,10 @@ def _frame_curves(ax: Any, curves: list[dict[str, Floats]]) -> None:
         ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * highest))
 
 
-def plot_diagnostics(fit: Fit) -> Any:
+def plot_diagnostics(fit: Fit, relative_variance: Floats | float) -> Any:
     """Draw residuals over time, subjects' totals against their means, and subjects' influence."""
     intervals, size = fit.sample.intervals, 14 if len(fit.sample.counts) < 2000 else 3
-    residuals = diagnostics.pearson(fit, *diagnostics.by_row(fit))
+    residuals = diagnostics.pearson(fit, relative_variance)
     times = intervals.stop[intervals.table_rows.last]
     observed, expected = diagnostics.totals(fit)
     pull = _largest_influence(fit)
@@ -154,7 +160,7 @@ def plot_diagnostics(fit: Fit) -> Any:
     means = [np.bincount(decile, v) / np.bincount(decile) for v in (times, residuals)]
     left.plot(*means, color=style.colour(1), marker="o", ms=3, label="mean by decile")
     left.legend(frameon=False)
-    style.finish(left, fit.design.time, "Pearson residual", "Intervals")
+    style.finish(left, time_label(fit), "Pearson residual", "Intervals")
 
     middle.scatter(expected, observed, **dots)
     middle.axline((expected.mean(),) * 2, slope=1, color="0.3", lw=0.8)

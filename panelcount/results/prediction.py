@@ -1,6 +1,7 @@
 """Baselines, predictions and forecasts, with their uncertainty."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from panelcount.arguments import check_choice, check_flag, check_fraction
 from panelcount.errors import DataError, first_few, warn
+from panelcount.formula.design import Rows
 from panelcount.formula.sample import Sample
 from panelcount.inference import intervals
 from panelcount.numerics.arrays import Floats
@@ -37,7 +39,7 @@ def _on_log_scale(fit: Fit, kind: str) -> bool:
     return kind != "rate" or fit.curve.log_linear_rate
 
 
-def curve_at(fit: Fit, rows: Any, times: Floats, kind: str) -> tuple[Floats, Floats]:
+def curve_at(fit: Fit, rows: Rows, times: Floats, kind: str) -> tuple[Floats, Floats]:
     """Give the cumulative mean or the rate of each row at its time, with gradients."""
     if kind == "rate":
         return fit.curve.rate(fit.estimate.params, rows, times)
@@ -133,15 +135,23 @@ class Prediction:
 
 
 def expected_counts(fit: Fit, sample: Sample) -> tuple[Floats, Floats]:
-    """Give the expected count of each interval, with gradients."""
+    """Give the expected count of each interval, or that each prompt stands for, with gradients."""
+    if sample.odds is not None:
+        rates, gradients = curve_at(fit, sample.rows, sample.intervals.stop, "rate")
+        factor = np.where(sample.counts == 0, sample.odds, 0)
+        return factor * rates, factor[:, None] * gradients
     return fit.curve.count(
         fit.estimate.params, sample.rows, sample.intervals.start, sample.intervals.stop
     )
 
 
-def predict(fit: Fit, data: Any, which: str, groups: Any) -> Prediction:
+def predict(fit: Fit, data: Any, which: str | None, groups: Any) -> Prediction:
     """Predict for new rows, or for the fitted ones."""
-    check_choice("which", which, ("count", "cumulative", "rate"))
+    # An assessment is a moment, so it has a rate but no count.
+    choices = (
+        ("rate",) if fit.frame.layout.observed == "sampled" else ("count", "cumulative", "rate")
+    )
+    check_choice("which", which := which or choices[0], choices)
     if data is None:
         sample = fit.sample
     else:
@@ -170,9 +180,43 @@ def predict(fit: Fit, data: Any, which: str, groups: Any) -> Prediction:
     return Prediction(mean, se, log_scale=_on_log_scale(fit, which))
 
 
-def forecast(fit: Fit, history: Any, until: Any, alpha: float, groups: Any) -> pd.DataFrame:
+@dataclass(frozen=True)
+class Future:
+    """By subject: a future count's mean and its gradients, and its variance beyond Poisson's."""
+
+    mean: Floats
+    gradients: Floats
+    excess: Floats
+    frailty: Floats
+
+
+def future_with_frailty(
+    fit: Fit, sample: Sample, rows: Rows, start: Floats, stop: Floats
+) -> Future:
+    """Scale each subject's expected count by its posterior frailty."""
+    subjects = sample.intervals.subjects
+    expected, slopes = map(subjects.sum, expected_counts(fit, sample))
+    frailty, spread = fit.model._frailty(fit.estimate).posterior(
+        subjects.sum(sample.counts), expected
+    )
+    future, gradients = fit.curve.count(fit.estimate.params, rows, start, stop)
+    # The posterior mean falls with the expected total at the rate of the posterior variance.
+    gradients = frailty[:, None] * gradients - (future * spread)[:, None] * slopes
+    return Future(frailty * future, gradients, future**2 * spread, frailty)
+
+
+def forecast(
+    fit: Fit,
+    history: Any,
+    until: Any,
+    alpha: float,
+    groups: Any,
+    moments: Callable[[Sample, Rows, Floats, Floats], Future],
+) -> pd.DataFrame:
     """Forecast each subject's count from its last visit on, given its count so far."""
     check_fraction("alpha", alpha)
+    if fit.frame.layout.observed == "sampled":
+        raise ValueError("A diary's covariates are unknown between assessments. Use predict().")
     if fit.design.history:
         raise ValueError(
             "With carryover() or n_previous(), each future event changes the rate, so a forecast "
@@ -196,15 +240,9 @@ def forecast(fit: Fit, history: Any, until: Any, alpha: float, groups: Any) -> p
     stop = np.maximum(until, start)
     fit.curve.warn_outside(rows, stop)
 
-    expected, slopes = map(subjects.sum, expected_counts(fit, sample))
-    frailty, spread = fit.model._frailty(fit.estimate).posterior(
-        subjects.sum(sample.counts), expected
-    )
-    future, gradients = fit.curve.count(fit.estimate.params, rows, start, stop)
-    mean = frailty * future
-    # The posterior mean falls with the expected total at the rate of the posterior variance.
-    errors = fit.errors(frailty[:, None] * gradients - (future * spread)[:, None] * slopes)
-    excess = future**2 * spread + errors**2
+    future = moments(sample, rows, start, stop)
+    mean, frailty = future.mean, future.frailty
+    excess = future.excess + fit.errors(future.gradients) ** 2
     lower, upper = intervals.count_limits(mean, excess, alpha)
     columns = {"estimate": mean, "se": np.sqrt(mean + excess), "lower": lower, "upper": upper}
     return pd.DataFrame({**columns, "frailty": frailty, "start": start, "until": stop}, index=ids)

@@ -47,10 +47,11 @@ def summarize(
         ]
         return Block([title, *header], rows)
 
-    plain = [term for term in design.terms if not design.is_spline(term)]
+    plain = [term for term in design.terms if not (design.is_spline(term) or term.logit)]
     blocks = [
         coefficients("Covariates", [term for term in plain if not design.is_baseline(term)]),
         coefficients("Baseline", [term for term in plain if design.is_baseline(term)]),
+        coefficients("Log odds against class 0", [term for term in design.terms if term.logit]),
         *_splines(fit),
         Block(
             [nuisance[0], "estimate", "std err", *header[-2:]],

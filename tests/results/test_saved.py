@@ -16,7 +16,7 @@ from panelcount.results import saved
 
 class OnlyPlainValues(pickle.Unpickler):
     def find_class(self, module, name):
-        assert module.split(".")[0] == "numpy" or (module, name) == (
+        assert module.split(".")[0] in ("numpy", "builtins") or (module, name) == (
             "panelcount.results.base",
             "restore",
         )

@@ -1,0 +1,113 @@
+"""The likelihood of a process whose covariates are seen only at sampled moments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from panelcount.arguments import check_choice
+from panelcount.formula.frame import ModelFrame
+from panelcount.formula.scaling import Scaling
+from panelcount.models.process import Process
+from panelcount.models.rate import Integral
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.families import Family
+from panelcount.numerics.kernel import Kernel
+from panelcount.numerics.logistic import LogisticLikelihood
+from panelcount.numerics.means import LogLinear, Mean
+
+_MOST_PASSES = 256
+_NUDGE = 1e-5
+
+
+def sampling_arguments(
+    observed: str, density: Any, event_prob: Any, integral: str | None
+) -> dict[str, Any]:
+    """Check how the data were observed, and give the arguments that say so to `build_frame`."""
+    check_choice("observed", observed, ("panel", "exact", "sampled"))
+    if observed != "sampled":
+        if any(value is not None for value in (density, event_prob, integral)):
+            raise ValueError("density=, event_prob= and integral= need observed='sampled'.")
+        return {"observed": observed}
+    if density is None:
+        raise ValueError("observed='sampled' needs density=, the column of prompts per unit time.")
+    check_choice("integral", integral, ("horvitz_thompson", "waagepetersen", None))
+    sampling = {
+        "density": density,
+        "event_prob": event_prob,
+        "integral": integral or "horvitz_thompson",
+    }
+    return {"observed": observed, "sampling": sampling}
+
+
+def process_of(frame: ModelFrame, scaling: Scaling | None = None) -> Process:
+    """Give the process that suits how the data were observed; scaled to them unless told how."""
+    return (SampledProcess if frame.layout.observed == "sampled" else Process).of(frame, scaling)
+
+
+@dataclass(frozen=True)
+class SampledProcess(Process):
+    """Each prompt stands for ``1 / density`` of time, in which events were assessed by chance."""
+
+    @classmethod
+    def of(cls, frame: ModelFrame, scaling: Scaling | None = None) -> "SampledProcess":
+        """Scale the columns; there is nothing to integrate."""
+        design, sample, times = frame.design, frame.sample, frame.sample.intervals.stop
+        scaling = scaling or Scaling.of(design, design.matrix(sample.rows, times)[0])
+        return cls(frame, Integral.over(design, sample.rows, times, times), scaling)
+
+    @property
+    def logistic(self) -> bool:
+        """Whether the estimator is Waagepetersen's."""
+        return self.frame.layout.integral == "waagepetersen"
+
+    @cached_property
+    def odds(self) -> LogLinear:
+        """The odds that each assessment is an event."""
+        sample = self.frame.sample
+        assert sample.odds is not None
+        matrix, offset = self.frame.design.matrix(sample.rows, sample.intervals.stop)
+        return LogLinear(self.scaling.apply(matrix), offset, sample.odds)
+
+    @cached_property
+    def mean(self) -> Mean:
+        """Each prompt's share of the Horvitz-Thompson estimate of the expected assessed events."""
+        return replace(
+            self.odds, exposure=np.where(self.frame.sample.counts == 0, self.odds.exposure, 0)
+        )
+
+    def kernel(self, family: Family) -> Any:
+        """Give the likelihood under a family of frailties."""
+        if not self.logistic:
+            return super().kernel(family)
+        odds, sample = self.odds, self.frame.sample
+        offset = odds.offset + np.log(odds.exposure)
+        return LogisticLikelihood(
+            odds.matrix, offset, sample.counts, sample.intervals.subjects, family
+        )
+
+    def prompt_noise(self, kernel_of: Callable[[Process], Kernel], params: Floats) -> Floats | None:
+        """Give the variance that the chance placing of prompts adds to the total score.
+
+        Each prompt adds the outer product of the score's derivative in its weight. One pass nudges
+        the j-th prompt of every subject; past 256 prompts a pass takes several, with mixed signs.
+        The logistic likelihood needs nothing added, as its information already allows for this.
+        """
+        if self.logistic:
+            return None
+        sample, scores = self.frame.sample, kernel_of(self).evaluate(params).scores
+        prompt = sample.counts == 0
+        number = (sample.intervals.subjects.cumsum(1.0 * prompt) - 1) % _MOST_PASSES
+        signs = np.random.default_rng(0).choice([-_NUDGE, _NUDGE], len(prompt))
+        total = np.zeros((len(params), len(params)))
+        for turn in np.unique(number[prompt]):
+            nudged = replace(self)
+            exposure = self.odds.exposure * (1 + signs * (number == turn))
+            vars(nudged).update(
+                odds=replace(self.odds, exposure=exposure), event_times=self.event_times
+            )
+            change = (kernel_of(nudged).evaluate(params).scores - scores) / _NUDGE
+            total += change.T @ change
+        return total

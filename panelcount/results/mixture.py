@@ -1,0 +1,46 @@
+"""The results of `mixture`."""
+
+import pandas as pd
+
+from panelcount.arguments import suggests_keywords
+from panelcount.results import frailty
+from panelcount.results.classes import ClassResults
+from panelcount.results.fit import Fit
+
+
+class MixtureResults(ClassResults):
+    """A fitted latent class model. With several classes, `dispersion` is a Series by class."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit)
+        if self.k > 1:
+            variances = self.model._class_variances(fit.estimate)
+            self.dispersion = pd.Series(variances, self._labels, name="dispersion")
+
+    @suggests_keywords
+    def frailty_params(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give each class's estimated frailty variance.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``; a variance of zero has no limits.
+        """
+        size, family, tables = len(self._fit.design.names), self.model._family, []
+        for number, places in enumerate(self.model._index.places):
+            own = places[size:]
+            place = slice(own[0], own[-1] + 1) if own.size else slice(0, 0)
+            table = frailty.family_table(self._fit, family, place, alpha)
+            tables.append(table.add_prefix(f"class{number}:" * (self.k > 1), axis=0))
+        return pd.concat(tables)
+
+    def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
+        tables = [t for t in (super()._nuisance(alpha)[1], self.frailty_params(alpha)) if len(t)]
+        return "Classes" if self.k > 1 else "Frailty", pd.concat(
+            tables
+        ) if tables else pd.DataFrame()
