@@ -1,6 +1,7 @@
 import os
 import sys
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import matplotlib
@@ -76,7 +77,12 @@ class Family:
 
     def __call__(self, data, covariates="arm + x", baseline=None, **arguments):
         formula = f"N ~ {baseline or self.baseline} + {covariates}"
-        return getattr(pcm, self.call)(formula, data, **self.settings, **arguments)
+        if self.call != "mixture":
+            return getattr(pcm, self.call)(formula, data, **self.settings, **arguments)
+        # Shared effects keep their plain names; two starts are enough for classes so far apart.
+        model = pcm.mixture(formula, data, shared=covariates, **self.settings, **arguments)
+        model.fit = partial(model.fit, n_starts=2)
+        return model
 
 
 # A new model joins the contract and input suites by adding a line here.
@@ -86,6 +92,8 @@ FAMILIES = {
     "gee-weibull-ml": Family("gee", "np.log(t)", {"dispersion": "ml"}),
     "nhpp-smooth": Family("nhpp", "ps(t, df=8)"),
     "nhpp-weibull-lognormal": Family("nhpp", "np.log(t)", {"frailty": "lognormal"}),
+    "mixture": Family("mixture", "np.log(t)", {"k": 2, "frailty": None}),
+    "mixed": Family("mixed", "np.log(t)"),
 }
 
 

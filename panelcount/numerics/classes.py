@@ -63,7 +63,7 @@ class ClassIndex:
         """The length of the vector."""
         return int(np.append(self.places, self.logits).max()) + 1
 
-    def assemble(self, by_class: Floats, logits: Floats | float = 0.0) -> Floats:
+    def assemble(self, by_class: np.ndarray, logits: Floats | float = 0.0) -> Floats:
         """Make a vector from each class's parameters, and the log odds of the later classes."""
         vector = np.zeros(self.size, dtype=np.asarray(by_class).dtype)
         vector[self.places], vector[self.logits] = by_class, logits
