@@ -16,6 +16,7 @@ from panelcount.models.mixed import Mixed, mixed
 from panelcount.models.mixture import Mixture, mixture
 from panelcount.models.nhpp import NHPP, nhpp
 from panelcount.results.base import load
+from panelcount.results.data_report import check_data
 from panelcount.results.event_plot import plot_events
 from panelcount.stats.trend import trend_test
 
@@ -29,6 +30,7 @@ __all__ = [
     "ExtrapolationWarning",
     "Mixed",
     "Mixture",
+    "check_data",
     "datasets",
     "from_wide",
     "gee",

@@ -10,7 +10,17 @@ from typing import Any
 
 
 class DataError(ValueError):
-    """The table, or the formula applied to it, cannot be analysed as it stands."""
+    """The table, or the formula applied to it, cannot be analysed as it stands.
+
+    Attributes
+    ----------
+    rows : sequence of int
+        The positions in the table of all the rows at fault, if the fault lies in particular rows.
+    """
+
+    def __init__(self, message: str, rows: Any = ()) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 class DataWarning(UserWarning):

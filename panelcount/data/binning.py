@@ -71,7 +71,7 @@ def to_panel(
     table = Table(events)
     layout = Layout.resolve(table, groups, time, start, origin, "exact", [], time_unit)
     everything = read_intervals(table, layout)
-    counts = read_counts(table, table[response], response, everything)
+    counts = read_counts(table, table[response], response)[everything.row]
     lost, problem = np.isnan(counts), f"The response {response!r} is missing"
     everything.reject(lost & (missing == "raise"), problem, "Fill it in, or pass missing='drop'.")
     if lost.any():

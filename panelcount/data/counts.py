@@ -22,15 +22,15 @@ _SHARE_OF_FALLS = 0.15
 _SLIP_RATE, _SLIP_LEVEL = 0.05, 0.02
 
 
-def read_counts(table: Table, values: pd.Series, name: str, intervals: Intervals) -> Floats:
-    """Check the response and put it in the order of the intervals; NaN stays NaN."""
+def read_counts(table: Table, values: pd.Series, name: str) -> Floats:
+    """Check the response; NaN stays NaN."""
     what = f"The response {name!r}"
     counts = table.numbers(values, what)
     fix = "It must count events: 0, 1, 2, ..."
     table.reject(counts < 0, f"{what} is negative", fix, counts)
     whole = np.round(counts)
     table.reject(np.abs(counts - whole) > 1e-9, f"{what} is not a whole number", fix, counts)
-    return whole[intervals.row]
+    return whole
 
 
 def _previous_known(values: Floats, subjects: Segments) -> Floats:

@@ -66,7 +66,7 @@ class Intervals:
     def reject(self, wrong: Flags, problem: str, fix: str) -> None:
         """Raise a DataError that shows the first rows where `wrong` holds, if there are any."""
         if wrong.any():
-            raise DataError(f"{problem}: {self.describe(wrong)}. {fix}")
+            raise DataError(f"{problem}: {self.describe(wrong)}. {fix}", self.row[wrong])
 
 
 def read_intervals(table: Table, layout: Layout) -> Intervals:

@@ -10,7 +10,7 @@ from pandas.api import types
 
 from panelcount.data.files import read_data
 from panelcount.errors import DataError, first_few, suggestion
-from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.arrays import Flags, Floats, Ints
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -28,6 +28,7 @@ class Table:
         self.index: pd.Index = self._frame.index
         levels = [name for name in self.index.names if name is not None]
         self.names: list[Hashable] = list(dict.fromkeys([*self._frame.columns, *levels]))
+        self.positions: Ints = np.arange(len(self.index))
         if len(self.index) == 0:
             raise DataError("The table has no rows.")
 
@@ -54,6 +55,14 @@ class Table:
             raise DataError(f"The table has more than one column named {name!r}. Rename one.")
         return column
 
+    def without(self, rows: Ints) -> "Table":
+        """Leave out some rows; `positions` still says where the others were at first."""
+        kept = np.setdiff1d(np.arange(len(self)), rows)
+        table = Table(self._frame.iloc[kept])
+        table._columns = {name: plain_column(c.iloc[kept]) for name, c in self._columns.items()}
+        table.positions = self.positions[kept]
+        return table
+
     def listing(self) -> str:
         """Give a sentence that lists the columns."""
         return f"Its columns are: {first_few(self.names, 40)}."
@@ -78,7 +87,7 @@ class Table:
             if values is not None:
                 cells = np.asarray(values)[rows].tolist()
                 labels = [f"{label} ({cell!r})" for label, cell in zip(labels, cells, strict=True)]
-            raise DataError(f"{problem} in rows {first_few(labels)}. {fix}")
+            raise DataError(f"{problem} in rows {first_few(labels)}. {fix}", np.flatnonzero(wrong))
 
     def numbers(self, values: pd.Series, what: str) -> Floats:
         """Convert to floats, including text that is plainly numeric; NaN stays NaN."""
@@ -100,6 +109,8 @@ class Table:
 def _as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, Table):
+        return data._frame
     if isinstance(data, str | os.PathLike):
         return read_data(data)
     if isinstance(data, Mapping):

@@ -108,7 +108,7 @@ class Reading:
         intervals, none = read_intervals(table, layout), np.zeros(0, dtype=int)
         if counted_by is None:
             return cls(table, layout, "", intervals, np.zeros(len(intervals)), False, none, {})
-        name, counts = counted_by.code, _read_response(table, counted_by, intervals)
+        name, counts = counted_by.code, read_response(table, counted_by)[intervals.row]
         if cumulative is None:
             cumulative = response.are_running_totals(counts, name, intervals)
         if cumulative:
@@ -193,7 +193,8 @@ class Reading:
         )
 
 
-def _read_response(table: Table, expression: Expression, intervals: Intervals) -> Floats:
+def read_response(table: Table, expression: Expression) -> Floats:
+    """Give each row's count; NaN where a column that it is made of is missing."""
     columns = {name: table[name] for name in columns_of([expression])}
     values = expression.evaluate(columns)
     if np.shape(values) != (len(table),):
@@ -204,4 +205,4 @@ def _read_response(table: Table, expression: Expression, intervals: Intervals) -
             values = plain_column(values.astype(object).where(column.notna()))
     if values.dtype == object:
         values = values.replace({True: "1", False: "0"})
-    return response.read_counts(table, values, expression.code, intervals)
+    return response.read_counts(table, values, expression.code)

@@ -247,7 +247,8 @@ class LaplaceEstimator(LikelihoodEstimator):
         own, root = self.kernel.split(params)
         rows, columns = np.tril_indices(len(root))
         return np.append(
-            np.zeros(len(own), dtype=bool), (np.diag(root) == 0)[columns] | (np.sum(root**2, axis=1) == 0)[rows]
+            np.zeros(len(own), dtype=bool),
+            (np.diag(root) == 0)[columns] | (np.sum(root**2, axis=1) == 0)[rows],
         )
 
     def unstuck(self, params: Floats) -> Floats:

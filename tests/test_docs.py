@@ -1,0 +1,55 @@
+"""The code in the README, the manual and the docstrings runs, with no warning it does not explain."""
+
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import panelcount as pcm
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (pcm, pcm.datasets, pcm.simulate)
+    for name in module.__all__
+    if callable(getattr(module, name)) and name != "ConvergenceWarning"
+}
+
+
+def blocks(page):
+    """Give each Python block, with the output that the page shows straight after it, if any."""
+    pattern = r"^```python\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```)?"
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.MULTILINE)
+
+
+def comparable(text):
+    """Drop spacing, and the one figure that may differ between builds of the linear algebra."""
+    return re.sub(r"after \d+ iterations", "", text).split()
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+def test_pages_run_and_show_what_they_print(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for code, shown in blocks(page):
+        exec(compile(code, str(page), "exec"), names)
+        printed = capsys.readouterr().out
+        assert not shown or comparable(printed) == comparable(shown)
+    for picture in re.findall(r"images/([\w-]+\.png)", page.read_text(encoding="utf-8")):
+        assert (ROOT / "docs" / "images" / picture).exists()
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names_are_documented(name):
+    item = PUBLIC[name]
+    text = inspect.getdoc(item)
+    assert text
+    assert name in (ROOT / "docs" / "api.md").read_text(encoding="utf-8") or name.count(".") > 1
+    if not inspect.isclass(item):
+        listed = ", ".join(re.findall(r"^([\w, ]+?)(?: :.*)?$", text, re.MULTILINE)).split(", ")
+        assert set(inspect.signature(item).parameters) <= set(listed)
+    examples = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    assert doctest.DocTestRunner().run(examples).failed == 0
