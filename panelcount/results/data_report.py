@@ -254,7 +254,8 @@ def _describe(
     if cumulative is not None:
         report._facts.append(("Response", "running totals" if cumulative else "increments"))
     if not cumulative:
-        report.n_gaps += int((np.isnan(counts) & (intervals.stop > intervals.start)).sum())
+        lost = by_position.isna().reindex(table.positions, fill_value=False).to_numpy()
+        report.n_gaps += int((lost[intervals.row] & (intervals.stop > intervals.start)).sum())
     report.n_events = int(np.nansum(counts))
     once(lambda: response.find_entry_rows(counts, name, intervals, layout))
     if (lasting := intervals.stop > intervals.start).any():
