@@ -70,7 +70,7 @@ class Results(CurveResults):
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
-        method : {"wald", "percentile", "studentized"}, default "wald"
+        method : {"wald", "small_sample", "percentile", "studentized"}, default "wald"
             The kind of interval, as in `conf_int`.
 
         Returns

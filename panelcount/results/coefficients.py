@@ -106,8 +106,9 @@ class CoefficientResults(LikelihoodModelResults):
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
-        method : {"wald", "percentile", "studentized"}, default "wald"
-            The last two need a fit with ``cov_type="bootstrap"``.
+        method : {"wald", "small_sample", "percentile", "studentized"}, default "wald"
+            "small_sample" is a t interval with a leverage-corrected sandwich, whatever `cov_type`
+            is; prefer it with fewer than 100 subjects. The last two need ``cov_type="bootstrap"``.
 
         Returns
         -------
@@ -115,10 +116,11 @@ class CoefficientResults(LikelihoodModelResults):
             The lower and upper limits in columns 0 and 1.
         """
         check_fraction("alpha", alpha)
-        check_choice("method", method, ("wald", "percentile", "studentized"))
+        check_choice("method", method, ("wald", "small_sample", "percentile", "studentized"))
         fit = self._fit
-        if method == "wald":
-            return np.asarray(super().conf_int(alpha))
+        if method in ("wald", "small_sample"):
+            errors, freedom = fit.errors_and_freedom(np.eye(len(fit.params)), method)
+            return fit.params[:, None] + np.outer(stats.t.isf(alpha / 2, freedom) * errors, [-1, 1])
         if self.cov_type != "bootstrap":
             raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
         errors = fit.sandwich_errors if method == "studentized" else None
@@ -133,14 +135,14 @@ class CoefficientResults(LikelihoodModelResults):
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
-        method : {"wald", "percentile", "studentized"}, default "wald"
+        method : {"wald", "small_sample", "percentile", "studentized"}, default "wald"
             The kind of interval, as in `conf_int`.
 
         Returns
         -------
         DataFrame
-            Columns ``estimate``, ``lower``, ``upper`` and Wald's ``pvalue``. Splines and terms in
-            time are left out, as their coefficients are not rate ratios.
+            Columns ``estimate``, ``lower``, ``upper`` and ``pvalue``, which is Wald's for a
+            bootstrap interval. Splines and terms in time are left out, as their coefficients are not rate ratios.
         """
         design = self._fit.layout
         wanted = np.zeros(len(self.params), dtype=bool)
@@ -150,7 +152,7 @@ class CoefficientResults(LikelihoodModelResults):
         with np.errstate(over="ignore"):
             ratios = np.exp(np.column_stack([self.params, self.conf_int(alpha, method)]))
         table = pd.DataFrame(ratios, index=design.names, columns=["estimate", "lower", "upper"])
-        return table.assign(pvalue=self.pvalues)[wanted]
+        return table.assign(pvalue=hypotheses.single_tests(self._fit, method)[2])[wanted]
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one at a time.

@@ -25,6 +25,7 @@ class CurveResults(CoefficientResults):
         alpha: float = 0.05,
         simultaneous: bool = False,
         stratum: Any = None,
+        method: str = "wald",
     ) -> pd.DataFrame:
         """Give the mean curve at zero covariates, zero offsets and reference levels.
 
@@ -40,6 +41,8 @@ class CurveResults(CoefficientResults):
             Make the band hold at all of `times` at once, within each stratum.
         stratum : optional
             One level of the model's ``strata``. By default all are given.
+        method : {"wald", "small_sample"}, default "wald"
+            The kind of limits, as in `conf_int`.
 
         Returns
         -------
@@ -47,7 +50,7 @@ class CurveResults(CoefficientResults):
             Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by time, or by stratum
             and time.
         """
-        return prediction.baseline(self._fit, times, kind, alpha, simultaneous, stratum)
+        return prediction.baseline(self._fit, times, kind, alpha, simultaneous, stratum, method)
 
     @suggests_keywords
     def effect(

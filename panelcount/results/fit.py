@@ -11,7 +11,8 @@ from panelcount.formula.design import Design, Rows
 from panelcount.formula.frame import ModelFrame
 from panelcount.formula.sample import Sample
 from panelcount.formula.scaling import covariate_columns
-from panelcount.inference.covariance import Covariance, CovarianceRequest, propagate
+from panelcount.inference import small_sample
+from panelcount.inference.covariance import Covariance, CovarianceRequest, estimable, propagate
 from panelcount.inference.resampling import Resampler
 from panelcount.inference.sandwich import sandwich
 from panelcount.numerics.arrays import Flags, Floats
@@ -176,6 +177,18 @@ class Fit:
     def errors(self, gradients: Floats) -> Floats:
         """Give the standard errors of functions of the parameters, from their gradients."""
         return propagate(self.padded(gradients), self.covariance.matrix, self.estimate.infinite)
+
+    def errors_and_freedom(self, gradients: Floats, method: str) -> tuple[Floats, Floats]:
+        """Give standard errors with degrees of freedom, which are infinite unless "small_sample"."""
+        if method != "small_sample":
+            return self.errors(gradients), np.full(len(gradients), np.inf)
+        if self.frame.census.subjects == 1:
+            raise ValueError(
+                "method='small_sample' measures how subjects differ, so it needs several."
+            )
+        gradients = self.padded(gradients)
+        errors, freedom = small_sample.errors_and_freedom(self.resampler().equations(), gradients)
+        return np.where(estimable(gradients, self.estimate.infinite), errors, np.nan), freedom
 
     def estimate_problems(self) -> list[tuple[str, type[Warning]]]:
         """List what makes the estimates unsafe, for a warning and for the summary."""

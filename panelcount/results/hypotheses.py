@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import patsy
+from scipy import stats
 
 from panelcount.errors import suggestion
 from panelcount.formula.terms import Term
@@ -22,6 +23,14 @@ def constraints(fit: Fit, hypotheses: Any) -> tuple[Floats, Floats]:
 def term_rows(fit: Fit, term: Term) -> Floats:
     """Give the constraint matrix that sets all of a term's coefficients to zero."""
     return np.eye(len(fit.params))[term.columns]
+
+
+def single_tests(fit: Fit, method: str) -> tuple[Floats, Floats, Floats]:
+    """Give each coefficient's standard error, its ratio to that, and the p-value."""
+    errors, freedom = fit.errors_and_freedom(np.eye(len(fit.params)), method)
+    with np.errstate(all="ignore"):
+        ratios = fit.params / errors
+    return errors, ratios, 2 * stats.t.sf(np.abs(ratios), freedom)
 
 
 def joint_test(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> tuple[float, int]:

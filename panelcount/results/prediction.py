@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from panelcount.arguments import check_choice, check_flag, check_fraction
 from panelcount.errors import DataError, first_few, warn
@@ -19,16 +20,25 @@ _GRID = 101
 
 
 def band(
-    fit: Fit, values: Floats, gradients: Floats, kind: str, alpha: float, simultaneous: bool
+    fit: Fit,
+    values: Floats,
+    gradients: Floats,
+    kind: str,
+    alpha: float,
+    simultaneous: bool,
+    method: str = "wald",
 ) -> dict[str, Floats]:
     """Give a curve's estimates, standard errors and limits; a "log" curve may take any sign."""
     check_fraction("alpha", alpha)
     check_flag("simultaneous", simultaneous)
-    errors = fit.errors(gradients)
-    multiplier = intervals.pointwise_multiplier(alpha)
+    check_choice("method", method, ("wald", "small_sample"))
+    errors, freedom = fit.errors_and_freedom(gradients, method)
+    multiplier: Any = intervals.pointwise_multiplier(alpha)
     if simultaneous:
         known = fit.padded(gradients)[np.isfinite(errors)]
         multiplier = intervals.simultaneous_multiplier(known, fit.covariance.matrix, alpha)
+    if method == "small_sample":  # The same tail area, under Student's t.
+        multiplier = stats.t.isf(stats.norm.sf(multiplier), freedom)
     lower, upper = values - multiplier * errors, values + multiplier * errors
     if kind != "log":
         lower, upper = intervals.wald_limits(values, multiplier * errors, _on_log_scale(fit, kind))
@@ -47,7 +57,13 @@ def curve_at(fit: Fit, rows: Rows, times: Floats, kind: str) -> tuple[Floats, Fl
 
 
 def baseline(
-    fit: Fit, times: Any, kind: str, alpha: float, simultaneous: bool, stratum: Any
+    fit: Fit,
+    times: Any,
+    kind: str,
+    alpha: float,
+    simultaneous: bool,
+    stratum: Any,
+    method: str = "wald",
 ) -> pd.DataFrame:
     """Give the curve of the reference row, in one stratum or in all."""
     check_choice("kind", kind, ("cumulative", "rate"))
@@ -69,7 +85,7 @@ def baseline(
         if kind == "cumulative" and fit.curve.increasing:  # Flat stretches wobble by rounding.
             order = np.argsort(grid)
             values[order] = np.maximum.accumulate(values[order])
-        columns = band(fit, values, gradients, kind, alpha, simultaneous)
+        columns = band(fit, values, gradients, kind, alpha, simultaneous, method)
         frames[level] = pd.DataFrame(columns, index=pd.Index(grid, name=design.time))
     if design.strata is None or stratum is not None:
         return next(iter(frames.values()))

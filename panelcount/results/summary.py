@@ -11,7 +11,7 @@ from panelcount.numerics.arrays import Floats
 from panelcount.results.census import census_facts
 from panelcount.results.effects import smooth_test
 from panelcount.results.fit import Fit
-from panelcount.results.hypotheses import joint_test, term_rows
+from panelcount.results.hypotheses import joint_test, single_tests, term_rows
 from panelcount.results.tables import Block, Summary, number, probability
 
 # In Hua and Zhang (2012), 95% sandwich intervals cover 84 to 92% with 50 subjects.
@@ -28,10 +28,9 @@ def summarize(
 ) -> Summary:
     """Assemble the summary: covariates first, then the baseline, then one line for each spline."""
     design, description = fit.layout, fit.model._describe(fit.estimate)
-    errors = fit.errors(np.eye(len(fit.params)))
-    with np.errstate(all="ignore"):
-        z = fit.params / errors
-    header = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    errors, z, pvalues = single_tests(fit, method)
+    letter = "t" if method == "small_sample" else "z"
+    header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
     def coefficients(title: str, terms: list[Term]) -> Block:
         rows = [
@@ -39,7 +38,7 @@ def summarize(
                 design.names[i],
                 *map(number, (fit.params[i], errors[i])),
                 f"{z[i]:.2f}",
-                probability(2 * stats.norm.sf(abs(z[i]))),
+                probability(pvalues[i]),
                 *map(number, limits[i]),
             ]
             for term in terms
@@ -62,7 +61,11 @@ def summarize(
     if design.strata is not None:
         facts.append(("Strata", f"{design.strata} ({len(design.strata_levels)} baselines)"))
     facts.append(("Standard errors", _covariance_name(fit)))
-    if method != "wald":
+    if method == "small_sample":
+        facts.append(
+            ("Coefficients", "small-sample errors, with t on the effective number of subjects")
+        )
+    elif method != "wald":
         facts.append(("Intervals", f"{method} bootstrap; z and P are Wald's"))
     facts += _data_facts(fit)
     if np.isfinite(fit.estimate.llf):
@@ -71,7 +74,7 @@ def summarize(
     steps = counted(fit.estimate.iterations, "iteration")
     facts.append(("Converged", f"{'yes' if fit.estimate.converged else 'NO'}, after {steps}"))
     problems = [message for message, _ in fit.estimate_problems() + fit.covariance_problems()]
-    notes = [*problems, *fit.notes, *_covariance_notes(fit, description.assumes)]
+    notes = [*problems, *fit.notes, *_covariance_notes(fit, description.assumes, method)]
     return Summary(description.title, facts, blocks, notes)
 
 
@@ -112,16 +115,17 @@ def _data_facts(fit: Fit) -> list[tuple[str, str]]:
     return [*census_facts(census), ("Response", f"{reading} ({source})")]
 
 
-def _covariance_notes(fit: Fit, assumes: str) -> list[str]:
+def _covariance_notes(fit: Fit, assumes: str, method: str) -> list[str]:
     covariance, n_subjects = fit.covariance, fit.frame.census.subjects
     subjects, notes = counted(n_subjects, "subject"), []
     if covariance.fallback:
         notes.append(f"A sandwich cannot be estimated from {subjects}, so errors are naive.")
     if covariance.kind == "naive":
         notes.append(f"Naive standard errors assume {assumes}.")
-    if covariance.kind == "sandwich" and n_subjects < _FEW_SUBJECTS:
+    if covariance.kind == "sandwich" and n_subjects < _FEW_SUBJECTS and method == "wald":
         notes.append(
             f"With as few as {subjects}, sandwich intervals tend to be too narrow. Prefer "
-            "fit(cov_type='bootstrap') with conf_int(method='studentized')."
+            "method='small_sample' in summary(), conf_int() and baseline(). A studentized bootstrap "
+            "is slower, and less reliable when subjects differ widely."
         )
     return notes

@@ -98,6 +98,24 @@ def test_progress_bar(trial, capsys, monkeypatch):
     assert "40/40" in capsys.readouterr().err
 
 
+def test_small_sample_interval_for_a_mean_by_hand():
+    totals = np.array([0, 1, 1, 2, 3, 4, 6, 15])
+    data = {"id": range(8), "t": 1, "N": totals}
+    res = pcm.gee("N ~ offset(np.log(t))", data, cov="poisson").fit()
+    # The correction turns the sandwich's divisor n into n - 1.
+    squares = (totals - 4) ** 2
+    se, freedom = totals.std(ddof=1) / np.sqrt(8) / 4, squares.sum() ** 2 / (squares**2).sum()
+    limits = np.log(4) + stats.t.ppf([0.025, 0.975], freedom) * se
+    assert_allclose(res.conf_int(method="small_sample").loc["Intercept"], limits)
+    assert_allclose(
+        res.baseline([1], method="small_sample").loc[1, ["lower", "upper"]], np.exp(limits)
+    )
+    text = str(res.summary(method="small_sample"))
+    assert f"{2 * stats.t.sf(np.log(4) / se, freedom):.3f}" in text
+    assert "too narrow" in str(res.summary())
+    assert "too narrow" not in text
+
+
 def test_simultaneous_multiplier_has_sidak_and_pointwise_as_its_extremes():
     independent = intervals.simultaneous_multiplier(np.eye(5), np.diag([1e-8, 1, 2, 3, 1e8]), 0.05)
     # The tolerance is three Monte Carlo standard errors of the quantile.
