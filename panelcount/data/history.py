@@ -8,6 +8,8 @@ import numpy as np
 from panelcount.data.intervals import Intervals
 from panelcount.numerics.arrays import Floats
 
+_MOST_TIES = 10_000_000
+
 
 @dataclass(frozen=True)
 class HistoryColumn:
@@ -54,7 +56,13 @@ def split_by_history(
 
 
 def _one_event_a_row(intervals: Intervals, counts: Floats) -> tuple[Intervals, Floats]:
-    source = np.repeat(np.arange(len(counts)), np.fmax(counts, 1).astype(int))
+    sizes = np.fmax(counts, 1)
+    intervals.reject(
+        (sizes > 1) & ((sizes - 1).sum() > _MOST_TIES),
+        f"History terms give each tied event a row, and the limit is {_MOST_TIES:,} ties",
+        "Check that the response counts the events at each row's own time.",
+    )
+    source = np.repeat(np.arange(len(counts)), sizes.astype(int))
     pieces = intervals.repeated(source)
     start = np.where(np.diff(source, prepend=-1) == 0, pieces.stop, pieces.start)
     return replace(pieces, start=start), np.minimum(counts[source], 1)
@@ -64,6 +72,10 @@ def _opened(intervals: Intervals, counts: Floats, column: HistoryColumn) -> Floa
     """Give the time at which each row's latest window opened; minus infinity if there is none."""
     subjects = intervals.subjects
     follows = subjects.previous(counts, 0.0) > 0
+    if not column.from_event:  # Risk does not resume in a row with no length and no events.
+        telling = (intervals.start < intervals.stop) | (counts != 0) | subjects.opens
+        latest = np.maximum.accumulate(np.where(telling, np.arange(len(counts)), 0))
+        follows = subjects.previous(counts[latest], 0.0) > 0
     opens = subjects.previous(intervals.stop, 0.0) if column.from_event else intervals.start
     source = np.maximum.accumulate(np.where(follows | subjects.opens, np.arange(len(counts)), 0))
     return np.where(follows, opens, -np.inf)[source]

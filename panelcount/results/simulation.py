@@ -1,0 +1,152 @@
+"""New tables from a fitted model, on the fitted subjects' follow-up and covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import Seed
+from panelcount.data.intervals import Intervals
+from panelcount.data.stamps import write_times
+from panelcount.data.table import Table
+from panelcount.errors import DataError
+from panelcount.formula.expression import columns_of
+from panelcount.formula.frame import ModelFrame
+from panelcount.limits import check_limit
+from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.follow_up import RiskClock
+from panelcount.numerics.frailty import Conditional, Law
+from panelcount.results import diagnostics
+from panelcount.results.fit import Fit
+from panelcount.simulate.fitted import Course, Periods, event_by_event, scatter
+
+
+@dataclass(frozen=True)
+class Component:
+    """Some `subjects`, whose rate is the curve at `params` times each fitted interval's `multiplier`.
+
+    With `keeps_totals`, they keep their observed numbers of events unless history alters the rate.
+    """
+
+    subjects: Flags
+    params: Floats
+    multiplier: Floats
+    keeps_totals: bool = False
+
+
+def draw_frailties(rng: np.random.Generator, law: Law, size: int) -> Floats:
+    """Draw from a frailty's law, which may be a point."""
+    if law.variance == 0:
+        return np.ones(size)
+    return np.asarray(law.distribution().rvs(size=size, random_state=rng), dtype=float)
+
+
+def simulate(fit: Fit, seed: Seed) -> pd.DataFrame:
+    """Draw new frailties and events from a model with one curve."""
+    rng, intervals = np.random.default_rng(seed), fit.sample.intervals
+    law, size = fit.model._frailty(fit.estimate), len(intervals.ids)
+    fixed = isinstance(law, Conditional)
+    frailties = (
+        law.posterior(*diagnostics.totals(fit))[0] if fixed else draw_frailties(rng, law, size)
+    )
+    everyone = np.ones(size, dtype=bool)
+    component = Component(everyone, fit.estimate.params, frailties[intervals.subject], fixed)
+    return simulate_components(fit, [component], rng)
+
+
+def simulate_components(
+    fit: Fit, components: Sequence[Component], rng: np.random.Generator
+) -> pd.DataFrame:
+    """Draw events for components that share out the subjects; lay them out as the fitted table."""
+    frame, intervals = fit.frame, fit.sample.intervals
+    if frame.layout.observed == "panel":
+        counts = np.sum([_counts(fit, component, rng) for component in components], axis=0)
+        if frame.census.cumulative:
+            counts = intervals.subjects.cumsum(counts)
+        data = _lay_out(frame, intervals, intervals.row, counts)
+        data = data.iloc[np.argsort(intervals.row)]
+        index = fit.sample.index[np.sort(intervals.row)]
+        data.index = pd.RangeIndex(len(data)) if set(index.names) & set(data) else index
+    else:
+        periods = Periods.of(frame)
+        found = [_events(periods, component, rng) for component in components]
+        pieces, counts = periods.with_events(*map(np.concatenate, zip(*found, strict=True)))
+        data = _lay_out(frame, pieces, intervals.row[periods.source[pieces.row]], counts)
+    data.attrs.update(source=f"Simulated from a fit of {frame.formula!r}.", simulated=True)
+    return data
+
+
+def _observed(frame: ModelFrame, component: Component) -> Floats:
+    return frame.sample.intervals.subjects.sum(frame.sample.counts) * component.subjects
+
+
+def _counts(fit: Fit, component: Component, rng: np.random.Generator) -> Floats:
+    intervals = fit.sample.intervals
+    means = fit.curve.count(component.params, fit.sample.rows, intervals.start, intervals.stop)[0]
+    means = np.where(component.subjects[intervals.subject], means * component.multiplier, 0.0)
+    intervals.reject(
+        means < -1e-9 * means.max(),
+        "The fitted mean falls, so no counts can be drawn from it",
+        "Fit with monotone=True.",
+    )
+    means = np.maximum(means, 0)
+    if component.keeps_totals:
+        clock = RiskClock(intervals.subjects, means)
+        rows = clock.locate(*scatter(rng, clock, _observed(fit.frame, component)))[0]
+        return np.bincount(rows, minlength=len(means)).astype(float)
+    check_limit("expected events in one interval", means.max(), "The fit", "Check its estimates.")
+    return rng.poisson(means).astype(float)
+
+
+def _events(
+    periods: Periods, component: Component, rng: np.random.Generator
+) -> tuple[Ints, Floats]:
+    whole, design = periods.intervals, periods.frame.design
+    params = component.params[: len(design.names)]
+    multiplier = np.where(
+        component.subjects[whole.subject], component.multiplier[periods.source], 0.0
+    )
+    if design.history:
+        return event_by_event(rng, periods, params, multiplier)
+    course = Course.over(periods, whole, periods.rows(whole.row, {}), params)
+    clock = RiskClock(whole.subjects, course.expected * multiplier)
+    check_limit("simulated rows", clock.total.sum(), "The fit", "Check its estimates.")
+    totals = _observed(periods.frame, component)
+    if not component.keeps_totals:
+        totals = rng.poisson(clock.total).astype(float)
+    return course.locate(clock, *scatter(rng, clock, totals))
+
+
+def _lay_out(frame: ModelFrame, intervals: Intervals, row: Ints, counts: Floats) -> pd.DataFrame:
+    """Make a table of intervals, each with the other columns of a `row` of the fitted table."""
+    layout, given = frame.layout, frame.sample.table
+    data = pd.DataFrame({name: c.iloc[row].reset_index(drop=True) for name, c in given.items()})
+    table, times = Table(data.copy()), {}
+    if layout.observed != "panel":
+        times[layout.time] = write_times(table, layout, intervals.stop)
+    touching = intervals.start == intervals.subjects.previous(intervals.stop, 0.0)
+    if layout.start is not None or not touching.all():
+        previous = write_times(table, layout, intervals.stop).shift()
+        start = write_times(table, layout, intervals.start)
+        times[layout.start or "start"] = start.mask(touching & ~intervals.subjects.opens, previous)
+    for name, values in times.items():
+        data[name] = values
+    data[_response_column(frame, counts)] = counts.astype(np.int64)
+    # Subjects that were given apart from the table have no name of their own.
+    return data if "id" in data else data.rename(columns={"groups=": "id"})
+
+
+def _response_column(frame: ModelFrame, counts: Floats) -> str:
+    """Name the column that gives the response back if it holds the counts."""
+    names = columns_of([frame.response])
+    if len(names) == 1 and names[0] not in frame.sample.table:
+        try:
+            if np.array_equal(frame.response.evaluate({names[0]: pd.Series(counts)}), counts):
+                return names[0]
+        except DataError:
+            pass
+    raise DataError(
+        f"Simulated counts cannot be written as the response {frame.response.code!r}. Make it a "
+        "column of its own, and fit again."
+    )
