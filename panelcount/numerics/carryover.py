@@ -53,6 +53,7 @@ class WindowFits:
     kernel: CountLikelihood
     windows: Floats
     start: Start
+    control: Control
 
     @property
     def _size(self) -> int:
@@ -85,7 +86,7 @@ class WindowFits:
         lower, upper = self._padded(self.start.lower), self._padded(self.start.upper)
         if window is not None:
             lower[window], upper[window] = -np.inf, np.inf
-        return maximize(self._objective, params, lower, upper, Control())
+        return maximize(self._objective, params, lower, upper, self.control)
 
     @cached_property
     def null(self) -> Solution:

@@ -7,9 +7,11 @@ import numpy as np
 
 from panelcount.data.history import HistoryColumn, split_by_history
 from panelcount.data.intervals import Intervals
+from panelcount.formula.design import Rows
 from panelcount.formula.frame import ModelFrame
 from panelcount.models.nhpp import NHPP, FrailtySettings
 from panelcount.models.process import Process
+from panelcount.models.rate import Integral
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.carryover import Start, WindowFits
 from panelcount.numerics.estimate import Estimate
@@ -18,6 +20,9 @@ from panelcount.numerics.follow_up import RiskClock
 from panelcount.numerics.frailty import Conditional, Law
 from panelcount.numerics.solver import Control
 from panelcount.simulate.fitted import Course, Periods, event_by_event, scatter
+
+# The step that promises this little is still taken, which leaves about its square.
+_QUICK = Control(tol=1e-4)
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class NullModel:
     @cached_property
     def observed(self) -> WindowFits:
         """The fits to the data."""
-        return WindowFits(self.process.kernel(self.family), self.inside, self.start)
+        return WindowFits(self.process.kernel(self.family), self.inside, self.start, Control())
 
     @property
     def _params(self) -> Floats:
@@ -77,15 +82,13 @@ class NullModel:
     @cached_property
     def _course(self) -> tuple[Course, RiskClock]:
         periods, whole = self._periods, self._periods.intervals
-        integral = replace(
-            self.process.integral,
-            rows=periods.rows(whole.row, {}),
-            start=whole.start,
-            stop=whole.stop,
-            pattern=self._patterns,
-        )
-        course = Course(integral, self._params)
+        course = Course(self._integral(whole, periods.rows(whole.row, {})), self._params)
         return course, RiskClock(whole.subjects, course.expected)
+
+    def _integral(self, pieces: Intervals, rows: Rows) -> Integral:
+        """Integrate over pieces of periods on the fitted cells, if the rate has no history terms."""
+        pattern, fitted = self._patterns[pieces.row], self.process.integral
+        return replace(fitted, rows=rows, start=pieces.start, stop=pieces.stop, pattern=pattern)
 
     @cached_property
     def _patterns(self) -> Ints:
@@ -123,7 +126,9 @@ class NullModel:
         totals = kernel.totals if fixed else _totals(rng, law.variance, clock.total, at_least_one)
         return course.locate(clock, *scatter(rng, clock, totals))
 
-    def _split(self, pieces: Intervals, counts: Floats) -> tuple[Intervals, Floats, dict[str, Floats]]:
+    def _split(
+        self, pieces: Intervals, counts: Floats
+    ) -> tuple[Intervals, Floats, dict[str, Floats]]:
         """Cut a sample where its windows close."""
         wanted = [*self.windows, *self.process.frame.design.history.values()]
         paused, whole = self._paused, self._periods.intervals
@@ -144,13 +149,11 @@ class NullModel:
         if frame.design.history:
             integral = Course.over(periods, pieces, rows, self._params).integral
         else:
-            ends = {"start": pieces.start, "stop": pieces.stop}
-            pattern = self._patterns[pieces.row]
-            integral = replace(self.process.integral, rows=rows, pattern=pattern, **ends)
+            integral = self._integral(pieces, rows)
         sample = replace(frame.sample, intervals=pieces, counts=counts, rows=rows)
         process = replace(self.process, frame=replace(frame, stored=sample), integral=integral)
         inside = np.column_stack([history[window.name] for window in self.windows])
-        return WindowFits(process.kernel(self.family), inside, self.start).signed(test)
+        return WindowFits(process.kernel(self.family), inside, self.start, _QUICK).signed(test)
 
 
 def _gamma(rng: np.random.Generator, variance: float, events: int, expected: Floats) -> Floats:
