@@ -17,9 +17,10 @@ import panelcount as pcm
 from panelcount.stats.carryover import carryover_test
 
 DELTAS, CRITICAL = [0.0202, 0.0513, 0.1054], np.array([1.645, 1.960, 2.326])
-# In ten-thousandths: for each m, the shares above each critical value at each delta.
+# In ten-thousandths: for each m, the shares above each critical value at each delta. The first
+# is printed as 479, which cannot be: the same row puts the 95% point at 1.835, above 1.645.
 SIZE = {
-    10: [(479, 303, 171), (627, 357, 192), (534, 291, 126)],
+    10: [(np.nan, 303, 171), (627, 357, 192), (534, 291, 126)],
     20: [(625, 370, 196), (562, 312, 146), (523, 285, 110)],
     50: [(573, 326, 159), (554, 289, 120), (497, 280, 105)],
     100: [(561, 284, 124), (515, 268, 111), (479, 238, 107)],
@@ -93,4 +94,4 @@ if __name__ == "__main__":
     part, *count = sys.argv[1:] or ["size"]
     table = {"size": size, "power": power, "fixed": fixed}[part](*map(int, count))
     print(table.round(4).to_string(index=False))
-    sys.exit(0 if (table["z"].abs() < 3).all() else 1)
+    sys.exit(0 if not (table["z"].abs() >= 3).any() else 1)

@@ -1,7 +1,8 @@
 """New tables from a fitted model, on the fitted subjects' follow-up and covariates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,11 @@ from panelcount.errors import DataError
 from panelcount.formula.expression import columns_of
 from panelcount.formula.frame import ModelFrame
 from panelcount.limits import check_limit
+from panelcount.models.class_curve import ClassCurve
 from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.follow_up import RiskClock
-from panelcount.numerics.frailty import Conditional, Law
+from panelcount.numerics.frailty import Conditional, Gamma, Law
+from panelcount.numerics.laplace import triangle
 from panelcount.results import diagnostics
 from panelcount.results.fit import Fit
 from panelcount.simulate.fitted import Course, Periods, event_by_event, scatter
@@ -35,24 +38,54 @@ class Component:
     keeps_totals: bool = False
 
 
-def draw_frailties(rng: np.random.Generator, law: Law, size: int) -> Floats:
-    """Draw from a frailty's law, which may be a point."""
+def simulate(fit: Fit, seed: Seed) -> pd.DataFrame:
+    """Draw new classes, frailties or random effects, and then new events."""
+    if fit.frame.layout.observed == "sampled":
+        raise ValueError(
+            "The covariates are unknown between assessments, so the rate there is too, and no "
+            "events can be drawn from this fit. Use the generators in panelcount.simulate."
+        )
+    rng, intervals = np.random.default_rng(seed), fit.sample.intervals
+    if isinstance(curve := fit.curve, ClassCurve):
+        classes = _classes(fit, curve, rng)
+        return simulate_components(replace(fit, own_curve=curve.base), classes, rng)
+    law, size = fit.model._frailty(fit.estimate), len(intervals.ids)
+    fixed = isinstance(law, Conditional)
+    frailties = law.posterior(*diagnostics.totals(fit))[0] if fixed else _frailties(rng, law, size)
+    everyone = np.ones(size, dtype=bool)
+    component = Component(everyone, fit.estimate.params, frailties[intervals.subject], fixed)
+    return simulate_components(fit, [component], rng)
+
+
+def _frailties(rng: np.random.Generator, law: Law, size: int) -> Floats:
     if law.variance == 0:
         return np.ones(size)
     return np.asarray(law.distribution().rvs(size=size, random_state=rng), dtype=float)
 
 
-def simulate(fit: Fit, seed: Seed) -> pd.DataFrame:
-    """Draw new frailties and events from a model with one curve."""
-    rng, intervals = np.random.default_rng(seed), fit.sample.intervals
-    law, size = fit.model._frailty(fit.estimate), len(intervals.ids)
-    fixed = isinstance(law, Conditional)
-    frailties = (
-        law.posterior(*diagnostics.totals(fit))[0] if fixed else draw_frailties(rng, law, size)
-    )
-    everyone = np.ones(size, dtype=bool)
-    component = Component(everyone, fit.estimate.params, frailties[intervals.subject], fixed)
-    return simulate_components(fit, [component], rng)
+def _classes(fit: Fit, curve: ClassCurve, rng: np.random.Generator) -> list[Component]:
+    """Draw each subject's class from its prior shares, and its frailty or random effects."""
+    model: Any = fit.model
+    params, rows, subjects = fit.estimate.params, fit.sample.rows, fit.sample.intervals.subjects
+    shares = curve.shares(params, rows.take(subjects.first))[0]
+    chosen = rng.multinomial(1, shares / shares.sum(axis=1, keepdims=True)) > 0
+    multiplier: Floats = np.ones(rows.size)
+    if curve.scaling is not None:
+        design = fit.design
+        terms = design.sides["random"].terms
+        if any(design.factors[name].expression.history for t in terms for name in t.factors):
+            raise ValueError("A random effect of carryover() or n_previous() cannot be simulated.")
+        root = triangle(params[curve.index.places[0, curve.index.n_coefficients :]])
+        loadings = curve.scaling.apply(design.side_matrix("random", rows)) @ root
+        effects = rng.standard_normal((len(subjects), len(root)))[subjects.owner]
+        multiplier = np.exp(np.sum(loadings * effects, axis=1))
+    laws = map(Gamma, model._class_variances(fit.estimate))
+    return [
+        Component(
+            members, params[places], multiplier * _frailties(rng, law, len(members))[subjects.owner]
+        )
+        for members, places, law in zip(chosen.T, curve.index.places, laws, strict=True)
+    ]
 
 
 def simulate_components(

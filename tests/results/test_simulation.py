@@ -202,6 +202,35 @@ def test_components_give_their_subjects_their_own_rates(formula):
     assert (np.abs(totals - means) < 3.5 * np.sqrt(means)).all()
 
 
+@pytest.mark.parametrize("observed", ["panel", "exact"])
+@pytest.mark.parametrize("model", ["mixture", "mixed"])
+def test_classes_and_random_effects_are_recovered(model, observed):
+    slopes = np.random.default_rng(0).normal(0, 0.4, 300) * (model == "mixed")
+    levels = np.where(np.arange(300) % 3 == 0, 6.0, 1.0)
+    periods = pd.DataFrame({"id": np.repeat(np.arange(300), 4), "t": np.tile([1, 2, 3, 4], 300)})
+    periods["x"] = np.tile([-1.0, 0.0, 1.0, 2.0], 300)
+    means = levels[periods["id"]] * np.exp(slopes[periods["id"]] * periods["x"])
+    periods["N"] = np.random.default_rng(1).poisson(means)
+
+    def fitted_to(data):
+        own = {"k": 2} if model == "mixture" else {"random": "~ 1 + x"}
+        return getattr(pcm, model)("N ~ x", data, observed=observed, cumulative=False, **own).fit()
+
+    fit = fitted_to(periods)
+    refit = fitted_to(simulate(fit._fit, 0))
+    close(refit, fit)
+    if model == "mixed":
+        # Three standard errors of a variance from 300 subjects, each seen with some noise.
+        assert_allclose(np.diag(refit.cov_re), np.diag(fit.cov_re), rtol=0.35)
+
+
+def test_sampled_covariates_cannot_be_simulated():
+    data = pd.DataFrame({"id": 1, "t": [1, 2, 3, 4], "event": [1, 0, 1, 0]})
+    fit = pcm.nhpp("event ~ 1", data, observed="sampled", density=0.5, frailty=None).fit()
+    with pytest.raises(ValueError, match="unknown between assessments"):
+        simulate(fit._fit, 0)
+
+
 def test_removed_rows_cannot_be_simulated():
     fit = exact("1", events(5))
     fit.remove_data()
