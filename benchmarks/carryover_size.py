@@ -34,8 +34,9 @@ POWER = [
     (20, 10, 0.1054, 2 / 3, 2, 0.785),
     (20, 10, 0.1054, 1, 2, 0.968),
 ]
-# Power is at the simulated 95% points of Table 3.4 for m = 20.
-POINTS = dict(zip(DELTAS, (1.785, 1.694, 1.669), strict=True))
+# The thesis does not say which critical values gave its power. These are the 95% and 97.5% points
+# of Table 3.4 for m = 20; only the second, as in a two-sided 5% test, gives the printed power.
+POINTS = dict(zip(DELTAS, [(1.785, 2.177), (1.694, 2.080), (1.669, 2.016)], strict=True))
 
 
 def studies(m: int, tau: int, samples: int, seed: int, **model: object) -> Iterator[pd.DataFrame]:
@@ -71,9 +72,10 @@ def power(samples: int = 1000) -> pd.DataFrame:
     for seed, (m, tau, delta, multiple, ratio, printed) in enumerate(POWER):
         drawn = studies(m, tau, samples, seed, carryover={multiple * delta: np.log(ratio)})
         statistics = [carryover_test("event ~ 1", s, delta, origin=0).statistic for s in drawn]
-        ours = np.mean(np.array(statistics) > POINTS[delta])
+        ours, stricter = np.mean(np.array(statistics)[:, None] > POINTS[delta], axis=0)
         cell = {"m": m, "tau": tau, "delta": delta, "true": multiple * delta, "ratio": ratio}
-        rows.append(cell | compared(ours, samples, printed, 1000))
+        loose = {"at 5%": ours, "z at 5%": compared(ours, samples, printed, 1000)["z"]}
+        rows.append(cell | compared(stricter, samples, printed, 1000) | loose)
     return pd.DataFrame(rows)
 
 
