@@ -18,6 +18,7 @@ from panelcount.models.nhpp import NHPP, nhpp
 from panelcount.results.base import load
 from panelcount.results.data_report import check_data
 from panelcount.results.event_plot import plot_events
+from panelcount.stats.carryover import carryover_test
 from panelcount.stats.trend import trend_test
 
 __version__ = _version("panelcount")
@@ -30,6 +31,7 @@ __all__ = [
     "ExtrapolationWarning",
     "Mixed",
     "Mixture",
+    "carryover_test",
     "check_data",
     "datasets",
     "from_wide",

@@ -1,4 +1,4 @@
-"""Numbers, durations and dates as time since the origin."""
+"""Numbers, durations and dates as time since the origin, and back."""
 
 import datetime
 from typing import Any
@@ -117,3 +117,27 @@ def _days_between(zero: Any, times: pd.Series) -> Floats:
     if (zero.dt.tz is None) != (times.dt.tz is None):
         zero, times = zero.dt.tz_localize(None), times.dt.tz_localize(None)
     return np.asarray((times - zero) / _DAY, dtype=float)
+
+
+def write_times(
+    table: Table, name: str, origin: Any, unit: str | float | None, elapsed: Floats
+) -> pd.Series:
+    """Undo `read_times`, for one time in each row; a row's own time comes back unchanged."""
+    own = _moments(table, name)
+    zero = _moments(table, origin) if isinstance(origin, str) else origin
+    length = pd.Series(elapsed * (_DAYS[unit] if isinstance(unit, str) else unit or 1.0))
+    if own.dtype.kind == "M":
+        zero = pd.Series(zero, index=own.index)
+        if (zero.dt.tz is None) != (own.dt.tz is None):
+            zero, own = zero.dt.tz_localize(None), own.dt.tz_localize(None)
+        written = zero + _duration(length)
+        if own.dt.tz is not None:
+            written = written.dt.tz_convert(own.dt.tz)
+    else:
+        written = length if zero is None else length + zero
+    written = written.where(elapsed != read_times(table, name, origin, unit), own)
+    return _duration(written) if table[name].dtype.kind == "m" else written
+
+
+def _duration(days: pd.Series) -> pd.Series:
+    return pd.to_timedelta(np.round(days * 86_400e6).astype(np.int64), unit="us")

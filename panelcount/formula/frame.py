@@ -170,6 +170,8 @@ def build_frame(
     check_time_zero(informative.counts, informative.intervals, layout)
     derived = (layout.time, *formula.history)
     needed = [name for name in columns_of(formula.factors.values()) if name not in derived]
+    if observed == "exact":
+        everything.check_ties(needed)
     reading = informative.with_history(formula.history).complete(needed, missing)
     intervals, counts, order = reading.intervals, reading.counts, reading.table_order
     if not counts.any():

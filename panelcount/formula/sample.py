@@ -12,11 +12,13 @@ from panelcount.data.history import HistoryColumn, split_by_history
 from panelcount.data.intervals import Intervals, read_intervals
 from panelcount.data.layout import Layout
 from panelcount.data.sampling import read_sampling
+from panelcount.data.spells import checked_spells
 from panelcount.data.table import Table, plain_column
 from panelcount.errors import DataError, counted, first_few, warn
 from panelcount.formula.design import Rows
 from panelcount.formula.expression import Expression, columns_of
 from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.follow_up import distinct_times
 from panelcount.plain import pack, unpack
 
 _AFTER_DROPPING = (
@@ -163,6 +165,26 @@ class Reading:
             + merging * bool(self.cumulative and absent[self.name].any())
         )
         return self.keep(~dropped)
+
+    def check_ties(self, needed: Sequence[str]) -> None:
+        """Refuse exact events outside all time at risk, and ties that only their order would resolve."""
+        intervals = self.intervals
+        _, (start, stop) = distinct_times(intervals.start, intervals.stop)
+        checked_spells(intervals, start, stop, self.counts)
+
+        def repeats(name: str) -> Flags:
+            codes = pd.factorize(self.table[name])[0][intervals.row]
+            return np.asarray((codes == np.roll(codes, 1)) | (codes < 0) | (np.roll(codes, 1) < 0))
+
+        tied = ~intervals.subjects.opens & (stop == np.roll(stop, 1))
+        if self.layout.start is not None:
+            tied &= repeats(self.layout.start)
+        for name in needed if tied.any() else []:
+            intervals.reject(
+                tied & ~repeats(name),
+                f"Rows that end at the same time differ in {name!r}, so its value before then is unclear",
+                "Give them one value, or say which row holds the interval with start=.",
+            )
 
     @property
     def table_order(self) -> Ints:

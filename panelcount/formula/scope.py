@@ -35,6 +35,7 @@ TERMS: dict[str, Any] = {
     "steps": steps,
     "offset": offset,
     "carryover": carryover,
+    "_carryover": carryover,  # for terms that the package adds, whatever the caller has defined
     "n_previous": n_previous,
 }
 BASES = ("bs", "ps", "steps")

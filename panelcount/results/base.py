@@ -18,7 +18,7 @@ from panelcount.formula.scope import Binding
 from panelcount.inference.covariance import CovarianceRequest
 from panelcount.inference.replication import Replication
 from panelcount.numerics.arrays import Floats
-from panelcount.results import diagnostics, prediction, saved
+from panelcount.results import diagnostics, prediction, saved, simulation
 from panelcount.results.curves import CurveResults
 from panelcount.results.fit import Fit
 from panelcount.results.summary import summarize
@@ -193,6 +193,25 @@ class Results(CurveResults):
 
     def _future(self, sample: Sample, rows: Rows, start: Floats, stop: Floats) -> prediction.Future:
         return prediction.future_with_frailty(self._fit, sample, rows, start, stop)
+
+    @suggests_keywords
+    def simulate(self, seed: Seed = None) -> pd.DataFrame:
+        """Draw a new table from the fitted model, on the fitted subjects' follow-up and covariates.
+
+        Classes, frailties and random effects are drawn afresh; `gee` is taken as a Poisson process
+        with a gamma frailty. A diary keeps its assessments, and redraws which of them are events.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            Seed of all draws.
+
+        Returns
+        -------
+        DataFrame
+            Laid out so that the same formula can be fitted to it, with ``attrs["simulated"]`` true.
+        """
+        return simulation.simulate(self._fit, seed)
 
     def influence(self) -> pd.DataFrame:
         """Give each subject's effect on the estimates: `params` minus the estimates without it.

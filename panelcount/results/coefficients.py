@@ -120,7 +120,8 @@ class CoefficientResults(LikelihoodModelResults):
         fit = self._fit
         if method in ("wald", "small_sample"):
             errors, freedom = fit.errors_and_freedom(np.eye(len(fit.params)), method)
-            return fit.params[:, None] + np.outer(stats.t.isf(alpha / 2, freedom) * errors, [-1, 1])
+            reach = stats.t.isf(alpha / 2, freedom) * errors
+            return np.column_stack([fit.params - reach, fit.params + reach])
         if self.cov_type != "bootstrap":
             raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
         errors = fit.sandwich_errors if method == "studentized" else None

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
-from panelcount.results import frailty
+from panelcount.results import frailty, rescaling
 from panelcount.results.adequacy import AdequacyResults
 
 
@@ -65,3 +65,28 @@ class NHPPResults(AdequacyResults):
         """
         means = None if self._fit.frame.stored is None else self.frailties()
         return frailty.draw_density(self.model._frailty(self._fit.estimate), means, ax)
+
+    def rescaled_waits(self) -> pd.DataFrame:
+        """Give the waits between exact events on a scale where the model makes them standard exponential.
+
+        Returns
+        -------
+        DataFrame
+            For each wait its ``residual``, the ``time`` at which it ended, and whether it was
+            ``censored``.
+        """
+        return rescaling.rescaled_waits(self._fit)
+
+    def plot_rescaling(self, ax: Any = None) -> Any:
+        """Draw the cumulative hazard of `rescaled_waits`, which follows the diagonal if the model holds.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return rescaling.plot_rescaling(self._fit, ax)

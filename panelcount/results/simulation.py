@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelcount.arguments import Seed
+from panelcount.data.clock import write_times
 from panelcount.data.intervals import Intervals
-from panelcount.data.stamps import write_times
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.formula.expression import columns_of
 from panelcount.formula.frame import ModelFrame
 from panelcount.limits import check_limit
-from panelcount.models.class_curve import ClassCurve
 from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.follow_up import RiskClock
 from panelcount.numerics.frailty import Conditional, Gamma, Law
@@ -40,13 +40,9 @@ class Component:
 
 def simulate(fit: Fit, seed: Seed) -> pd.DataFrame:
     """Draw new classes, frailties or random effects, and then new events."""
-    if fit.frame.layout.observed == "sampled":
-        raise ValueError(
-            "The covariates are unknown between assessments, so the rate there is too, and no "
-            "events can be drawn from this fit. Use the generators in panelcount.simulate."
-        )
     rng, intervals = np.random.default_rng(seed), fit.sample.intervals
-    if isinstance(curve := fit.curve, ClassCurve):
+    if "membership" in fit.design.sides:
+        curve: Any = fit.curve
         classes = _classes(fit, curve, rng)
         return simulate_components(replace(fit, own_curve=curve.base), classes, rng)
     law, size = fit.model._frailty(fit.estimate), len(intervals.ids)
@@ -63,7 +59,7 @@ def _frailties(rng: np.random.Generator, law: Law, size: int) -> Floats:
     return np.asarray(law.distribution().rvs(size=size, random_state=rng), dtype=float)
 
 
-def _classes(fit: Fit, curve: ClassCurve, rng: np.random.Generator) -> list[Component]:
+def _classes(fit: Fit, curve: Any, rng: np.random.Generator) -> list[Component]:
     """Draw each subject's class from its prior shares, and its frailty or random effects."""
     model: Any = fit.model
     params, rows, subjects = fit.estimate.params, fit.sample.rows, fit.sample.intervals.subjects
@@ -93,8 +89,9 @@ def simulate_components(
 ) -> pd.DataFrame:
     """Draw events for components that share out the subjects; lay them out as the fitted table."""
     frame, intervals = fit.frame, fit.sample.intervals
-    if frame.layout.observed == "panel":
-        counts = np.sum([_counts(fit, component, rng) for component in components], axis=0)
+    if frame.layout.observed != "exact":
+        draw = _counts if frame.layout.observed == "panel" else _kinds
+        counts = np.sum([draw(fit, component, rng) for component in components], axis=0)
         if frame.census.cumulative:
             counts = intervals.subjects.cumsum(counts)
         data = _lay_out(frame, intervals, intervals.row, counts)
@@ -132,6 +129,19 @@ def _counts(fit: Fit, component: Component, rng: np.random.Generator) -> Floats:
     return rng.poisson(means).astype(float)
 
 
+def _kinds(fit: Fit, component: Component, rng: np.random.Generator) -> Floats:
+    """Keep a diary's assessments, as the rate is unknown between them, and redraw which are events."""
+    sample = fit.sample
+    assert sample.odds is not None
+    if np.isnan(sample.odds).any():
+        raise DataError(
+            "Simulating a diary needs density and event_prob in the rows of events too."
+        )
+    odds = sample.odds * fit.curve.rate(component.params, sample.rows, sample.intervals.stop)[0]
+    odds = odds * component.multiplier * component.subjects[sample.intervals.subject]
+    return 1.0 * (rng.uniform(size=len(odds)) < odds / (1 + odds))
+
+
 def _events(
     periods: Periods, component: Component, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
@@ -155,16 +165,25 @@ def _lay_out(frame: ModelFrame, intervals: Intervals, row: Ints, counts: Floats)
     """Make a table of intervals, each with the other columns of a `row` of the fitted table."""
     layout, given = frame.layout, frame.sample.table
     data = pd.DataFrame({name: c.iloc[row].reset_index(drop=True) for name, c in given.items()})
-    table, times = Table(data.copy()), {}
-    if layout.observed != "panel":
-        times[layout.time] = write_times(table, layout, intervals.stop)
+    if layout.observed == "sampled":
+        return _with_response(frame, data, counts)
+    times, written = (
+        {},
+        partial(write_times, Table(data.copy()), layout.time, layout.origin, layout.time_unit),
+    )
+    if layout.observed == "exact":
+        times[layout.time] = written(intervals.stop)
     touching = intervals.start == intervals.subjects.previous(intervals.stop, 0.0)
     if layout.start is not None or not touching.all():
-        previous = write_times(table, layout, intervals.stop).shift()
-        start = write_times(table, layout, intervals.start)
+        previous = written(intervals.stop).shift()
+        start = written(intervals.start)
         times[layout.start or "start"] = start.mask(touching & ~intervals.subjects.opens, previous)
     for name, values in times.items():
         data[name] = values
+    return _with_response(frame, data, counts)
+
+
+def _with_response(frame: ModelFrame, data: pd.DataFrame, counts: Floats) -> pd.DataFrame:
     data[_response_column(frame, counts)] = counts.astype(np.int64)
     # Subjects that were given apart from the table have no name of their own.
     return data if "id" in data else data.rename(columns={"groups=": "id"})

@@ -110,7 +110,7 @@ def carryover_test(
     if at_least_one and replication is None:
         raise ValueError("at_least_one=True describes simulated samples. Ask for some with reps=.")
     # The windows are read as terms, so that events in dropped rows open them as they do in nhpp.
-    terms = "".join(f" + carryover(clock={clock!r}, delta={d!r})" for d in deltas.tolist())
+    terms = "".join(f" + _carryover(clock={clock!r}, delta={d!r})" for d in deltas.tolist())
     widened = formula + terms if isinstance(formula, str) else formula
     frame = build_frame(widened, data, observed="exact", **arguments)
     if len(frame.design.terms) == len(deltas):

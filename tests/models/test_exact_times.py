@@ -328,3 +328,24 @@ def test_calendar_years_are_not_taken_for_time_since_entry():
     data = pcm.simulate.events(30, 1.0, 5, seed=0)
     with pytest.raises(pcm.DataError, match="origin="):
         exact("carryover(1)", data.assign(t=data["t"] + 1990))
+
+
+def test_ties_that_only_their_order_would_resolve_are_refused():
+    data = pd.DataFrame(
+        {
+            "id": [1, 1, 1, 2, 2],
+            "t": [5, 5, 9, 3, 8],
+            "event": [1, 0, 0, 1, 0],
+            "x": [0, 1, 1, 1, 0],
+        }
+    )
+    with pytest.raises(pcm.DataError, match="differ in 'x'.*subject 1 at time 5"):
+        pcm.nhpp("event ~ x", data, observed="exact")
+    spelled = data.assign(start=[0, 5, 5, 0, 3])
+    fits = [
+        pcm.nhpp("event ~ x", d, observed="exact", frailty=None).fit()
+        for d in (spelled, spelled[::-1])
+    ]
+    assert [fit.params["x"] for fit in fits] == pytest.approx([np.log(10 / 7)] * 2)
+    with pytest.raises(pcm.DataError, match="very moment"):
+        pcm.nhpp("event ~ 1", data.assign(t=[0, 5, 9, 3, 8]), observed="exact")

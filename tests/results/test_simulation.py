@@ -224,11 +224,18 @@ def test_classes_and_random_effects_are_recovered(model, observed):
         assert_allclose(np.diag(refit.cov_re), np.diag(fit.cov_re), rtol=0.35)
 
 
-def test_sampled_covariates_cannot_be_simulated():
-    data = pd.DataFrame({"id": 1, "t": [1, 2, 3, 4], "event": [1, 0, 1, 0]})
-    fit = pcm.nhpp("event ~ 1", data, observed="sampled", density=0.5, frailty=None).fit()
-    with pytest.raises(ValueError, match="unknown between assessments"):
-        simulate(fit._fit, 0)
+def test_a_diary_keeps_its_assessments_and_redraws_their_kind():
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=4000)
+    data = pd.DataFrame(
+        {"id": np.arange(4000) % 10, "x": x, "event": 1 * (rng.uniform(size=4000) < 0.2 + 0.4 * x)}
+    )
+    fit = pcm.nhpp("event ~ x", data, observed="sampled", density=0.5, frailty=None).fit()
+    new = fit.simulate(seed=0)
+    assert new[["id", "x"]].equals(data[["id", "x"]])
+    assert not new["event"].equals(data["event"])
+    # Three standard errors of a share among 2,000.
+    assert_allclose(new.groupby("x")["event"].mean(), data.groupby("x")["event"].mean(), atol=0.033)
 
 
 def test_removed_rows_cannot_be_simulated():

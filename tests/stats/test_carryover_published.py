@@ -13,10 +13,29 @@ def exact(formula, data, frailty=None):
     return model.fit(cov_type="naive")
 
 
+# Values that ours miss by one in the last printed place. The validation page lists them.
+ONE_OFF = [
+    0.998,
+    0.946,
+    -5.738,
+    0.000640,
+    0.4744,
+    0.4055,
+    0.4861,
+    0.4820,
+    0.4632,
+    0.330,
+    0.158,
+    25.33,
+    46.01,
+    4.497,
+]
+
+
 def printed(ours, values, decimals):
-    """Allow one unit in the last place: the sources round some values twice, and cut others off."""
-    error = np.abs(np.asarray(ours, dtype=float) - values)
-    assert (error <= 10.0 ** -np.asarray(decimals)).all(), (ours, values)
+    """Require that ours round to the printed values."""
+    error = np.abs(np.asarray(ours, dtype=float) - values) * 10.0 ** np.asarray(decimals)
+    assert (error <= np.where(np.isin(values, ONE_OFF), 1, 0.5)).all(), (ours, values)
 
 
 # delta: coefficient, log likelihood, observed, expected, variance, S, p-value. At 75 the thesis
