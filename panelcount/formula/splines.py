@@ -3,6 +3,9 @@
 The attributes of these classes are part of the format of saved results.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
@@ -16,6 +19,7 @@ from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats
 
 MAX_DEFAULT_KNOTS = 10
+_NUMBERED = ContextVar("numbered_steps", default=False)
 
 
 class Basis:
@@ -189,6 +193,19 @@ def _to_differences(size: int, degree: int, order: int) -> Floats:
     return columns - _uniform_basis(grid, size, degree).mean(axis=0) @ columns
 
 
+@contextmanager
+def numbered_steps(wanted: bool) -> Iterator[None]:
+    """Have steps() in time, if it is learned in this context, give one column of step numbers.
+
+    This is for a model that picks its own few steps, and so can be offered any number.
+    """
+    token = _NUMBERED.set(wanted)
+    try:
+        yield
+    finally:
+        _NUMBERED.reset(token)
+
+
 class Steps(Basis):
     """A step function: an indicator for each interval ``(break, next break]`` after the first.
 
@@ -199,16 +216,18 @@ class Steps(Basis):
     def memorize_chunk(self, x: Any, breaks: Any = None) -> None:
         """Choose the breaks; any at or past the largest value have nothing after them."""
         values = self._begin(x)
-        self.given = breaks is not None
+        self.given, self.numbered = breaks is not None, _NUMBERED.get()
         knots = np.unique(_vector(np.atleast_1d(breaks)) if self.given else values)
         self.knots = knots[(knots < values.max()) & ((knots > 0) | (knots >= values.min()))]
         if not self.knots.size:
             raise ValueError(f"no break lies inside the data, which end at {values.max():g}")
-        check_limit("design columns", len(self.knots), "steps()", "Give fewer breaks=.")
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
         """Evaluate the indicators."""
         step = np.searchsorted(self.knots, self._clipped(x))
+        if self.numbered and self.in_time:
+            return step.astype(float)
+        check_limit("design columns", len(self.knots), "steps()", "Give fewer breaks=.")
         return (step[:, None] == np.arange(1, len(self.knots) + 1)).astype(float)
 
     def breaks(self) -> Floats:

@@ -1,87 +1,30 @@
 """Generalised estimating equations for the proportional mean model."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, Self, Unpack
 
 import numpy as np
 
-from panelcount.arguments import (
-    DataArguments,
-    check_choice,
-    check_flag,
-    is_number,
-    with_data_arguments,
-)
+from panelcount.arguments import DataArguments, with_data_arguments
 from panelcount.errors import DataError, first_few, warn
-from panelcount.formula.design import Design
 from panelcount.formula.frame import ModelFrame, build_frame
-from panelcount.models.base import BaseModel
+from panelcount.formula.splines import numbered_steps
+from panelcount.models.base import BaseModel, Labels
 from panelcount.models.gee_curve import CumulativeCurve, Span, after_earliest_entry
+from panelcount.models.gee_settings import Settings, check_terms
 from panelcount.models.gee_setup import Problem, on_grid, set_up, starting_values
+from panelcount.models.gee_steps import StepProblem, given_coefficients, step_breaks
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.families import Family
 from panelcount.numerics.frailty import Gamma
 from panelcount.numerics.gee import GEEEstimator
-from panelcount.numerics.likelihood import CountLikelihood
 from panelcount.numerics.nhpp import ProcessEstimator
 from panelcount.numerics.solver import Control
 from panelcount.results.adequacy import AdequacyResults
 from panelcount.results.fit import Description
-
-_COVARIANCES = {
-    "frailty": "frailty working covariance",
-    "poisson": "Poisson working covariance",
-    "independence": "independence working covariance for running totals",
-}
-_DISPERSIONS = {
-    "zeger": "Zeger's two-stage moment estimate",
-    "breslow": "Breslow's two-stage Pearson estimate",
-    "pseudo": "pseudo-likelihood",
-    "ml": "maximum likelihood, gamma frailty",
-}
-
-
-@dataclass(frozen=True)
-class _Settings:
-    cov: str
-    dispersion: str | float
-    monotone: bool
-
-    @classmethod
-    def checked(cls, cov: str, dispersion: Any, monotone: bool) -> "_Settings":
-        check_choice("cov", cov, tuple(_COVARIANCES))
-        check_flag("monotone", monotone)
-        if isinstance(dispersion, str):
-            check_choice("dispersion", dispersion, tuple(_DISPERSIONS))
-        elif is_number(dispersion) and dispersion >= 0:
-            dispersion = float(dispersion)
-        else:
-            raise ValueError(
-                f"dispersion must name an estimator or be a number of 0 or more: {dispersion!r}."
-            )
-        if cov != "frailty" and dispersion not in ("zeger", 0.0):
-            raise ValueError(f"dispersion= needs cov='frailty'; cov={cov!r} has no frailty.")
-        return cls(cov, dispersion, bool(monotone))
-
-
-def _check_terms(design: Design) -> None:
-    if not design.time_factors:
-        raise DataError(
-            f"The formula has no term in the time column {design.time!r}, so it says nothing of "
-            f"how the mean grows. Add bs({design.time}) for a flexible baseline or "
-            f"np.log({design.time}) for a Weibull, or name another column with time=."
-        )
-    for name, factor in design.factors.items():
-        if factor.expression.calls("ps"):
-            raise DataError(f"gee fits no penalties, so it cannot take {name}. Use bs(), or nhpp.")
-        if name in design.time_factors and factor.levels is not None:
-            raise DataError(
-                f"{name} makes categories of time, which cannot build a cumulative mean. For an "
-                "effect that applies to whole rows, such as a period or season, make it a column."
-            )
 
 
 class GEE(BaseModel):
@@ -97,11 +40,14 @@ class GEE(BaseModel):
 
     saved_as = "gee"
     _results = AdequacyResults
-    _row_caches = ("_estimator", "_problem")
+    _row_caches = ("_estimator", "_problem", "_steps")
 
-    def __init__(self, frame: ModelFrame, settings: _Settings, span: Span) -> None:
+    def __init__(
+        self, frame: ModelFrame, settings: Settings, span: Span, jumps: Floats | None = None
+    ) -> None:
         super().__init__(frame)
         self._settings, self._span = settings, span
+        self._jumps = jumps  # The working parameters of a step baseline, once it is fitted.
 
     @classmethod
     @with_data_arguments
@@ -125,8 +71,9 @@ class GEE(BaseModel):
         ----------
         formula : str
             Such as ``"N ~ bs(t, df=6) + treat"``. The terms in time build the log cumulative mean:
-            ``bs(t, ...)``, bare ``bs(t)``, or ``np.log(t)`` for a Weibull. The other terms, and
-            any ``offset(x)``, multiply each interval's count and may change from row to row.
+            ``bs(t, ...)``, bare ``bs(t)``, ``np.log(t)`` for a Weibull, ``steps(t, breaks=)``, or
+            bare ``steps(t)`` for the nonparametric estimate. The other terms, and any
+            ``offset(x)``, multiply each interval's count and may change from row to row.
         data : table or path
             One row for each visit: a pandas, Polars or Arrow table, a dict of columns, or a file
             for `read_data`. It is never changed.
@@ -163,19 +110,20 @@ class GEE(BaseModel):
         >>> print(f"{res.params['treat[T.thiotepa]']:.3f}")
         -1.084
         """
-        settings = _Settings.checked(cov, dispersion, monotone)
-        frame = build_frame(
-            formula,
-            data,
-            **arguments,
-            strata=strata,
-            evaluated_starts=after_earliest_entry,
-        )
-        _check_terms(frame.design)
+        settings = Settings.checked(cov, dispersion, monotone)
+        with numbered_steps(settings.monotone):
+            frame = build_frame(
+                formula, data, **arguments, strata=strata, evaluated_starts=after_earliest_entry
+            )
+        check_terms(frame.design)
+        stepped, breaks = step_breaks(frame.design, settings.monotone)
+        settings = replace(settings, stepped=stepped, breaks=breaks)
         model = cls(
             frame, settings, Span.of(frame.design, frame.sample.rows, frame.sample.intervals)
         )
-        _ = model._problem  # A design that cannot be fitted is refused here, not by fit().
+        _ = model._estimator  # A design that cannot be fitted is refused here, not by fit().
+        for doubt in model._steps.doubts if stepped else []:
+            warn(doubt)
         return model
 
     @cached_property
@@ -183,12 +131,19 @@ class GEE(BaseModel):
         return set_up(self._frame.design, self._frame.sample, self._span, self._settings.monotone)
 
     @cached_property
+    def _steps(self) -> StepProblem:
+        return StepProblem.of(self._frame.design, self._frame.sample, self._span, self._settings)
+
+    @cached_property
     def _estimator(self) -> GEEEstimator:
+        if self._settings.stepped:
+            return replace(self._steps.estimator, whole=self._jumps)
         problem, sample = self._problem, self._frame.sample
         return GEEEstimator(
             problem.increments,
             problem.running_totals,
             sample.counts,
+            sample.intervals.subjects.cumsum(sample.counts),
             sample.intervals.subjects,
             problem.coordinates,
             self._settings.cov,
@@ -197,11 +152,7 @@ class GEE(BaseModel):
 
     def _under(self, family: Family) -> ProcessEstimator:
         """Give the maximum likelihood estimator of the same mean under a family of frailties."""
-        own = self._estimator
-        kernel = CountLikelihood(own.increments, own.counts, own.subjects, family)
-        return ProcessEstimator(
-            kernel, own.coordinates.extended(family.bounds), (), family.bounds.shape[1]
-        )
+        return self._estimator.under(family)
 
     @property
     def _curve(self) -> CumulativeCurve:
@@ -211,8 +162,27 @@ class GEE(BaseModel):
         return Gamma(estimate.dispersion)
 
     def _estimate(self, start: Floats | None, control: Control) -> tuple[Estimate, list[str]]:
+        if self._settings.stepped:
+            return self._estimate_steps(start, control)
         estimate = self._estimator.fit(self._feasible_start(start), control)
         return estimate, [*self._check_monotone(estimate), *self._baseline_notes(estimate)]
+
+    def _estimate_steps(self, start: Floats | None, control: Control) -> tuple[Estimate, list[str]]:
+        """Find the jumps, and give this copy of the model the design that has just those."""
+        steps, frame = self._steps, self._frame
+        estimate = steps.estimator.fit(steps.start(start), control)
+        assert estimate.pilot is not None
+        self._jumps = estimate.pilot
+        self._frame = replace(frame, design=steps.design(frame.design, self._jumps))
+        self._span = steps.span(self._span, self._jumps, self._settings.breaks is not None)
+        self.data = Labels(frame.response.code, self._frame.design.names)
+        self.__dict__.pop("_estimator", None)
+        return estimate, [*steps.summary(self._jumps), *self._baseline_notes(estimate)]
+
+    def _checked_start(self, start_params: Any) -> Floats | None:
+        if self._settings.stepped and start_params is not None:
+            return given_coefficients(self._frame.design, start_params)
+        return super()._checked_start(start_params)
 
     def _feasible_start(self, given: Floats | None) -> Floats:
         sample, estimator = self._frame.sample, self._estimator
@@ -280,25 +250,18 @@ class GEE(BaseModel):
         return notes
 
     def _describe(self, estimate: Estimate) -> Description:
-        cov, rule, monotone = self._settings.cov, self._settings.dispersion, self._settings.monotone
-        shape = "monotone" if monotone else "unconstrained"
-        facts = [("Estimator", f"GEE, {_COVARIANCES[cov]}, {shape} mean")]
-        if cov == "frailty":
-            method = _DISPERSIONS[rule] if isinstance(rule, str) else "fixed"
-            facts.append(("Frailty variance", f"{estimate.dispersion:.4g} ({method})"))
-        caveat = {
-            "independence": "that a subject's running totals are independent, which they are not",
-            "poisson": "a Poisson process, with no differences between subjects",
-            "frailty": "a Poisson process, given each subject's frailty",
-        }[cov]
-        return Description("Proportional mean model for panel counts", facts, caveat)
+        return self._settings.describe(estimate.dispersion)
 
     def _to_state(self) -> dict[str, Any]:
-        return {"settings": asdict(self._settings), "span": asdict(self._span)}
+        return {
+            "settings": asdict(self._settings),
+            "span": asdict(self._span),
+            "jumps": self._jumps,
+        }
 
     @classmethod
     def _from_state(cls, frame: ModelFrame, state: Mapping[str, Any]) -> Self:
-        return cls(frame, _Settings(**state["settings"]), Span(**state["span"]))
+        return cls(frame, Settings(**state["settings"]), Span(**state["span"]), state["jumps"])
 
 
 gee = GEE.from_formula

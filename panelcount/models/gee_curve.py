@@ -20,12 +20,16 @@ class Span:
 
     A `power_law` (the Weibull) is known by its form from time 0 on. Any other curve is known only
     where there are data, so it counts events from the earliest entry.
+
+    A step function is zero up to its `onset`, and its rate is the average between two `corners`.
     """
 
     zero: Floats
     first: Floats
     last: Floats
     power_law: bool
+    onset: Floats | None = None
+    corners: list[Floats] | None = None
 
     @classmethod
     def of(cls, design: Design, rows: Rows, intervals: Intervals) -> "Span":
@@ -37,7 +41,10 @@ class Span:
         known = np.where(intervals.start > zero[stratum], intervals.start, intervals.stop)
         np.minimum.at(first, stratum, known)
         np.maximum.at(last, stratum, intervals.stop)
-        return cls(zero, first, last, power_law)
+        expressions = [design.factors[name].expression for name in design.time_factors]
+        breaks = [e.transform(slot).breaks() for e in expressions for slot in e.slots_of("steps")]
+        corners = [np.concatenate(breaks)] * size if breaks else None
+        return cls(zero, first, last, power_law, corners=corners)
 
 
 def after_earliest_entry(intervals: Intervals, stratum: Ints) -> Flags:
@@ -84,8 +91,10 @@ class CumulativeCurve:
         """Give the cumulative mean in column 0, and its gradient in the others."""
         zero, first, last = self._ranges(rows)
         both = np.zeros((rows.size, 1 + len(params)))
-        begun = times > zero
-        matrix, offset = self.design.matrix(rows.take(begun), np.clip(times, first, last)[begun])
+        begun, inside = times > zero, np.clip(times, first, last)
+        if self.span.onset is not None:
+            begun &= inside > self.span.onset[self.design.stratum(rows)]
+        matrix, offset = self.design.matrix(rows.take(begun), inside[begun])
         share = np.minimum(times - zero, first - zero)[begun] / (first - zero)[begun]
         values = share * np.exp(matrix @ params + offset)
         both[begun] = np.column_stack([values, values[:, None] * matrix])
@@ -116,6 +125,11 @@ class CumulativeCurve:
         low, high = np.maximum(times - reach, first), np.minimum(times + reach, last)
         early, late = (times < first) | (first == last), times > last
         low, high = np.where(early, zero, low), np.where(early, first, high)
+        for number, corners in enumerate(self.span.corners or []):
+            own, ends = self.design.stratum(rows) == number, (self.span.zero, self.span.last)
+            corners = np.unique(np.clip([0, *corners, np.inf], *(end[number] for end in ends)))
+            step = np.clip(np.searchsorted(corners, times[own]), 1, len(corners) - 1)
+            low[own], high[own] = corners[step - 1], corners[step]
         low, high = np.where(late, last, low), np.where(late, 2 * last, high)
         rise = self._cumulative(params, rows, high) - self._cumulative(params, rows, low)
         return self._split(rise * ((times >= zero) / (high - low))[:, None])

@@ -5,7 +5,7 @@ independence is a Poisson likelihood of running totals, and the other two are th
 process without and with a gamma frailty.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,28 +15,30 @@ from panelcount.numerics import dispersion
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimate import Estimate
-from panelcount.numerics.families import Known
+from panelcount.numerics.families import Family, Known
 from panelcount.numerics.frailty import Gamma
 from panelcount.numerics.information import Linearization
 from panelcount.numerics.kernel import Weighted
 from panelcount.numerics.likelihood import CountLikelihood
 from panelcount.numerics.means import Mean
+from panelcount.numerics.nhpp import ProcessEstimator
 from panelcount.numerics.segments import Segments
 from panelcount.numerics.solver import Control, Solution, maximize
 
 
 @dataclass(frozen=True)
-class _Search:
-    """The bounds and stopping rule that all stages of one fit share."""
+class Search:
+    """The bounds, stopping rule and solver that all stages of one fit share."""
 
     lower: Floats
     upper: Floats
     control: Control
+    solver: Callable[[Weighted, Floats, Floats, Floats, Control], Solution] = maximize
 
     def run(self, likelihood: Weighted, *starts: Floats) -> Solution:
         """Maximise from the best of the starts."""
         start = max(starts, key=likelihood.value) if len(starts) > 1 else starts[0]
-        return maximize(likelihood, start, self.lower, self.upper, self.control)
+        return self.solver(likelihood, start, self.lower, self.upper, self.control)
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class GEEEstimator:
     increments: Mean
     running_totals: Mean
     counts: Floats
+    totals: Floats
     subjects: Segments
     coordinates: Coordinates
     cov: str
@@ -64,8 +67,7 @@ class GEEEstimator:
 
     @cached_property
     def _independent(self) -> CountLikelihood:
-        totals = self.subjects.cumsum(self.counts)
-        return CountLikelihood(self.running_totals, totals, self.subjects, Known(Gamma()))
+        return CountLikelihood(self.running_totals, self.totals, self.subjects, Known(Gamma()))
 
     def likelihood(self, cov: str, weights: Floats, variance: float = 0.0) -> Weighted:
         """Give that likelihood under weights for subjects."""
@@ -73,8 +75,7 @@ class GEEEstimator:
 
     def fit(self, start: Floats, control: Control) -> Estimate:
         """Fit the whole sample from a start in working coordinates."""
-        search = _Search(self.coordinates.lower, self.coordinates.upper, control)
-        return self._solve(np.ones(self.n_subjects), search, start, start, 0.0)
+        return self._solve(np.ones(self.n_subjects), self._search(control), start, start, 0.0)
 
     def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:
         """Fit again under weights, dispersion included, starting from the whole sample's fit."""
@@ -82,7 +83,7 @@ class GEEEstimator:
         space, held = self.coordinates, self.coordinates.held(estimate.held)
         start = space.working(estimate.params)
         lower, upper = np.where(held, start, [space.lower, space.upper])
-        search = _Search(lower, upper, control)
+        search = Search(lower, upper, control)
         refitted = self._solve(
             weights, search, start, space.working(estimate.pilot), estimate.dispersion
         )
@@ -97,8 +98,25 @@ class GEEEstimator:
             at.scores, at.expected_information(), free, space.basis, space.essential, expected=True
         )
 
+    def under(self, family: Family) -> ProcessEstimator:
+        """Give the maximum likelihood estimator of the same mean under a family of frailties."""
+        kernel = CountLikelihood(self.increments, self.counts, self.subjects, family)
+        space = self.coordinates.extended(family.bounds)
+        return ProcessEstimator(kernel, space, (), family.bounds.shape[1])
+
+    def _search(self, control: Control) -> Search:
+        return Search(self.coordinates.lower, self.coordinates.upper, control)
+
+    def _size(self, params: Floats) -> int:
+        """Count the parameters of the mean."""
+        return len(params)
+
+    def _total_slopes(self, params: Floats, first: Floats) -> Floats:
+        """Give the gradients of subjects' expected totals, in a search that began at `first`."""
+        return self.subjects.sum(self.increments.expand(params).jacobian)
+
     def _solve(
-        self, weights: Floats, search: _Search, start: Floats, pilot: Floats, variance: float
+        self, weights: Floats, search: Search, start: Floats, pilot: Floats, variance: float
     ) -> Estimate:
         stages: list[Solution] = []
         starts = [start]
@@ -121,34 +139,31 @@ class GEEEstimator:
         self, weights: Floats, control: Control, start: Floats
     ) -> tuple[Solution, float]:
         """Estimate the variance by moments, from a fit under independence."""
-        likelihood = self.likelihood("independence", weights)
-        space = self.coordinates
-        solution = maximize(likelihood, start, space.lower, space.upper, control)
+        solution = self._search(control).run(self.likelihood("independence", weights), start)
         moments = (
-            self._independent.counts,
+            self.totals,
             self.running_totals.values(solution.params),
             weights[self.subjects.owner],
         )
         if self.rule == "zeger":
             return solution, dispersion.zeger(*moments)
-        variance = dispersion.breslow(*moments, len(start))
+        variance = dispersion.breslow(*moments, self._size(solution.params))
         if np.isinf(variance):
             return replace(solution, converged=False), 0.0
         return solution, variance
 
     def _alternate(
-        self, weights: Floats, search: _Search, solution: Solution, variance: float
+        self, weights: Floats, search: Search, solution: Solution, variance: float
     ) -> tuple[Solution, float]:
         """Solve for the variance and the coefficients in turn until neither moves."""
         observed = self.subjects.sum(self.counts)
-        iterations, settled = solution.iterations, False
+        iterations, settled, first = solution.iterations, False, solution.params
         for _ in range(search.control.maxiter):
-            mean = self.increments.expand(solution.params)
-            expected = self.subjects.sum(mean.values)
+            expected = self.subjects.sum(self.increments.values(solution.params))
             if self.rule == "ml":
                 update = dispersion.maximum_likelihood(observed, expected, weights)
             else:
-                slopes = self.subjects.sum(mean.jacobian)
+                slopes = self._total_slopes(solution.params, first)
                 leverage = dispersion.leverages(expected, slopes, weights, variance)
                 update = dispersion.pseudo_likelihood(observed, expected, weights, leverage)
             settled = abs(update - variance) <= 100 * search.control.tol * (1e-3 + variance)
@@ -160,26 +175,33 @@ class GEEEstimator:
         converged = settled and solution.converged
         return replace(solution, converged=converged, iterations=iterations), variance
 
-    def _estimate(
-        self, stages: Sequence[Solution], weights: Floats, variance: float, pilot: Floats
-    ) -> Estimate:
-        space, final = self.coordinates, stages[-1]
+    def _located(self, final: Solution, pilot: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Give the `params`, `held`, `infinite` and `pilot` of an estimate."""
+        space = self.coordinates
         # Zero is the monotone constraint; any other bound stands in for infinity.
         capped = (final.params != 0) & (
             (final.params == space.lower) | (final.params == space.upper)
         )
         flat = np.hstack([final.flat, np.eye(len(capped))[:, capped]])
-        llf = np.nan
+        params, held = space.basis @ final.params, space.basis @ flat
+        return params, held, space.infinite(flat), space.basis @ pilot
+
+    def _estimate(
+        self, stages: Sequence[Solution], weights: Floats, variance: float, pilot: Floats
+    ) -> Estimate:
+        final, llf = stages[-1], np.nan
+        params, held, infinite, pilot = self._located(final, pilot)
+        estimated = self.cov == "frailty" and isinstance(self.rule, str)
         if self.cov != "independence":
             llf = self.likelihood(self.cov, weights, variance).loglike(final.params)
         return Estimate(
-            params=space.basis @ final.params,
+            params=params,
             dispersion=variance,
             llf=llf,
-            n_params=len(final.params) + (self.cov == "frailty" and isinstance(self.rule, str)),
+            n_params=self._size(final.params) + estimated,
             converged=all(stage.converged for stage in stages),
             iterations=sum(stage.iterations for stage in stages),
-            held=space.basis @ flat,
-            infinite=space.infinite(flat),
-            pilot=space.basis @ pilot,
+            held=held,
+            infinite=infinite,
+            pilot=pilot,
         )
