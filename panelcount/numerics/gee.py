@@ -111,8 +111,8 @@ class GEEEstimator:
         """Count the parameters of the mean."""
         return len(params)
 
-    def _total_slopes(self, params: Floats, first: Floats) -> Floats:
-        """Give the gradients of subjects' expected totals, in a search that began at `first`."""
+    def _total_slopes(self, params: Floats) -> Floats:
+        """Give the gradients of subjects' expected totals, for their leverages."""
         return self.subjects.sum(self.increments.expand(params).jacobian)
 
     def _solve(
@@ -157,13 +157,13 @@ class GEEEstimator:
     ) -> tuple[Solution, float]:
         """Solve for the variance and the coefficients in turn until neither moves."""
         observed = self.subjects.sum(self.counts)
-        iterations, settled, first = solution.iterations, False, solution.params
+        iterations, settled = solution.iterations, False
         for _ in range(search.control.maxiter):
             expected = self.subjects.sum(self.increments.values(solution.params))
             if self.rule == "ml":
                 update = dispersion.maximum_likelihood(observed, expected, weights)
             else:
-                slopes = self._total_slopes(solution.params, first)
+                slopes = self._total_slopes(solution.params)
                 leverage = dispersion.leverages(expected, slopes, weights, variance)
                 update = dispersion.pseudo_likelihood(observed, expected, weights, leverage)
             settled = abs(update - variance) <= 100 * search.control.tol * (1e-3 + variance)

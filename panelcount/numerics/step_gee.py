@@ -104,13 +104,10 @@ class StepEstimator(GEEEstimator):
     def _size(self, params: Floats) -> int:
         return self._width + len(self.support(params)) - self.intercepts.shape[1]
 
-    def _total_slopes(self, params: Floats, first: Floats) -> Floats:
-        """Use the jumps of the first fit, or leverages would leap about and the variance cycle."""
-        support, mean = self.support(first), self.increments
-        by_subject = replace(mean, rows=self.subjects)
-        slopes = by_subject.on(support).expand(self._reduced(params, support)).jacobian
-        slopes[:, : self._width] = self.subjects.sum(mean.pieces(params)[1][:, None] * mean.matrix)
-        return slopes
+    def _total_slopes(self, params: Floats) -> Floats:
+        """Leave out the jumps: counts within subjects fix them, yet they could fit every total."""
+        mean = self.increments
+        return self.subjects.sum(mean.values(params)[:, None] * mean.matrix)
 
     def _from_levels(self, places: Ints) -> Floats:
         """Give the matrix that takes the log of a curve at some places to reported parameters."""

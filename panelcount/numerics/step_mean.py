@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.follow_up import covering
 from panelcount.numerics.kernel import Weighted
 from panelcount.numerics.likelihood import CountLikelihood
@@ -145,6 +145,19 @@ class StepObjective:
         )
         return gain, cost
 
+    def apart(self, params: Floats) -> Flags:
+        """Tell which jumps differ from the next in the events or the subjects that they touch."""
+        mean, owner = self.mean, self.kernel.subjects.owner[self.mean.rows.owner]
+        exposure, size = self.weights[owner] * mean.pieces(params)[0], len(self.stratum) + 1
+        ends = np.append(mean.first, mean.beyond)
+        events = np.tile(exposure * self.kernel.counts[mean.rows.owner], 2)
+        net = sparse.csr_array(
+            (np.append(-exposure, exposure), (np.tile(owner, 2), ends)), (len(self.weights), size)
+        )
+        moved = abs(net).sum(axis=0) > 1e-12 * np.bincount(ends, np.tile(exposure, 2), size)
+        told = moved | (np.bincount(ends, events, size) > 0)
+        return np.asarray(told[1:] | (np.diff(self.stratum, append=-1) != 0))
+
     def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
         """Give the gradient and the negative Hessian, so first reduce the objective by `on`."""
         mean, width, size = self.mean, self.mean.width, len(self.stratum)
@@ -175,14 +188,19 @@ class StepObjective:
 
 def _products(own: Floats, levels: Any, groups: Segments, factor: Floats) -> Floats:
     """Add up outer products of the slopes of groups of pieces, each times a factor."""
-    size = len(own)
-    gather = sparse.csr_array((np.ones(size), np.arange(size), np.append(groups.first, size)))
-    used = np.flatnonzero(factor)
-    gather, factor = gather[used], factor[used]
-    own, levels = gather @ own, gather @ levels
-    cross = levels.T @ (factor[:, None] * own)
-    square = (levels.T @ (sparse.diags_array(factor) @ levels)).toarray()
-    return np.block([[own.T @ (factor[:, None] * own), cross.T], [cross, square]])
+    size, root = len(own), np.sqrt(np.maximum(factor, 0))[groups.owner]
+    starts = np.append(groups.first, size)
+    own = own * root[:, None]
+    levels = sparse.csr_array(
+        (levels.data * np.repeat(root, 2), levels.indices.copy(), 2 * starts),
+        (len(groups), levels.shape[1]),
+    )
+    if len(groups) < size:
+        own = groups.sum(own)
+        levels.sum_duplicates()
+    levels.eliminate_zeros()
+    cross = levels.T @ own
+    return np.block([[own.T @ own, cross.T], [cross, (levels.T @ levels).toarray()]])
 
 
 def _in_jumps(slopes: Floats, width: int) -> Floats:

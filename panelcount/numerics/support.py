@@ -19,7 +19,7 @@ from panelcount.numerics.step_mean import StepObjective
 
 _TIE = 1e-9  # scores that differ by less than this share of a jump's cost are equal
 _OPTIMAL = 1e-5  # no place may still gain more than this share of its cost
-_DAMPINGS = 10.0 ** np.array([-12, -8, -5, -3, -2, -1, 0, 1, 3])
+_DAMPINGS = 10.0 ** np.array([-12, -6, -3, -2, -1, 0, 1, 3])
 _HALVINGS = 8
 _PIVOTS = 20
 _LONGEST_STEP = 5.0
@@ -70,8 +70,13 @@ class SupportSearch:
                 params[used], settled = _climb(
                     whole.on(support), params[used], lower[used] < upper[used], control.tol
                 )
-        # The general solver finishes, as it follows and reports coefficients that run to infinity.
+        # Jumps that the data cannot tell apart become one, at the last of their places.
         support = np.flatnonzero(params[width:])
+        apart = whole.on(support).apart(params[np.append(own, width + support)])
+        merged = np.bincount(np.cumsum(apart) - apart, params[width + support])
+        params[width:], support = 0.0, support[apart]
+        params[width + support] = merged
+        # The general solver finishes, as it follows and reports coefficients that run to infinity.
         used = np.append(own, width + support)
         last = maximize(whole.on(support), params[used], lower[used], upper[used], control)
         params[used] = last.params
