@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.follow_up import covering
 from panelcount.numerics.kernel import Weighted
 from panelcount.numerics.likelihood import CountLikelihood
@@ -144,19 +144,6 @@ class StepObjective:
             for factor in self._factors(means)[:2]
         )
         return gain, cost
-
-    def apart(self, params: Floats) -> Flags:
-        """Tell which jumps differ from the next in the events or the subjects that they touch."""
-        mean, owner = self.mean, self.kernel.subjects.owner[self.mean.rows.owner]
-        exposure, size = self.weights[owner] * mean.pieces(params)[0], len(self.stratum) + 1
-        ends = np.append(mean.first, mean.beyond)
-        events = np.tile(exposure * self.kernel.counts[mean.rows.owner], 2)
-        net = sparse.csr_array(
-            (np.append(-exposure, exposure), (np.tile(owner, 2), ends)), (len(self.weights), size)
-        )
-        moved = abs(net).sum(axis=0) > 1e-12 * np.bincount(ends, np.tile(exposure, 2), size)
-        told = moved | (np.bincount(ends, events, size) > 0)
-        return np.asarray(told[1:] | (np.diff(self.stratum, append=-1) != 0))
 
     def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
         """Give the gradient and the negative Hessian, so first reduce the objective by `on`."""

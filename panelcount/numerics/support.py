@@ -11,6 +11,7 @@ from scipy import linalg
 
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.follow_up import covering
 from panelcount.numerics.kernel import Weighted
 from panelcount.numerics.likelihood import CountLikelihood
 from panelcount.numerics.segments import Segments
@@ -59,46 +60,64 @@ class SupportSearch:
         assert isinstance(kernel, CountLikelihood)
         whole = StepObjective(kernel, weights, self.stratum, float(weights @ kernel.totals) + 1)
         width, params = whole.mean.width, start.copy()
-        own, rounds, settled = np.arange(width), 0, False
+        own, jumps, (runs, wasted) = np.arange(width), params[width:], _runs(whole)
+        jumps[wasted] = 0
+        rounds, settled = 0, False
         while rounds < control.maxiter and not settled:
             rounds += 1
-            support = np.flatnonzero(params[width:])
-            check_size(len(support))
-            support = np.union1d(support, _promising(whole, params, _TIE))
+            gain, cost = whole.prices(params)
+            # Growth explains the same events anywhere in a run, so it goes where it costs least.
+            places, amounts = _last_best(-cost, cost, runs), runs.sum(jumps)
+            jumps[:], jumps[places] = 0.0, amounts
+            check_size(np.count_nonzero(amounts))
+            offered = _promising(gain[places], cost[places], amounts > 0, _TIE)
+            support = places[np.union1d(np.flatnonzero(amounts), offered)]
             used = np.append(own, width + support)
             with np.errstate(all="ignore"):
                 params[used], settled = _climb(
                     whole.on(support), params[used], lower[used] < upper[used], control.tol
                 )
-        # Jumps that the data cannot tell apart become one, at the last of their places.
-        support = np.flatnonzero(params[width:])
-        apart = whole.on(support).apart(params[np.append(own, width + support)])
-        merged = np.bincount(np.cumsum(apart) - apart, params[width + support])
-        params[width:], support = 0.0, support[apart]
-        params[width + support] = merged
         # The general solver finishes, as it follows and reports coefficients that run to infinity.
+        support = np.flatnonzero(jumps)
         used = np.append(own, width + support)
-        last = maximize(whole.on(support), params[used], lower[used], upper[used], control)
-        params[used] = last.params
-        optimal = settled and last.converged and not _promising(whole, params, _OPTIMAL).size
+        with np.errstate(all="ignore"):
+            last = maximize(whole.on(support), params[used], lower[used], upper[used], control)
+            params[used] = last.params
+            missed = _promising(*whole.prices(params), jumps > 0, _OPTIMAL)
+        optimal = settled and last.converged and not missed.size
         flat = last.flat[(used < width) | (last.params != 0)]
         return replace(last, params=params, converged=optimal, iterations=rounds, flat=flat)
 
 
-def _promising(objective: StepObjective, params: Floats, least: float) -> Ints:
-    """Give the place with the best score in each stretch of no jumps; the last among equals."""
-    gain, cost = objective.prices(params)
-    in_use = params[objective.mean.width :] > 0
+def _runs(objective: StepObjective) -> tuple[Segments, Flags]:
+    """Group the places between ends of intervals with events, and mark those that explain none.
+
+    A stratum with no events at all is left as it is.
+    """
+    kernel, mean, stratum = objective.kernel, objective.mean, objective.stratum
+    events = (objective.weights[kernel.subjects.owner] * kernel.counts > 0)[mean.rows.owner]
+    first, beyond = mean.first[events], mean.beyond[events]
+    useful = covering(first, beyond, np.ones(len(first)), len(stratum)) > 0
+    eventless = (np.bincount(stratum, useful) == 0)[stratum]
+    opens = np.append(Segments(stratum).opens | eventless, True)
+    opens[first] = opens[beyond] = True
+    return Segments(np.cumsum(opens[:-1]) - 1), ~useful & ~eventless
+
+
+def _last_best(score: Floats, cost: Floats, runs: Segments) -> Ints:
+    """Give the position of the highest score in each run; the last among equals."""
+    best = score >= np.maximum.reduceat(score, runs.first)[runs.owner] - _TIE * np.abs(cost)
+    return np.asarray(np.maximum.reduceat(np.arange(len(score)) * best, runs.first))
+
+
+def _promising(gain: Floats, cost: Floats, in_use: Flags, least: float) -> Ints:
+    """Give the position with the best score in each stretch of no jumps, if it is worth a jump."""
     # Running sums leave rounding errors where nobody is observed, or no events are expected.
-    wanted = ~in_use & (gain - cost > least * cost + 1e-12 * cost.max())
-    places = np.flatnonzero(wanted)
-    if not places.size:
-        return places
-    stretch = np.cumsum(in_use)[places] + objective.stratum[places]
-    runs = Segments(np.cumsum(np.diff(stretch, prepend=-1) != 0) - 1)
-    score = (gain - cost)[places]
-    best = score >= np.maximum.reduceat(score, runs.first)[runs.owner] - _TIE * cost[places]
-    return np.asarray(np.maximum.reduceat(places * best, runs.first))
+    wanted = np.flatnonzero(~in_use & (gain - cost > least * cost + 1e-12 * cost.max()))
+    if not wanted.size:
+        return wanted
+    stretches = Segments(np.unique(np.cumsum(in_use)[wanted], return_inverse=True)[1])
+    return wanted[_last_best((gain - cost)[wanted], cost[wanted], stretches)]
 
 
 def _climb(
