@@ -7,6 +7,7 @@ import importlib.util
 import sys
 import time
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -37,15 +38,16 @@ def speed() -> None:
 
 
 def coverage(studies: int) -> None:
-    for cov in ("independence", "poisson", "frailty"):
+    spline = FORMULA.replace("steps", "bs")
+    for cov, formula in product(("independence", "poisson", "frailty"), (FORMULA, spline)):
         covered, converged = np.zeros(len(TRUTH)), 0
         for number in range(studies):
             data = pcm.simulate.hua_zhang(1, 200, seed=number)
-            res = pcm.gee(FORMULA, data, cov=cov, cumulative=False).fit()
+            res = pcm.gee(formula, data, cov=cov, cumulative=False).fit()
             limits, truth = res.conf_int().loc[list(TRUTH)].to_numpy(), list(TRUTH.values())
             covered += (limits[:, 0] < truth) & (truth < limits[:, 1])
             converged += res.converged
-        print(f"{cov}: {converged} of {studies} converge; coverage {(covered / studies).round(3)}")
+        print(f"{formula}, {cov}: {converged} converge; coverage {(covered / studies).round(3)}")
 
 
 if __name__ == "__main__":

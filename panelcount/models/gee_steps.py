@@ -46,7 +46,8 @@ def step_breaks(design: Design, monotone: bool) -> tuple[bool, Floats | None]:
 
 def _without_steps(design: Design) -> Design:
     """Give the design of the other terms."""
-    terms, names = [], []
+    terms: list[Term] = []
+    names: list[str] = []
     for term in design.terms:
         if not design.in_time(term):
             terms.append(replace(term, first=len(names)))
@@ -222,13 +223,13 @@ def _pooled(
     # A running total needs no pooling once its step has been entered.
     own = np.bincount(np.where(entered, rows, target), counts * kept, size).astype(float)
     notes, doubts = [], []
-    if cov != "independence" and (moved := np.count_nonzero(target != rows)):
+    if cov != "independence" and (moved := int((target != rows).sum())):
         notes.append(
             f"{counted(moved, 'interval')} inside one step: each is pooled with a neighbour."
         )
     if not kept.all():
         doubts.append(
-            f"Left out {counted(np.count_nonzero(~kept), 'interval')} of follow-up that begins and "
+            f"Left out {counted(int((~kept).sum()), 'interval')} of follow-up that begins and "
             f"ends inside one step ({intervals.describe(~kept)}). Give more breaks= to use them."
         )
     terms = np.column_stack([mean.matrix, mean.offset])

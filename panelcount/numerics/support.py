@@ -20,7 +20,7 @@ from panelcount.numerics.step_mean import StepObjective
 
 _TIE = 1e-9  # scores that differ by less than this share of a jump's cost are equal
 _OPTIMAL = 1e-5  # no place may still gain more than this share of its cost
-_DAMPINGS = 10.0 ** np.array([-12, -6, -3, -2, -1, 0, 1, 3])
+_DAMPINGS = 10.0 ** np.array([-12, -5, -4, -3, -2, -1, 0, 1, 3])
 _HALVINGS = 8
 _PIVOTS = 20
 _LONGEST_STEP = 5.0
@@ -69,7 +69,7 @@ class SupportSearch:
             # Growth explains the same events anywhere in a run, so it goes where it costs least.
             places, amounts = _last_best(-cost, cost, runs), runs.sum(jumps)
             jumps[:], jumps[places] = 0.0, amounts
-            check_size(np.count_nonzero(amounts))
+            check_size(int(np.count_nonzero(amounts)))
             offered = _promising(gain[places], cost[places], amounts > 0, _TIE)
             support = places[np.union1d(np.flatnonzero(amounts), offered)]
             used = np.append(own, width + support)

@@ -187,6 +187,15 @@ def test_the_curve_by_hand():
     assert_allclose(given.baseline([1, 3, 4.5], "rate")["estimate"], [1, 0, 3])
 
 
+@pytest.mark.parametrize("term", ["steps(t)", "steps(t, breaks=[2, 4, 6, 8])"])
+def test_the_curve_counts_from_the_earliest_entry(regular, term):
+    late = regular.assign(start=regular["t"] - 2).query("t > 4")
+    res = pcm.gee(f"N ~ {term}", late, cov="poisson").fit()
+    expected = np.append(0, late.groupby("t")["N"].mean().cumsum())
+    assert_allclose(res.baseline([4, 6, 8, 10])["estimate"], expected)
+    assert "earliest entry, at time 4" in " ".join(str(res.summary()).split())
+
+
 def test_no_two_jumps_are_interchangeable():
     data = pcm.simulate.hua_zhang(1, 300, seed=0).assign(N=lambda rows: rows["N"] // 4)
     res = pcm.gee("N ~ steps(t) + z1 + z2 + z3", data, cov="poisson", cumulative=False).fit("none")
