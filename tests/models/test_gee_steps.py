@@ -316,5 +316,5 @@ def test_a_covariate_that_only_tells_the_time_is_not_determined(regular):
 
 def test_steps_of_a_covariate_stay_ordinary_columns(trial):
     res = pcm.gee("N ~ steps(t) + steps(x, breaks=[-0.5, 0.5])", trial).fit()
-    coded = pcm.gee("N ~ steps(t) + g", trial.assign(g=pd.cut(trial["x"], [-9, -0.5, 0.5, 9])))
+    coded = pcm.gee("N ~ steps(t) + C(g)", trial.assign(g=np.digitize(trial["x"], [-0.5, 0.5])))
     assert_allclose(res.params, coded.fit().params, atol=1e-6)
