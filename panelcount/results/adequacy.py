@@ -1,7 +1,112 @@
 """The checks of a model's adequacy that the results of `gee` and `nhpp` share."""
 
+from typing import Any
+
+from panelcount.arguments import suggests_keywords
 from panelcount.results.base import Results
+from panelcount.results.outcome import HypothesisTest, LikelihoodRatioTest
+from panelcount.stats import frailty_tests, likelihood_ratio
+from panelcount.stats.comparison import fit_of
+from panelcount.stats.proportionality import proportionality
 
 
 class AdequacyResults(Results):
     """Results of a model with one curve and one frailty, which can be tested against others."""
+
+    @suggests_keywords
+    def test_overdispersion(self, method: str = "score") -> HypothesisTest:
+        r"""Test whether subjects differ by more than a Poisson process allows.
+
+        The formula is fitted again with no frailty, whichever this fit has. With :math:`n_i` and
+        :math:`\mu_i` a subject's observed and expected totals, the score statistic is
+
+        .. math:: \sum_i \{(n_i - \mu_i)^2 - n_i\} / (2 \sum_i \mu_i^2)^{1/2}.
+
+        Parameters
+        ----------
+        method : {"score", "lr"}, default "score"
+            The one-sided score test, or the likelihood ratio against a gamma frailty, which allows
+            for zero being on the boundary. Terms of event history need "lr".
+
+        Returns
+        -------
+        HypothesisTest
+            With ``statistic``, ``pvalue``, ``df`` and ``summary()``.
+
+        References
+        ----------
+        Nielsen, J. D. (2007), PhD thesis, section 2.1.
+        """
+        return frailty_tests.overdispersion(self._fit, method)
+
+    @suggests_keywords
+    def test_proportionality(self, term: str, degree: int = 2) -> HypothesisTest:
+        """Test whether a covariate multiplies the rate by the same factor at all times.
+
+        This is a score test given each subject's total, so it assumes no law for the frailty, and
+        it has a step baseline of its own, so it does not rely on the fitted one. Its variance is
+        robust unless the fit's ``cov_type`` is "naive".
+
+        Parameters
+        ----------
+        term : str
+            A term of the formula, such as ``"treat"``. A factor's levels are tested together.
+        degree : int, default 2
+            Under the alternative, each of the term's coefficients is a polynomial of this degree,
+            at most 10, in the share of all events that have happened.
+
+        Returns
+        -------
+        HypothesisTest
+            With ``statistic``, ``pvalue``, ``df`` and ``summary()``.
+        """
+        return proportionality(self._fit, term, degree)
+
+    @suggests_keywords
+    def compare_lr_test(self, restricted: Any) -> LikelihoodRatioTest:
+        """Test a simpler model against this one by their likelihood ratio.
+
+        A fit whose frailty variance did not maximise the likelihood is fitted again so that it
+        does. Penalised splines count by their effective degrees of freedom. If the simpler frailty
+        is on the boundary of this one, the p-value allows for that.
+
+        Parameters
+        ----------
+        restricted : Results
+            A fit of `gee` or `nhpp` to the same data that is a special case of this one, or nearly
+            so, as a Weibull is of a spline.
+
+        Returns
+        -------
+        HypothesisTest
+            It also unpacks into ``statistic, pvalue, df``.
+
+        Raises
+        ------
+        DataError
+            If the fits are not to the same counts and times.
+        ValueError
+            If a fit has no likelihood, only one is conditional, the frailties are not nested, or
+            `restricted` is not the smaller model.
+        """
+        other = fit_of(restricted, "restricted")
+        if not issubclass(other.model._results, AdequacyResults):
+            raise TypeError("restricted must be a fit of gee or nhpp. For others, use compare().")
+        return likelihood_ratio.compare_lr_test(self._fit, other)
+
+    def test_gamma(self) -> HypothesisTest:
+        """Test the gamma frailty against the generalised inverse Gaussian.
+
+        The formula is fitted again under both, whichever frailty this fit has. The gamma is on the
+        boundary of the wider family, so the p-value is half that of a chi-square on 1 df.
+
+        Returns
+        -------
+        HypothesisTest
+            With ``statistic``, ``pvalue``, ``df`` and ``summary()``.
+
+        References
+        ----------
+        Nielsen, J. D. (2007), PhD thesis, section 5.1.
+        """
+        return frailty_tests.gamma(self._fit)

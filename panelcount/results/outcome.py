@@ -1,6 +1,8 @@
 """The outcome of a hypothesis test."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from panelcount.results.tables import Block, Summary, number
 
@@ -42,3 +44,13 @@ class HypothesisTest:
 
     def __repr__(self) -> str:
         return self.summary().as_text()
+
+
+class LikelihoodRatioTest(HypothesisTest):
+    """A test that is also the triple of statistic, p-value and df, as statsmodels' is."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.statistic, self.pvalue, self.df))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return (*self,)[index]

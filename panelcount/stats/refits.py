@@ -1,0 +1,151 @@
+"""The mean of a `gee` or `nhpp` fit, estimated again by maximum likelihood under another frailty."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from panelcount.errors import DataError, warn
+from panelcount.numerics import dispersion
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.estimate import Estimate
+from panelcount.numerics.families import ByVariance, Family, Known
+from panelcount.numerics.frailty import Gamma
+from panelcount.numerics.kernel import Weighted
+from panelcount.numerics.nhpp import ProcessEstimator
+from panelcount.numerics.solver import Control
+from panelcount.results.fit import Fit
+
+POISSON = Known(Gamma())
+_LARGEST_START = 10.0  # for a frailty variance
+
+
+def gamma_family(fit: Fit) -> ByVariance:
+    """Give the gamma laws, on the scale that suits the fit's data."""
+    return ByVariance(fit.frame.census.subjects / fit.frame.census.events)
+
+
+def _variance_rule(fit: Fit) -> str | float:
+    """Give the name of the estimator of the frailty variance, or its fixed value."""
+    settings = getattr(fit.model, "_settings", None)
+    has_frailty = getattr(settings, "cov", "frailty") == "frailty"
+    return getattr(settings, "dispersion", "ml") if has_frailty else 0.0
+
+
+def is_maximum(fit: Fit) -> bool:
+    """Tell whether a fit has a likelihood, and maximised it over all that it estimated."""
+    rule = _variance_rule(fit)
+    return not np.isnan(fit.estimate.llf) and (rule == "ml" or not isinstance(rule, str))
+
+
+def own_family(fit: Fit) -> Family:
+    """Give the laws that a fit chose its frailty from. A GEE's likelihood is that of a gamma."""
+    if (family := getattr(fit.model, "_family", None)) is not None:
+        return family
+    rule = _variance_rule(fit)
+    return gamma_family(fit) if isinstance(rule, str) else Known(Gamma(rule))
+
+
+def maximized(fit: Fit) -> Estimate:
+    """Give the fit's own estimate if it is a maximum, and else the one under a gamma frailty."""
+    return fit.estimate if is_maximum(fit) else Refit.of(fit, gamma_family(fit)).estimate
+
+
+def convergence_notes(*estimates: Estimate) -> list[str]:
+    """Warn if any fit behind a result did not converge, and give the same words as a note."""
+    if all(estimate.converged for estimate in estimates):
+        return []
+    message = (
+        "A fit behind this result did not converge, so its numbers are not final. Raise maxiter "
+        "in fit(), or simplify the model."
+    )
+    warn(message, ConvergenceWarning)
+    return [message]
+
+
+@dataclass(frozen=True)
+class Refit:
+    """An estimate of a fit's mean, with the estimator that gave it."""
+
+    fit: Fit
+    estimator: ProcessEstimator
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, fit: Fit, family: Family) -> "Refit":
+        """Maximise the likelihood under a family, estimating any smoothness afresh."""
+        estimator = _under(fit, family)
+        start = _feasible_start(fit)
+        return cls._best(fit, estimator, start, None)
+
+    def widened(self, family: Family) -> "Refit":
+        """Maximise under another family with this fit's penalty, so that the two are nested."""
+        size = self.estimator.nuisance.size - self.estimator.n_nuisance
+        estimator = replace(_under(self.fit, family), smooths=())
+        penalty = np.pad(self._penalty[:size], (0, estimator.n_nuisance))
+        return self._best(self.fit, estimator, self._working[:size], penalty)
+
+    @classmethod
+    def _best(
+        cls, fit: Fit, estimator: ProcessEstimator, start: Floats, penalty: Floats | None
+    ) -> "Refit":
+        kernel, control = estimator.kernel, fit.control
+        control = Control(max(control.maxiter, Control.maxiter), control.tol)
+        expected = kernel.subjects.sum(kernel.mean.values(start))
+        variance = dispersion.maximum_likelihood(kernel.totals, expected, np.ones(len(expected)))
+        refits = [
+            cls(fit, estimator, estimator.fit(np.append(start, own), control, penalty=penalty))
+            for own in kernel.family.starts(min(variance, _LARGEST_START))
+        ]
+        best = max(refit.objective for refit in refits)
+        return max(refits, key=lambda r: (r.objective > best - 1e-6, r.estimate.converged))
+
+    @property
+    def _working(self) -> Floats:
+        return self.estimator.coordinates.working(self.estimate.params)
+
+    @property
+    def _penalty(self) -> Floats:
+        return self.estimator.working_penalty(self.estimate)
+
+    @property
+    def objective(self) -> float:
+        """The log likelihood, less any penalty."""
+        penalty = np.nan_to_num(self._penalty, posinf=0.0)
+        return self.estimate.llf - float(penalty @ self._working**2) / 2
+
+    @property
+    def totals(self) -> tuple[Floats, Floats]:
+        """Each subject's observed and expected totals."""
+        kernel = self.estimator.kernel
+        means = kernel.mean.values(kernel.split(self._working)[0])
+        return kernel.totals, kernel.subjects.sum(means)
+
+
+def _under(fit: Fit, family: Family) -> ProcessEstimator:
+    _ = fit.sample  # This says so if the rows have been removed.
+    model: Any = fit.model
+    return model._under(family)
+
+
+def _feasible_start(fit: Fit) -> Floats:
+    """Give the fit's coefficients in working coordinates, moved to where there is a likelihood.
+
+    A fit to running totals can be flat, on the monotone constraint, where there are events.
+    """
+    estimator = _under(fit, POISSON)
+    space, likelihood = (
+        estimator.coordinates,
+        Weighted(estimator.kernel, np.ones(estimator.n_subjects)),
+    )
+    own = space.working(fit.params)
+    lower = np.where(space.lower == 0, 1e-2, space.lower)
+    upper = np.where(space.upper == 0, -1e-2, space.upper)
+    for start in [own] * (not np.isnan(fit.estimate.llf)) + [np.clip(own, lower, upper)]:
+        if np.isfinite(likelihood.value(start)):
+            return start
+    raise DataError(
+        "The fitted mean does not rise through every interval with events, so it has no "
+        "likelihood. Fit with monotone=True, or with another cov=."
+    )
