@@ -89,15 +89,15 @@ def wavy(t):
     return 1 + 0.3 * np.sin(t)
 
 
-HARD = {"rate": rough, "uneven": True}
+hard = partial(proportionality, rate=rough, uneven=True)
 # For each study: its default samples, and rows of a description, whether the null holds, the test.
 STUDIES = {
     "proportionality": (400, [
         ("gamma frailty, shared visits", True, proportionality),
         ("the same, 20 subjects", True, partial(proportionality, n=20)),
-        ("lognormal, rough, uneven", True, partial(proportionality, frailty="lognormal", variance=2, **HARD)),
-        ("two-point, rough, uneven", True, partial(proportionality, frailty=two_point, **HARD)),
-        ("the same, model-based", True, partial(proportionality, cov_type="naive", frailty=two_point, **HARD)),
+        ("lognormal, rough, uneven", True, partial(hard, frailty="lognormal", variance=2)),
+        ("two-point, rough, uneven", True, partial(hard, frailty=two_point)),
+        ("the same, model-based", True, partial(hard, cov_type="naive", frailty=two_point)),
         ("exact, lognormal, rough", True, partial(exact_proportionality, frailty="lognormal")),
         ("exact, carryover", True, partial(
             exact_proportionality, terms="x + carryover(0.2)", frailty="gamma", carryover={0.2: 0.3}
@@ -111,7 +111,9 @@ STUDIES = {
         ("lr, variance 0.05", False, partial(overdispersion, method="lr", variance=0.05)),
         ("gamma, variance 0.5", True, partial(gamma, n=200)),
         ("gamma, variance 2", True, partial(gamma, n=200, variance=2)),
-        ("inverse Gaussian, variance 2", False, partial(gamma, n=200, frailty="inverse_gaussian", variance=2)),
+        ("inverse Gaussian, variance 2", False, partial(
+            gamma, n=200, frailty="inverse_gaussian", variance=2
+        )),
     ]),
     "ratio": (400, [
         ("bs(t, df=5)", True, partial(ratio, full="bs(t, df=5)")),

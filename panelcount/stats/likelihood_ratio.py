@@ -13,6 +13,7 @@ from panelcount.results.tables import Block, number
 from panelcount.stats import refits
 from panelcount.stats.comparison import check_comparable
 
+_IN_GIG = ("gamma", "inverse_gaussian")
 _ROUNDING = 1e-6  # in twice a log likelihood
 _OUTSIDE = 0.01  # the share of a covariate's variance that a nesting model may leave unexplained
 
@@ -103,9 +104,8 @@ def _on_boundary(full: Family, restricted: Family) -> bool:
         variance = restricted.member.variance
         if type(by_variance(full.name, variance)) is type(restricted.member):
             return variance == 0
-    elif isinstance(full, GIGFamily) and type(restricted) is ByVariance:
-        if restricted.name != "lognormal":
-            return restricted.name == "gamma"
+    elif type(full) is GIGFamily and type(restricted) is ByVariance and restricted.name in _IN_GIG:
+        return restricted.name == "gamma"
     raise ValueError(
         "The likelihood ratio of these two frailties has no chi-square distribution. The restricted "
         "model may have the full one's frailty; none, or a fixed variance, in place of an estimated "

@@ -51,7 +51,7 @@ def proportionality(fit: Fit, name: str, degree: int) -> HypothesisTest:
             "subjects who differ in it, and who have events and are seen over several intervals."
         )
     robust, notes = fit.covariance.kind != "naive", []
-    informative = np.count_nonzero(np.abs(scores.by_subject).max(axis=1) > 1e-6)
+    informative = int(np.sum(np.abs(scores.by_subject).max(axis=1) > 1e-6))
     if robust and informative < _SUBJECTS_PER_DF * scores.df:
         notes.append(
             f"The test rests on {counted(informative, 'subject')}, and the robust statistic cannot "
