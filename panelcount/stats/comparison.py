@@ -34,7 +34,7 @@ def check_comparable(fits: Mapping[str, Fit]) -> None:
             f"There is no likelihood for {first_few(lacking)}. A gee has one with cov='frailty' "
             "or cov='poisson'."
         )
-    given = [n for n, f in fits.items() if isinstance(f.model._frailty(f.estimate), Conditional)]
+    given = [n for n, f in fits.items() if _is_conditional(f)]
     if 0 < len(given) < len(fits):
         raise ValueError(
             f"The likelihood of {first_few(given)} is conditional on each subject's total "
@@ -51,14 +51,19 @@ def check_comparable(fits: Mapping[str, Fit]) -> None:
             )
 
 
+def _is_conditional(fit: Fit) -> bool:
+    return isinstance(getattr(getattr(fit.model, "_family", None), "member", None), Conditional)
+
+
 def _describe(fit: Fit) -> str:
-    return f"{fit.frame.layout.observed}: {census_facts(fit.frame.census)[0][1]}"
+    layout = fit.frame.layout
+    return f"{layout.integral or layout.observed}: {census_facts(fit.frame.census)[0][1]}"
 
 
 def _same_data(first: Fit, second: Fit) -> bool:
     sizes = [
-        (f.layout.observed, f.census.subjects, f.census.events)
-        + (f.census.rows,) * (f.layout.observed == "panel")
+        (f.layout.observed, f.layout.integral, f.census.subjects, f.census.events)
+        + (f.census.rows,) * (f.layout.observed != "exact")
         for f in (first.frame, second.frame)
     ]
     if sizes[0] != sizes[1] or first.frame.stored is None or second.frame.stored is None:
@@ -73,6 +78,10 @@ def _observations(fit: Fit) -> list[Floats]:
     """Give what the likelihood is of. With exact times, it does not matter where rows are cut."""
     intervals, counts = fit.sample.intervals, fit.sample.counts
     rows = np.column_stack([intervals.subject, intervals.start, intervals.stop])
+    if fit.sample.odds is not None:
+        # A diary's rows are sorted by time only if its formula reads one.
+        table = np.column_stack([intervals.subject, counts, fit.sample.odds])
+        return [table[np.lexsort(table.T)]]
     if fit.frame.layout.observed == "panel":
         return [rows, counts]
     opens = intervals.start != intervals.subjects.previous(intervals.stop, np.nan)

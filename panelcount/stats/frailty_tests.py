@@ -12,7 +12,14 @@ from panelcount.results.fit import Fit
 from panelcount.results.outcome import HypothesisTest
 from panelcount.results.tables import Block, number
 from panelcount.stats.likelihood_ratio import describe_reference, ratio_test
-from panelcount.stats.refits import POISSON, Refit, convergence_notes, gamma_family
+from panelcount.stats.refits import (
+    POISSON,
+    Refit,
+    check_testable,
+    convergence_notes,
+    gamma_family,
+    poisson_totals,
+)
 
 
 def overdispersion(fit: Fit, method: str) -> HypothesisTest:
@@ -24,15 +31,16 @@ def overdispersion(fit: Fit, method: str) -> HypothesisTest:
             "The score test needs expected counts that do not depend on the events, as they do "
             "with carryover() or n_previous(). Use method='lr'."
         )
-    null, hypothesis = Refit.of(fit, POISSON), "the frailty variance is zero"
+    hypothesis = "the frailty variance is zero"
     if method == "lr":
+        null = Refit.of(fit, POISSON)
         refits = {"no frailty": null, "gamma": null.widened(gamma_family(fit))}
         return _boundary_test("Likelihood ratio test for overdispersion", hypothesis, refits, [])
-    observed, expected = null.totals
+    observed, expected, estimate = poisson_totals(fit)
     score = Gamma().variance_score(observed, expected).sum()
     statistic = float(score / np.sqrt(expected @ expected / 2))
     facts = [*_facts(fit, hypothesis), ("Reference", "standard normal, upper tail")]
-    title, notes = "Score test for overdispersion", convergence_notes(null.estimate)
+    title, notes = "Score test for overdispersion", convergence_notes(estimate)
     return HypothesisTest(statistic, float(stats.norm.sf(statistic)), None, title, facts, [], notes)
 
 
@@ -52,7 +60,8 @@ def gamma(fit: Fit) -> HypothesisTest:
 
 
 def _check_subjects(fit: Fit) -> None:
-    if len(fit.sample.intervals.ids) < 2:
+    check_testable(fit)
+    if fit.frame.census.subjects < 2:
         raise DataError("A frailty describes how subjects differ, and there is only one subject.")
 
 

@@ -42,12 +42,14 @@ def compare_lr_test(full: Fit, restricted: Fit) -> LikelihoodRatioTest:
     """Test a restricted fit against a full one."""
     fits = {"full": full, "restricted": restricted}
     for fit in fits.values():
-        _ = fit.sample  # This says so if the rows have been removed.
+        refits.check_testable(fit)
     check_comparable({f"the {name} fit": fit for name, fit in fits.items()})
     families = refits.own_family(full), refits.own_family(restricted)
     boundary = _on_boundary(*families)
     estimates = [refits.maximized(fit) for fit in fits.values()]
     sizes = [_freedom(estimate) for estimate in estimates]
+    if refits.is_stepped(full) or refits.is_stepped(restricted):
+        sizes = _sizes_beside_steps(full, restricted)
     df, notes = sizes[0] - sizes[1], refits.convergence_notes(*estimates)
     penalized = [e.penalty is not None and bool(e.penalty.any()) for e in estimates]
     # A penalty can shrink the full model to the restricted one, which is no mistake of the user's.
@@ -90,6 +92,23 @@ def _freedom(estimate: Estimate) -> float:
     """Count parameters; a smooth counts for what it adds, on average, to a likelihood ratio."""
     extra = 0.0 if estimate.freedom is None else np.diff(estimate.freedom, axis=0).sum()
     return float(estimate.n_params + extra)
+
+
+def _sizes_beside_steps(*fits: Fit) -> list[float]:
+    """Count the parameters other than a shared step baseline's, whose number the data choose."""
+    baselines = [
+        (refits.is_stepped(f), f.design.strata, [n.replace(" ", "") for n in f.design.time_factors])
+        for f in fits
+    ]
+    if baselines[0] != baselines[1]:
+        raise ValueError(
+            "The data choose how many jumps a gee's steps() has, so it can be tested only against "
+            "a gee with the same steps() and strata. To test a baseline's shape, use a spline."
+        )
+    counts = [np.sum(~fit.design.columns_where(fit.design.in_time)) for fit in fits]
+    return [
+        float(n + refits.own_family(f).bounds.shape[1]) for n, f in zip(counts, fits, strict=True)
+    ]
 
 
 def _on_boundary(full: Family, restricted: Family) -> bool:

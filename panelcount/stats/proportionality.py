@@ -26,7 +26,7 @@ from panelcount.numerics.proportionality import SumOverNodes, cut, efficient_sco
 from panelcount.results.census import census_facts
 from panelcount.results.fit import Fit
 from panelcount.results.outcome import HypothesisTest
-from panelcount.stats.refits import gamma_family
+from panelcount.stats.refits import check_testable, gamma_family
 
 _MOST_VISITS = 60  # up to this many shared visit times each end a period
 _MOST_QUANTILES, _ROWS_PER_QUANTILE = 24, 8
@@ -40,6 +40,7 @@ def proportionality(fit: Fit, name: str, degree: int) -> HypothesisTest:
     check_whole("degree", degree, 1)
     if degree > _HIGHEST_DEGREE:
         raise ValueError(f"The limit on degree is {_HIGHEST_DEGREE}.")
+    check_testable(fit)
     term = _find_term(fit.design, name)
     # Given the totals, a rate that depends on past events has no unbiased score.
     family: Family = gamma_family(fit) if fit.design.history else Known(Conditional())

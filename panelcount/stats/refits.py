@@ -39,6 +39,21 @@ def is_maximum(fit: Fit) -> bool:
     return not np.isnan(fit.estimate.llf) and (rule == "ml" or not isinstance(rule, str))
 
 
+def is_stepped(fit: Fit) -> bool:
+    """Tell whether the baseline is a GEE's step function, whose jumps every refit places anew."""
+    return bool(getattr(getattr(fit.model, "_settings", None), "stepped", False))
+
+
+def check_testable(fit: Fit) -> None:
+    """Refuse a fit whose rows have been removed, or whose expected counts are only estimates."""
+    _ = fit.sample
+    if fit.frame.layout.observed == "sampled":
+        raise ValueError(
+            "This test needs panel counts or exact times. With observed='sampled', chance in the "
+            "prompts would pass for a fault of the model. Use wald_test_terms() or compare()."
+        )
+
+
 def own_family(fit: Fit) -> Family:
     """Give the laws that a fit chose its frailty from. A GEE's likelihood is that of a gamma."""
     if (family := getattr(fit.model, "_family", None)) is not None:
@@ -84,7 +99,7 @@ class Refit:
         size = self.estimator.nuisance.size - self.estimator.n_nuisance
         estimator = replace(_under(self.fit, family), smooths=())
         penalty = np.pad(self._penalty[:size], (0, estimator.n_nuisance))
-        return self._best(self.fit, estimator, self._working[:size], penalty)
+        return self._best(self.fit, estimator, self.working[:size], penalty)
 
     @classmethod
     def _best(
@@ -102,7 +117,8 @@ class Refit:
         return max(refits, key=lambda r: (r.objective > best - 1e-6, r.estimate.converged))
 
     @property
-    def _working(self) -> Floats:
+    def working(self) -> Floats:
+        """The estimate in working coordinates."""
         return self.estimator.coordinates.working(self.estimate.params)
 
     @property
@@ -113,18 +129,25 @@ class Refit:
     def objective(self) -> float:
         """The log likelihood, less any penalty."""
         penalty = np.nan_to_num(self._penalty, posinf=0.0)
-        return self.estimate.llf - float(penalty @ self._working**2) / 2
+        return self.estimate.llf - float(penalty @ self.working**2) / 2
 
-    @property
-    def totals(self) -> tuple[Floats, Floats]:
-        """Each subject's observed and expected totals."""
-        kernel = self.estimator.kernel
-        means = kernel.mean.values(kernel.split(self._working)[0])
-        return kernel.totals, kernel.subjects.sum(means)
+
+def poisson_totals(fit: Fit) -> tuple[Floats, Floats, Estimate]:
+    """Give subjects' observed and expected totals with no frailty, and the estimate behind them."""
+    if not is_stepped(fit):
+        null = Refit.of(fit, POISSON)
+        kernel = null.estimator.kernel
+        means = kernel.mean.values(null.working)
+        return kernel.totals, kernel.subjects.sum(means), null.estimate
+    # Reported parameters give a step curve only at the first fit's jumps, so use the working ones.
+    model: Any = fit.model
+    steps = replace(model._estimator, cov="poisson")
+    estimate = steps.fit(steps.start(steps.whole[: len(steps.coordinates.lower)]), fit.control)
+    means = steps.increments.values(estimate.pilot)
+    return steps.subjects.sum(steps.counts), steps.subjects.sum(means), estimate
 
 
 def _under(fit: Fit, family: Family) -> ProcessEstimator:
-    _ = fit.sample  # This says so if the rows have been removed.
     model: Any = fit.model
     return model._under(family)
 
@@ -143,7 +166,7 @@ def _feasible_start(fit: Fit) -> Floats:
     lower = np.where(space.lower == 0, 1e-2, space.lower)
     upper = np.where(space.upper == 0, -1e-2, space.upper)
     for start in [own] * (not np.isnan(fit.estimate.llf)) + [np.clip(own, lower, upper)]:
-        if np.isfinite(likelihood.value(start)):
+        if is_stepped(fit) or np.isfinite(likelihood.value(start)):
             return start
     raise DataError(
         "The fitted mean does not rise through every interval with events, so it has no "

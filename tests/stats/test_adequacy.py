@@ -9,6 +9,8 @@ import statsmodels.formula.api as smf
 from scipy import optimize, special, stats
 
 import panelcount as pcm
+from panelcount.models.mixed import mixed
+from panelcount.models.mixture import mixture
 from panelcount.stats.comparison import compare
 
 WEIBULL, SPLINE = "N ~ np.log(t) + arm + x", "N ~ bs(t, df=5) + arm + x"
@@ -117,7 +119,9 @@ def test_ratio_unpacks_and_matches_statsmodels():
     ours = [pcm.nhpp(f, data, frailty=None, cumulative=False).fit() for f in ("N ~ x", "N ~ 1")]
     theirs = smf.poisson("N ~ x", data).fit(disp=0)
     statistic, pvalue, df = test = ours[0].compare_lr_test(ours[1])
-    assert (statistic, pvalue, df) == pytest.approx((theirs.llr, theirs.llr_pvalue, 1), rel=1e-6, abs=0)
+    assert (statistic, pvalue, df) == pytest.approx(
+        (theirs.llr, theirs.llr_pvalue, 1), rel=1e-6, abs=0
+    )
     assert test[1] == test.pvalue == pvalue
 
 
@@ -234,3 +238,36 @@ def test_compare_works_without_rows(trial):
     first.remove_data()
     with pytest.warns(pcm.DataWarning, match="have been removed"):
         pd.testing.assert_frame_equal(compare(first, second), before)
+
+
+def test_compare_takes_classes_and_random_effects(trial):
+    fits = [
+        pcm.nhpp("N ~ x", trial, frailty="lognormal").fit(),
+        mixed("N ~ x", trial).fit(),
+        mixture("N ~ x", trial, 2, frailty=None).fit(n_starts=2, seed=0),
+    ]
+    table = compare(*fits)
+    assert table["n_params"].tolist() == [3, 3, 5]
+    # A normal random intercept is a lognormal frailty, but for Laplace's approximation.
+    assert table["llf"].iloc[1] == pytest.approx(table["llf"].iloc[0], abs=0.5)
+    with pytest.raises(TypeError, match="use compare"):
+        fits[0].compare_lr_test(fits[1])
+
+
+def test_sampled_data_can_be_compared_but_not_tested():
+    rng = np.random.default_rng(0)
+    diary = pd.DataFrame(
+        {"id": np.arange(400) // 20, "event": rng.binomial(1, 0.3, 400), "x": rng.normal(size=400)}
+    )
+
+    def fit(formula="event ~ x", density=2.0, **settings):
+        return pcm.nhpp(formula, diary, observed="sampled", density=density, **settings).fit()
+
+    full = fit()
+    assert compare(full, fit("event ~ 1"))["n_params"].tolist() == [3, 2]
+    for other in (fit(density=3.0), fit(integral="waagepetersen")):
+        with pytest.raises(pcm.DataError, match="same counts and times"):
+            compare(full, other)
+    for test in (full.test_overdispersion, full.test_gamma, lambda: full.test_proportionality("x")):
+        with pytest.raises(ValueError, match="needs panel counts or exact times"):
+            test()
