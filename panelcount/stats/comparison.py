@@ -69,7 +69,7 @@ def _same_data(first: Fit, second: Fit) -> bool:
     if sizes[0] != sizes[1] or first.frame.stored is None or second.frame.stored is None:
         return sizes[0] == sizes[1]
     return all(
-        a.shape == b.shape and np.allclose(a, b, rtol=1e-10, atol=0)
+        a.shape == b.shape and np.allclose(a, b, rtol=1e-10, atol=0, equal_nan=True)
         for a, b in zip(_observations(first), _observations(second), strict=True)
     )
 
