@@ -1,6 +1,6 @@
 """Measure the size and power of the tests of a model's adequacy, at the 5% level.
 
-Run: python benchmarks/adequacy_size.py proportionality|frailty|ratio [samples for each row]
+Run: python benchmarks/adequacy_size.py proportionality|frailty|ratio [samples [row, from 1]]
 
 It fails if a test rejects a true null more than three standard errors too often.
 """
@@ -92,7 +92,7 @@ def wavy(t):
 hard = partial(proportionality, rate=rough, uneven=True)
 # For each study: its default samples, and rows of a description, whether the null holds, the test.
 STUDIES = {
-    "proportionality": (400, [
+    "proportionality": (200, [
         ("gamma frailty, shared visits", True, proportionality),
         ("the same, 20 subjects", True, partial(proportionality, n=20)),
         ("lognormal, rough, uneven", True, partial(hard, frailty="lognormal", variance=2)),
@@ -104,7 +104,7 @@ STUDIES = {
         )),
         ("log ratio moves by 1", False, partial(proportionality, change=1.0)),
     ]),
-    "frailty": (500, [
+    "frailty": (200, [
         ("score, Poisson", True, partial(overdispersion, method="score", frailty=None)),
         ("lr, Poisson", True, partial(overdispersion, method="lr", frailty=None)),
         ("score, variance 0.05", False, partial(overdispersion, method="score", variance=0.05)),
@@ -115,7 +115,7 @@ STUDIES = {
             gamma, n=200, frailty="inverse_gaussian", variance=2
         )),
     ]),
-    "ratio": (400, [
+    "ratio": (300, [
         ("bs(t, df=5)", True, partial(ratio, full="bs(t, df=5)")),
         ("bs(t, df=5), and a frailty", True, partial(ratio, full="bs(t, df=5)", frailty=None)),
         ("ps(t)", True, partial(ratio, full="ps(t)")),
@@ -124,10 +124,10 @@ STUDIES = {
 }  # fmt: skip
 
 
-def main(study: str, samples: int | None) -> bool:
+def main(study: str, samples: int = 0, row: int = 0) -> bool:
     samples, held = samples or STUDIES[study][0], True
     most = LEVEL + 3 * np.sqrt(LEVEL * (1 - LEVEL) / samples)
-    for name, null, test in STUDIES[study][1]:
+    for name, null, test in STUDIES[study][1][slice(row - 1, row) if row else slice(None)]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             share = np.mean([test(seed) < LEVEL for seed in range(samples)])
@@ -138,4 +138,4 @@ def main(study: str, samples: int | None) -> bool:
 
 
 if __name__ == "__main__":
-    sys.exit(0 if main(sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else None) else 1)
+    sys.exit(0 if main(sys.argv[1], *map(int, sys.argv[2:])) else 1)

@@ -31,7 +31,7 @@ class AdequacyResults(Results):
         Returns
         -------
         HypothesisTest
-            With ``statistic``, ``pvalue``, ``df`` and ``summary()``.
+            A small ``pvalue`` says that a frailty is needed. The score test has no ``df``.
 
         References
         ----------
