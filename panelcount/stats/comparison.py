@@ -95,8 +95,8 @@ def compare(*results: Any, names: Sequence[Any] | None = None) -> pd.DataFrame:
 
     Parameters
     ----------
-    *results : Results
-        Fits of any models with a likelihood. They need not be nested.
+    results : Results
+        Any number of fits, of any models with a likelihood. They need not be nested.
     names : list, optional
         A label for each. By default its model and formula.
 

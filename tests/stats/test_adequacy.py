@@ -215,14 +215,15 @@ def test_compare_tabulates_criteria(trial):
         compare(fits[0], pcm.gee(WEIBULL, trial).fit())
 
 
-def test_tests_survive_saving_and_say_when_rows_are_gone(family, trial):
-    fit, small = family(trial).fit(), family(trial, "x").fit()
+@pytest.mark.parametrize(("model", "baseline"), [(pcm.gee, "bs(t)"), (pcm.nhpp, "ps(t, df=8)")])
+def test_tests_survive_saving_and_say_when_rows_are_gone(model, baseline, trial):
+    fit, small = (model(f"N ~ {baseline} + {x}", trial).fit() for x in ("arm + x", "x"))
     tests = [
         lambda r: r.test_overdispersion(),
         lambda r: r.test_overdispersion("lr"),
         lambda r: r.test_proportionality("arm"),
+        lambda r: r.compare_lr_test(small),
     ]
-    tests += [lambda r: r.compare_lr_test(small)] * (not np.isnan(fit.llf))
     loaded = pickle.loads(pickle.dumps(fit))
     for test in tests:
         assert test(loaded).pvalue == pytest.approx(test(fit).pvalue)
