@@ -19,6 +19,8 @@ from panelcount.results.base import load
 from panelcount.results.data_report import check_data
 from panelcount.results.event_plot import plot_events
 from panelcount.stats.carryover import carryover_test
+from panelcount.stats.comparison import compare
+from panelcount.stats.knots import search_knots
 from panelcount.stats.trend import trend_test
 
 __version__ = _version("panelcount")
@@ -33,6 +35,7 @@ __all__ = [
     "Mixture",
     "carryover_test",
     "check_data",
+    "compare",
     "datasets",
     "from_wide",
     "gee",
@@ -44,6 +47,7 @@ __all__ = [
     "plot_events",
     "prompt_density",
     "read_data",
+    "search_knots",
     "simulate",
     "to_panel",
     "trend_test",

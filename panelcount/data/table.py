@@ -106,7 +106,17 @@ class Table:
         return np.asarray(numbers)
 
 
+def is_distributed(data: Any) -> bool:
+    """Tell whether a table is a Dask DataFrame, without importing Dask."""
+    return hasattr(type(data), "npartitions") and hasattr(type(data), "to_delayed")
+
+
 def _as_frame(data: Any) -> pd.DataFrame:
+    if is_distributed(data):
+        raise DataError(
+            "Only gee, without steps(), and nhpp, without sampled covariates, can fit a Dask DataFrame. "
+            "For anything else, bring it into memory with its compute()."
+        )
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Table):
@@ -143,11 +153,11 @@ def plain_column(column: pd.Series) -> pd.Series:
     missing = column.isna().to_numpy()
     kind = types.infer_dtype(column[~missing] if missing.any() else column)
     if kind == "integer" and not missing.any() and column.max() < 2**63:
-        return column.astype(np.int64)
+        return column if column.dtype == np.int64 else column.astype(np.int64)
     if kind == "boolean" and not missing.any():
         return column.astype(bool)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
-        return column.astype(float)
+        return column if column.dtype == float else column.astype(float)
     cells = column
     if not isinstance(column.dtype, np.dtype) or column.dtype == object:
         cells = pd.Series(np.where(missing, np.nan, column.to_numpy(dtype=object)), dtype=object)

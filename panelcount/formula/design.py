@@ -30,10 +30,14 @@ class Rows:
     columns: dict[str, pd.Series]
 
     def take(self, rows: Any) -> "Rows":
-        """Select rows by position or by mask."""
-        rows = np.arange(self.size)[rows]
+        """Select rows by position, by mask, or by a slice, which copies nothing."""
+        size = (
+            len(range(self.size)[rows])
+            if isinstance(rows, slice)
+            else len(rows := np.arange(self.size)[rows])
+        )
         return Rows(
-            len(rows),
+            size,
             {name: values[rows] for name, values in self.values.items()},
             {name: c.iloc[rows].reset_index(drop=True) for name, c in self.columns.items()},
         )

@@ -64,6 +64,11 @@ class Expression:
         """Whether the code is nothing but the name of a column."""
         return self.source in self.columns
 
+    @property
+    def is_stateful(self) -> bool:
+        """Whether it holds a transform that learns from the data."""
+        return any(map(_is_stateful, self.bindings.values()))
+
     @cached_property
     def _called(self) -> str | None:
         tree = self._tree
@@ -85,24 +90,20 @@ class Expression:
         vars(transform).update(self.learned.get(slot, {}))
         return transform
 
-    def learn(self, columns: Columns, wider: Columns | None = None) -> "Expression":
-        """Give the expression with its stateful transforms fitted to some rows.
-
-        The bounds of splines also hold the `wider` rows, but their knots take no account of them.
-        """
+    def learn(self, columns: Columns) -> "Expression":
+        """Give the expression with its stateful transforms fitted to some rows, if they are not yet."""
         learned: dict[str, dict[str, Any]] = {}
 
         def memorize(slot: str, transform: Any, *args: Any, **kwargs: Any) -> Any:
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
             learned[slot] = vars(transform)
-            # An outermost spline is not evaluated yet, as its knots may need the wider bounds.
+            # An outermost spline is not evaluated yet, as its knots may need wider bounds.
             return None if slot == self._called else transform.transform(*args, **kwargs)
 
-        if any(map(_is_stateful, self.bindings.values())):
+        if self.is_stateful and not self.learned:
             self._run(columns, memorize)
-        fitted = replace(self._without_settings(), learned=learned)
-        return fitted if wider is None or not fitted.slots_of(*BASES) else fitted.covering(wider)
+        return replace(self._without_settings(), learned=self.learned or learned)
 
     def covering(self, columns: Columns) -> "Expression":
         """Widen the bounds of splines so that they hold further rows."""

@@ -8,9 +8,10 @@ import pandas as pd
 
 from panelcount.errors import DataError
 from panelcount.formula.design import Design, Rows, Side
-from panelcount.formula.expression import Columns, columns_of
+from panelcount.formula.expression import Columns, Expression, columns_of
 from panelcount.formula.factors import Factor, learn_factor
 from panelcount.formula.parse import Formula
+from panelcount.formula.scope import BASES
 from panelcount.formula.terms import Term, code_terms
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Flags, Floats
@@ -34,14 +35,24 @@ def learn_design(
     be among the formula's.
     """
     timed = [name for name, item in formula.factors.items() if time in item.columns.values()]
-    chosen = {name: c[knot_rows].reset_index(drop=True) for name, c in columns.items()}
-    wider = {name: pd.concat([c, c], ignore_index=True) for name, c in columns.items()}
-    wider[time] = pd.Series(np.append(columns[time], np.fmin(starts, columns[time])))
     factors, values, contrasts = {}, {}, {}
     for name, expression in formula.factors.items():
-        fitted = expression.learn(chosen, wider) if name in timed else expression.learn(columns)
+        own, shown = {column: columns[column] for column in columns_of([expression])}, labels
+        if name in timed:
+            expression = _learn_in_time(expression, own, time, knot_rows, starts)
+            if expression.calls(
+                *BASES
+            ):  # Its values are not kept, and a few rows tell their shape.
+                few = np.unique(np.linspace(0, len(labels) - 1, 50).astype(int))
+                own, shown = (
+                    {n: c.iloc[few].reset_index(drop=True) for n, c in own.items()},
+                    labels[few],
+                )
         factors[name], values[name], contrasts[name] = learn_factor(
-            fitted, columns, labels, categorical=name == strata
+            expression if name in timed else expression.learn(own),
+            own,
+            shown,
+            categorical=name == strata,
         )
         if name in timed and factors[name].levels in ([False], [True]):  # It may differ in between.
             factors[name] = replace(factors[name], levels=[False, True])
@@ -94,6 +105,20 @@ def learn_design(
         coded_sides,
         marked,
     ), rows
+
+
+def _learn_in_time(
+    expression: Expression, columns: Columns, time: str, knot_rows: Flags, starts: Floats
+) -> Expression:
+    if not expression.is_stateful:
+        return expression
+    chosen = {name: column[knot_rows].reset_index(drop=True) for name, column in columns.items()}
+    fitted = expression.learn(chosen)
+    if not fitted.slots_of(*BASES):
+        return fitted
+    return fitted.covering(columns).covering(
+        {**columns, time: pd.Series(np.fmin(starts, columns[time]))}
+    )
 
 
 def _check_factor(name: str, factor: Factor, timed: bool, offset: bool, strata: bool) -> None:

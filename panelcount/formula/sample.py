@@ -1,7 +1,8 @@
 """The rows of a table that a formula can use, as sorted intervals with counts and covariates."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from panelcount.formula.design import Rows
 from panelcount.formula.expression import Expression, columns_of
 from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.follow_up import distinct_times
+from panelcount.numerics.shards import Shards
 from panelcount.plain import pack, unpack
 
 _AFTER_DROPPING = (
@@ -52,6 +54,31 @@ class Sample:
         if self.exposure_of_prompts is None:
             return self.intervals.stop - self.intervals.start
         return self.exposure_of_prompts
+
+    def cut(self, size: int) -> Shards["Sample"]:
+        """Cut into shards of whole subjects and about `size` intervals, which share this one's memory."""
+        intervals, first = (
+            self.intervals,
+            np.append(self.intervals.subjects.first, len(self.counts)),
+        )
+        edges = np.unique(
+            np.searchsorted(first, np.linspace(0, first[-1], -(-first[-1] // size) + 1))
+        )
+        pieces, members = [], []
+        for low, high in pairwise(edges):
+            rows = slice(first[low], first[high])
+            own = Intervals(
+                intervals.ids[low:high],
+                intervals.subject[rows] - low,
+                intervals.start[rows],
+                intervals.stop[rows],
+                intervals.row[rows],
+            )
+            pieces.append(
+                replace(self, intervals=own, counts=self.counts[rows], rows=self.rows.take(rows))
+            )
+            members.append(np.arange(low, high))
+        return Shards(pieces, members)
 
     def by_row(self, values: Floats, at_entry: float = 0.0, whole_table: bool = False) -> pd.Series:
         """Put values for `intervals.table_rows` in the user's order; entry rows get `at_entry`.
@@ -122,6 +149,8 @@ class Reading:
         """Select intervals; an error if none is left."""
         if not wanted.any():
             raise DataError("No row has an interval of some length and all the formula's values.")
+        if wanted.all():
+            return self
         history = {name: values[wanted] for name, values in self.history.items()}
         intervals, counts = self.intervals.keep(wanted), self.counts[wanted]
         return replace(self, intervals=intervals, counts=counts, history=history)
@@ -143,7 +172,9 @@ class Reading:
         intervals, counts, history = split_by_history(self.intervals, self.counts, wanted.values())
         return replace(self, intervals=intervals, counts=counts, history=history)
 
-    def complete(self, needed: Sequence[str], missing: str) -> "Reading":
+    def complete(
+        self, needed: Sequence[str], missing: str, tell: Callable[[str], None] = warn
+    ) -> "Reading":
         """Drop the intervals that lack a count or a covariate, with a warning, or refuse them."""
         absent = {name: self.table[name].isna().to_numpy()[self.intervals.row] for name in needed}
         absent = {self.name: np.isnan(self.counts), **absent}
@@ -160,7 +191,7 @@ class Reading:
         merging = (
             " A missing running total merges its interval into the next, unless a gap parts them."
         )
-        warn(
+        tell(
             f"Dropped {where}. {_AFTER_DROPPING[self.layout.observed == 'sampled']}"
             + merging * bool(self.cumulative and absent[self.name].any())
         )
@@ -205,7 +236,8 @@ class Reading:
 
     def sample(self, rows: Rows, needed: Sequence[str]) -> Sample:
         """Finish, given the design's rows in `table_order`."""
-        rows = rows.take(np.argsort(self.table_order))
+        if (np.diff(self.intervals.row) < 0).any():
+            rows = rows.take(np.argsort(self.table_order))
         table = {n: self.table[n] for n in (*self.layout.columns, *needed) if n in self.table}
         sampling: tuple[Floats, ...] = ()
         if self.layout.observed == "sampled" and self.name:

@@ -1,5 +1,6 @@
 """Working coordinates for a design, and the check that its columns can be told apart."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +58,11 @@ class Scaling:
         return (matrix - self.centre[columns]) / self.reach[columns]
 
 
+def extreme_rows(matrix: Floats) -> Floats:
+    """Give the rows of a matrix in which some column is least or greatest: all that scaling needs."""
+    return matrix[np.unique([matrix.argmin(axis=0), matrix.argmax(axis=0)])]
+
+
 def dependent_terms(design: Design, gram: Floats, basis: Floats, least: float) -> list[Term]:
     """Find the terms in any combination of working columns whose sum of squares is below `least`."""
     values, vectors = np.linalg.eigh(gram)
@@ -66,15 +72,18 @@ def dependent_terms(design: Design, gram: Floats, basis: Floats, least: float) -
     return [term for term in design.terms if involved[term.columns].any()]
 
 
-def check_rank(design: Design, gram: Floats, basis: Floats, n_times: int) -> None:
+def check_rank(
+    design: Design, gram: Floats, basis: Floats, n_times: int | Callable[[], int]
+) -> None:
     """Name the terms of any columns that are linearly dependent, given their cross products."""
     if not (terms := dependent_terms(design, gram, basis, 1e-13 * np.trace(gram))):
         return
     names = first_few((term.name for term in terms), 10)
     if all(map(design.is_baseline, terms)) and any(map(design.in_time, terms)):
+        count = n_times() if callable(n_times) else n_times
         where = "" if design.strata is None else f" in each level of {design.strata!r}"
         raise DataError(
-            f"The data cannot determine every column of {names}: they have {n_times} distinct "
+            f"The data cannot determine every column of {names}: they have {count} distinct "
             f"times, and there must be enough between all knots{where}. Lower df, move the knots "
             "or remove a term in time."
         )

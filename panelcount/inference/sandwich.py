@@ -5,6 +5,8 @@ import numpy as np
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import Linearization, invert
 
+_BLOCK = 50_000  # subjects at a time
+
 
 def model_based(equations: Linearization, weights: Floats) -> Floats:
     """Give the inverse of the information, widened for any noise in the likelihood itself."""
@@ -22,8 +24,11 @@ def sandwich(equations: Linearization, weights: Floats) -> Floats:
 def around(equations: Linearization, scores: Floats, inverse: Floats, weights: Floats) -> Floats:
     """Put an inverse information around the scores' outer products and any penalty."""
     bread = equations.basis @ inverse
-    effects = scores @ bread.T
-    return effects.T @ (weights[:, None] * effects) + (bread * equations.roughness) @ bread.T
+    total = (bread * equations.roughness) @ bread.T
+    for rows in (slice(first, first + _BLOCK) for first in range(0, len(scores), _BLOCK)):
+        effects = scores[rows] @ bread.T
+        total += effects.T @ (weights[rows, None] * effects)
+    return total
 
 
 def smoothing_bias(equations: Linearization, weights: Floats) -> Floats:
@@ -31,4 +36,4 @@ def smoothing_bias(equations: Linearization, weights: Floats) -> Floats:
 
     Resamples are all smoothed alike, so they cannot show it.
     """
-    return around(equations, 0 * equations.scores, invert(equations.total(weights))[0], weights)
+    return around(equations, equations.scores[:0], invert(equations.total(weights))[0], weights)

@@ -14,13 +14,13 @@ from panelcount.formula.splines import numbered_steps
 from panelcount.models.base import BaseModel, Labels
 from panelcount.models.gee_curve import CumulativeCurve, Span, after_earliest_entry
 from panelcount.models.gee_settings import Settings, check_terms
-from panelcount.models.gee_setup import Problem, on_grid, set_up, starting_values
+from panelcount.models.gee_setup import Problem, negative_counts, on_grid, set_up, starting_values
 from panelcount.models.gee_steps import StepProblem, given_coefficients, step_breaks
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.families import Family
 from panelcount.numerics.frailty import Gamma
-from panelcount.numerics.gee import GEEEstimator
+from panelcount.numerics.gee import ShardedGEEEstimator, TwoStageEstimator
 from panelcount.numerics.nhpp import ProcessEstimator
 from panelcount.numerics.solver import Control
 from panelcount.results.adequacy import AdequacyResults
@@ -113,13 +113,22 @@ class GEE(BaseModel):
         settings = Settings.checked(cov, dispersion, monotone)
         with numbered_steps(settings.monotone):
             frame = build_frame(
-                formula, data, **arguments, strata=strata, evaluated_starts=after_earliest_entry
+                formula,
+                data,
+                **arguments,
+                distributable=True,
+                strata=strata,
+                evaluated_starts=after_earliest_entry,
             )
         check_terms(frame.design)
         stepped, breaks = step_breaks(frame.design, settings.monotone)
+        if stepped and frame.partitions is not None:
+            raise DataError(
+                "steps() needs all rows in memory. Use bs(), or the Dask DataFrame's compute()."
+            )
         settings = replace(settings, stepped=stepped, breaks=breaks)
         model = cls(
-            frame, settings, Span.of(frame.design, frame.sample.rows, frame.sample.intervals)
+            frame, settings, Span.of(frame.design, frame.extent.rows, frame.extent.intervals)
         )
         _ = model._estimator  # A design that cannot be fitted is refused here, not by fit().
         for doubt in model._steps.doubts if stepped else []:
@@ -128,31 +137,35 @@ class GEE(BaseModel):
 
     @cached_property
     def _problem(self) -> Problem:
-        return set_up(self._frame.design, self._frame.sample, self._span, self._settings.monotone)
+        return set_up(self._frame.design, self._frame.shards(), self._span, self._settings.monotone)
 
     @cached_property
     def _steps(self) -> StepProblem:
         return StepProblem.of(self._frame.design, self._frame.sample, self._span, self._settings)
 
     @cached_property
-    def _estimator(self) -> GEEEstimator:
+    def _estimator(self) -> TwoStageEstimator:
         if self._settings.stepped:
             return replace(self._steps.estimator, whole=self._jumps)
-        problem, sample = self._problem, self._frame.sample
-        return GEEEstimator(
-            problem.increments,
-            problem.running_totals,
-            sample.counts,
-            sample.intervals.subjects.cumsum(sample.counts),
-            sample.intervals.subjects,
-            problem.coordinates,
-            self._settings.cov,
-            self._settings.dispersion,
+        return self._estimator_for(self._problem)
+
+    def _estimator_for(self, problem: Problem) -> TwoStageEstimator:
+        return ShardedGEEEstimator(
+            problem.parts, problem.coordinates, self._settings.cov, self._settings.dispersion
         )
 
     def _under(self, family: Family) -> ProcessEstimator:
         """Give the maximum likelihood estimator of the same mean under a family of frailties."""
-        return self._estimator.under(family)
+        if self._settings.stepped or not self._frame.is_sharded:
+            return self._estimator.under(family)
+        # Tests of adequacy work on rows, so they get the table in one piece.
+        whole = set_up(
+            self._frame.design,
+            self._frame.sample.cut(self._frame.census.rows),
+            self._span,
+            self._settings.monotone,
+        )
+        return self._estimator_for(whole).under(family)
 
     @property
     def _curve(self) -> CumulativeCurve:
@@ -185,10 +198,9 @@ class GEE(BaseModel):
         return super()._checked_start(start_params)
 
     def _feasible_start(self, given: Floats | None) -> Floats:
-        sample, estimator = self._frame.sample, self._estimator
+        frame, estimator = self._frame, self._estimator
         if given is None:
-            elapsed = sample.intervals.stop - self._curve.limits(sample.rows)[0]
-            starts = starting_values(self._problem, sample, elapsed)
+            starts = starting_values(frame.design, self._problem, self._span, frame.census.events)
         else:
             starts = iter([estimator.coordinates.working(given)])
         likelihood = estimator.likelihood(self._settings.cov, np.ones(estimator.n_subjects))
@@ -210,11 +222,9 @@ class GEE(BaseModel):
         """
         if self._problem.constrained:
             return []
-        design, intervals = self._frame.design, self._frame.sample.intervals
-        means = self._problem.increments.values(self._problem.coordinates.working(estimate.params))
-        negative = means < -1e-9 * np.abs(means).mean()
+        design, negative = self._frame.design, negative_counts(self._problem, estimate.params)
         logs = [matrix @ estimate.params + offset for matrix, offset in on_grid(design, self._span)]
-        if not negative.any() and all(np.diff(log).min() > -1e-9 for log in logs):
+        if not negative and all(np.diff(log).min() > -1e-9 for log in logs):
             return []
         if self._settings.monotone:
             raise DataError(
@@ -222,17 +232,19 @@ class GEE(BaseModel):
                 "has a single term in time, such as bs(t) or np.log(t). Use strata= for a baseline "
                 "in each group, or pass monotone=False."
             )
-        if negative.any() and self._settings.cov != "independence":
+        if negative and self._settings.cov != "independence":
             warn(
                 f"With monotone=False the fitted mean falls, so that some expected counts are "
-                f"negative ({intervals.describe(negative)}). The working covariance then makes no "
+                f"negative ({negative}). The working covariance then makes no "
                 "sense, and the fit can be far off; prefer monotone=True."
             )
         return ["The fitted cumulative mean falls in places; monotone=True would prevent that."]
 
     def _baseline_notes(self, estimate: Estimate) -> list[str]:
-        design, sample, notes = self._frame.design, self._frame.sample, []
-        events = np.bincount(design.stratum(sample.rows), sample.counts)
+        design, size, notes = self._frame.design, len(self._span.zero), []
+        events = self._frame.shards().sum(
+            lambda s: np.bincount(design.stratum(s.rows), s.counts, size)
+        )
         if empty := [repr(design.strata_levels[i]) for i in np.flatnonzero(events == 0)]:
             notes.append(
                 f"Stratum {first_few(empty)} of {design.strata} has no events, so its baseline is "

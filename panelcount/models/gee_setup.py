@@ -2,17 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from panelcount.formula.design import Design
 from panelcount.formula.sample import Sample
-from panelcount.formula.scaling import Scaling, check_rank, covariate_columns
+from panelcount.formula.scaling import Scaling, check_rank, covariate_columns, extreme_rows
 from panelcount.formula.terms import Term
 from panelcount.models.gee_curve import Span
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.coordinates import Coordinates
+from panelcount.numerics.families import Known
+from panelcount.numerics.frailty import Gamma
+from panelcount.numerics.likelihood import CountLikelihood
 from panelcount.numerics.means import Increments, Mean, RunningTotals
+from panelcount.numerics.shards import Shards
 
 # A step between spline coefficients is infinite if the mean is zero before it. This stands in.
 _LARGEST_STEP = 500.0
@@ -20,46 +25,107 @@ _GRID = 200
 
 
 @dataclass(frozen=True)
+class Part:
+    """One shard's likelihoods, of increments and of running totals, in working coordinates."""
+
+    sample: Sample
+    mean: Increments
+    increments: CountLikelihood
+    running_totals: CountLikelihood
+    gram: Floats
+
+
+@dataclass(frozen=True)
 class Problem:
-    """The means of a GEE fit in working coordinates.
+    """A GEE fit in working coordinates; `constrained` if bounds alone keep the mean from falling."""
 
-    `constrained` says that the bounds alone make the mean non-decreasing.
-    """
-
-    increments: Increments
-    running_totals: Mean
+    parts: Shards[Part]
     coordinates: Coordinates
     constrained: bool
 
 
-def set_up(design: Design, sample: Sample, span: Span, monotone: bool) -> Problem:
+@dataclass(frozen=True)
+class _Ends:
+    """The design at the stop of every interval, and below that at the starts of those `begun`."""
+
+    sample: Sample
+    begun: Flags
+    matrix: Floats
+    offset: Floats
+
+    @classmethod
+    def of(cls, design: Design, span: Span, sample: Sample) -> "_Ends":
+        intervals, rows = sample.intervals, sample.rows
+        begun = intervals.start > span.zero[design.stratum(rows)]
+        at_stop, offset = design.matrix(rows, intervals.stop)
+        if _unbroken(sample):  # A row then starts where the one before it stops.
+            entering = begun & intervals.subjects.opens
+            at_start, start_offset = np.roll(at_stop, 1, axis=0), np.roll(offset, 1)
+            at_start[entering], start_offset[entering] = design.matrix(
+                rows.take(entering), intervals.start[entering]
+            )
+            at_start, start_offset = at_start[begun], start_offset[begun]
+        else:
+            at_start, start_offset = design.matrix(rows.take(begun), intervals.start[begun])
+        return cls(sample, begun, np.vstack([at_stop, at_start]), np.append(offset, start_offset))
+
+    def extremes(self, design: Design) -> Floats:
+        """Give the rows at which some column is extreme, or a stratum's follow-up begins or ends."""
+        intervals, stratum = self.sample.intervals, design.stratum(self.sample.rows)
+        times, stratum = (
+            np.append(intervals.stop, intervals.start[self.begun]),
+            np.append(stratum, stratum[self.begun]),
+        )
+        ends = [
+            np.where(stratum == level, sign * times, -np.inf).argmax()
+            for level in np.unique(stratum)
+            for sign in (-1, 1)
+        ]
+        return np.vstack([extreme_rows(self.matrix), self.matrix[ends]])
+
+    def part(self, basis: Floats) -> Part:
+        sample, begun, size = self.sample, self.begun, len(self.begun)
+        working, subjects = self.matrix @ basis, sample.intervals.subjects
+        level, offset = working[:size].copy(), self.offset[:size]
+        base, base_offset = level.copy(), np.full(size, -np.inf)
+        base[begun], base_offset[begun] = working[size:], self.offset[size:]
+
+        def since(source: Ints | slice) -> Increments:
+            """Give the mean from the start of each row's `source` row to its own end."""
+            rise = np.broadcast_to(0.0, level.shape)
+            if begun[source].any():
+                rise = (level - base[source]) * begun[source][:, None]
+                rise *= np.abs(rise) > 1e-14
+            return Increments(level, offset, rise, offset - base_offset[source])
+
+        increments = since(slice(None))
+        totals: Mean = RunningTotals(increments, subjects)
+        if _unbroken(sample):
+            totals = since(subjects.first[subjects.owner])
+        means = (increments, sample.counts), (totals, subjects.cumsum(sample.counts))
+        first, second = (
+            CountLikelihood(mean, counts, subjects, Known(Gamma())) for mean, counts in means
+        )
+        return Part(sample, increments, first, second, working.T @ working)
+
+
+def set_up(design: Design, samples: Shards[Sample], span: Span, monotone: bool) -> Problem:
     """Evaluate the design at both ends of every interval, and check that it can be fitted."""
-    intervals, rows = sample.intervals, sample.rows
-    begun = intervals.start > span.zero[design.stratum(rows)]
-    at_stop, stop_offset = design.matrix(rows, intervals.stop)
-    at_start, start_offset = design.matrix(rows.take(begun), intervals.start[begun])
-    both = np.vstack([at_stop, at_start])
-    coordinates, constrained = _coordinates(design, both, span, monotone)
-    working = both @ coordinates.basis
-    n_times = len(np.unique(np.append(intervals.stop, intervals.start[begun])))
-    check_rank(design, working.T @ working, coordinates.basis, n_times)
+    # One shard's design is kept between the two passes; many shards' would take too much memory.
+    kept = None if samples.only is None else _Ends.of(design, span, samples.only)
+    extremes = samples.map(lambda sample: (kept or _Ends.of(design, span, sample)).extremes(design))
+    coordinates, constrained = _coordinates(design, np.vstack(extremes), span, monotone)
+    basis = coordinates.basis
+    parts = samples.then(lambda sample: (kept or _Ends.of(design, span, sample)).part(basis))
 
-    level = working[: rows.size]
-    base, base_offset = level.copy(), np.full(rows.size, -np.inf)
-    base[begun], base_offset[begun] = working[rows.size :], start_offset
+    def count_times(sample: Sample) -> int:
+        intervals = sample.intervals
+        return len(np.setdiff1d(np.append(intervals.stop, intervals.start), span.zero))
 
-    def since(source: np.ndarray) -> Increments:
-        """Give the mean from the start of each row's `source` row to its own end."""
-        rise = np.where(begun[source, None], level - base[source], 0.0)
-        rise[np.abs(rise) < 1e-14] = 0
-        return Increments(level, stop_offset, rise, stop_offset - base_offset[source])
-
-    subjects = intervals.subjects
-    increments = since(np.arange(rows.size))
-    totals: Mean = RunningTotals(increments, subjects)
-    if _unbroken(sample):
-        totals = since(subjects.first[subjects.owner])
-    return Problem(increments, totals, coordinates, constrained)
+    check_rank(
+        design, parts.sum(lambda part: part.gram), basis, lambda: max(samples.map(count_times))
+    )
+    return Problem(parts, coordinates, constrained)
 
 
 def _unbroken(sample: Sample) -> bool:
@@ -133,23 +199,41 @@ def on_grid(design: Design, span: Span) -> Iterator[tuple[Floats, Floats]]:
         yield design.matrix(rows, np.linspace(first, last, _GRID))
 
 
-def starting_values(problem: Problem, sample: Sample, elapsed: Floats) -> Iterator[Floats]:
+def starting_values(design: Design, problem: Problem, span: Span, events: int) -> Iterator[Floats]:
     """Offer starts whose mean rises everywhere: first a constant rate, then straighter curves.
 
-    `elapsed` is each row's time since its curve's zero. Covariates start with no effect.
+    Covariates start with no effect.
     """
-    mean, space = problem.increments, problem.coordinates
-    gram = mean.level.T @ mean.level
-    shift = np.linalg.solve(gram, mean.level.sum(axis=0))
+    parts, space = problem.parts, problem.coordinates
+    gram = parts.sum(lambda part: part.mean.level.T @ part.mean.level)
+    shift = np.linalg.solve(gram, parts.sum(lambda part: part.mean.level.sum(axis=0)))
     own = ~space.essential | (np.abs(shift) > 1e-6)
     # Steps start off their bounds, as an interval with events needs a positive mean.
     lower = np.where(space.lower == 0, 1e-3, space.lower)
     upper = np.where(space.upper == 0, -1e-3, space.upper)
-    for delay in (0.0, 0.1, 1.0, 10.0):
-        target = np.log(elapsed + delay * elapsed.max())
+
+    def pull(delay: float, part: Part) -> Floats:
+        elapsed = part.sample.intervals.stop - span.zero[design.stratum(part.sample.rows)]
+        return np.log(elapsed + delay) @ part.mean.level[:, own]
+
+    def expected(params: Floats, part: Part) -> float:
+        return float(part.mean.values(params).sum())
+
+    for delay in np.array([0.0, 0.1, 1.0, 10.0]) * (span.last - span.zero).max():
         start = np.zeros(len(shift))
-        start[own] = np.linalg.solve(gram[np.ix_(own, own)], target @ mean.level[:, own])
+        start[own] = np.linalg.solve(gram[np.ix_(own, own)], parts.sum(partial(pull, delay)))
         start = np.clip(start, lower, upper)
         with np.errstate(all="ignore"):
-            start = start + shift * np.log(sample.counts.sum() / mean.values(start).sum())
+            start = start + shift * np.log(np.divide(events, parts.sum(partial(expected, start))))
         yield np.clip(start, space.lower, space.upper)
+
+
+def negative_counts(problem: Problem, params: Floats) -> str:
+    """Name the first intervals whose expected count is negative; nothing if there are none."""
+    working = problem.coordinates.working(params)
+
+    def find(part: Part) -> str:
+        means = part.mean.values(working)
+        return part.sample.intervals.describe(means < -1e-9 * np.abs(means).mean())
+
+    return max(problem.parts.map(find), key=bool)

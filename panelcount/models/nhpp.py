@@ -103,7 +103,8 @@ class NHPP(RateModel):
         """
         settings = FrailtySettings(frailty, dispersion, n_components)
         seen = sampling_arguments(observed, density, event_prob, integral)
-        return cls._on(build_frame(formula, data, **seen, **arguments), settings)
+        frame = build_frame(formula, data, distributable=observed != "sampled", **seen, **arguments)
+        return cls._on(frame, settings)
 
     @classmethod
     def _on(cls, frame: ModelFrame, settings: FrailtySettings) -> Self:
@@ -119,7 +120,7 @@ class NHPP(RateModel):
 
     def _under(self, family: Family) -> Any:
         """Give the maximum likelihood estimator of the same rate under a family of frailties."""
-        return estimator_under(self._process, family)
+        return estimator_under(self._process.whole, family)
 
     def _estimator_on(self, process: Process) -> Any:
         estimator = estimator_under(process, self._family)
@@ -141,7 +142,7 @@ class NHPP(RateModel):
         variance = process.variance_at(start)
         if estimator.n_nuisance > 1:
             family = FrailtySettings().family(self._frame)
-            gamma = self._under(family)
+            gamma = estimator_under(process, family)
             first = gamma.fit(np.append(start, family.starts(variance)[0]), control)
             start, variance = gamma.coordinates.working(first.params)[:-1], first.dispersion
             penalty = np.pad(gamma.working_penalty(first)[:-1], (0, estimator.n_nuisance))

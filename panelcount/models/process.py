@@ -13,12 +13,14 @@ from panelcount.models.rate import Integral
 from panelcount.numerics import dispersion
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.coordinates import Coordinates
-from panelcount.numerics.families import Family
+from panelcount.numerics.families import Family, Known
+from panelcount.numerics.frailty import Gamma
 from panelcount.numerics.likelihood import CountLikelihood, EventTimes
 from panelcount.numerics.means import Mean
 from panelcount.numerics.smoothing import Smooth
 
 _DIVE, _RIDGE = 50.0, 1e-5
+_GUESSING_SUBJECTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -122,47 +124,67 @@ class Process:
             flags[smooth.columns] = smooth.fixed != 0
         return flags
 
+    @property
+    def whole(self) -> "Process":
+        """The process in one piece."""
+        return self
+
+    @cached_property
+    def poisson(self) -> CountLikelihood:
+        """The likelihood with no frailty."""
+        return self.kernel(Known(Gamma()))
+
+    def totals(self, params: Floats) -> tuple[Floats, Floats]:
+        """Give each subject's observed and expected totals, for some working coefficients."""
+        total = self.frame.sample.intervals.subjects.sum
+        with np.errstate(all="ignore"):
+            return total(self.frame.sample.counts), total(self.mean.values(params))
+
     @cached_property
     def start(self) -> Floats:
         """Working coefficients for a constant rate that expects the observed number of events."""
-        with np.errstate(all="ignore"):
-            level = np.log(
-                self.frame.census.events / self.mean.values(0 * self.scaling.constant).sum()
-            )
-        if not np.isfinite(level):
+        observed, expected = map(np.sum, self.totals(0 * self.scaling.constant))
+        if not 0 < expected < np.inf:
             raise DataError("The offsets are too large to exponentiate. Are they on the log scale?")
-        return level * self.scaling.constant
+        return np.log(observed / expected) * self.scaling.constant
 
     def variance_at(self, params: Floats) -> float:
         """Give a first guess at the frailty variance, for some working coefficients."""
-        sample = self.frame.sample
-        with np.errstate(all="ignore"):
-            totals = [
-                sample.intervals.subjects.sum(v) for v in (sample.counts, self.mean.values(params))
-            ]
-        if not np.isfinite(totals).all():
+        observed, expected = self.totals(params)
+        if not np.isfinite(expected).all():
             raise ValueError("start_params give a rate that is too large to compute.")
+        few = slice(None, None, 1 + len(observed) // _GUESSING_SUBJECTS)
         return min(
-            dispersion.maximum_likelihood(totals[0], totals[1], np.ones(len(totals[0]))), 10.0
+            dispersion.maximum_likelihood(
+                observed[few], expected[few], np.ones(len(observed[few]))
+            ),
+            10.0,
         )
 
-    def check_rank(self, within_subjects: bool = False) -> None:
-        """Name any terms that the data cannot tell apart, or cannot if only changes in a subject count."""
-        design, intervals, free = self.frame.design, self.frame.sample.intervals, ~self._penalized
-        mean = self.mean.expand(self.start)
+    def cross_products(self, params: Floats) -> Floats:
+        """Give the Poisson information, and the part of it that lies in subjects' totals."""
+        mean, subjects = self.mean.expand(params), self.frame.sample.intervals.subjects
         gram: Floats
         if self.event_times is None:
             gram = mean.jacobian.T @ (mean.jacobian / mean.values[:, None])
         else:
-            gram = mean.curvature(np.ones(len(intervals)))
-        basis = self.scaling.basis
-        check_rank(design, gram[np.ix_(free, free)], basis[:, free], len(np.unique(intervals.stop)))
+            gram = mean.curvature(np.ones(len(mean.values)))
+        expected, slopes = map(subjects.sum, (mean.values, mean.jacobian))
+        return np.array([gram, slopes.T @ (slopes / np.maximum(expected, 1e-300)[:, None])])
+
+    def count_times(self) -> int:
+        """Count the distinct times."""
+        return len(np.unique(self.frame.sample.intervals.stop))
+
+    def check_rank(self, within_subjects: bool = False) -> None:
+        """Name any terms that the data cannot tell apart, at all or from changes within subjects."""
+        design, free, basis = self.frame.design, ~self._penalized, self.scaling.basis
+        gram, between = self.cross_products(self.start)
+        check_rank(design, gram[np.ix_(free, free)], basis[:, free], self.count_times)
         if not within_subjects:
             return
         if design.terms[0].factors:
             raise DataError("frailty='fixed' needs a formula with an intercept.")
-        expected, slopes = map(intervals.subjects.sum, (mean.values, mean.jacobian))
-        between = slopes.T @ (slopes / np.maximum(expected, 1e-300)[:, None])
         free[0] = False
         terms = dependent_terms(
             design, (gram - between)[np.ix_(free, free)], basis[:, free], 1e-11 * gram.max()

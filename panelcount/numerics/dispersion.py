@@ -1,6 +1,8 @@
 """Estimators of the frailty variance, given fitted means. None of them goes below zero."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -12,21 +14,30 @@ from panelcount.numerics.frailty import Gamma
 _LADDER = np.append(8.0 ** np.arange(6, -10, -1), 0.0)
 
 
-def zeger(observed: Floats, expected: Floats, weights: Floats) -> float:
-    """Give Zeger's (1988) moment estimate from running totals."""
-    excess = weights @ ((observed - expected) ** 2 - expected)
-    return max(float(excess / (weights @ expected**2)), 0.0)
+# Adds up a function of the observed and expected running totals and their weights, over all rows.
+RowSums = Callable[[Callable[[Floats, Floats, Floats], Any]], Any]
 
 
-def breslow(observed: Floats, expected: Floats, weights: Floats, n_params: int) -> float:
-    """Set the Pearson statistic of running totals to its degrees of freedom (Breslow, 1984)."""
-    freedom = float(weights.sum()) - n_params
+def zeger(row_sums: RowSums) -> float:
+    """Give Zeger's (1988) moment estimate."""
+    excess, squares = row_sums(
+        lambda y, mean, w: np.array([w @ ((y - mean) ** 2 - mean), w @ mean**2])
+    )
+    return max(float(excess / squares), 0.0)
+
+
+def breslow(row_sums: RowSums, n_params: int) -> float:
+    """Set the Pearson statistic to its degrees of freedom (Breslow, 1984)."""
+    freedom = float(row_sums(lambda y, mean, w: w.sum())) - n_params
     if freedom <= 0:
         return 0.0
-    used = expected > 0
-    expected = expected[used]
-    squares = weights[used] * (observed[used] - expected) ** 2 / expected
-    return _largest_root(lambda v: float(np.sum(squares / (1 + v * expected)) - freedom))
+
+    def pearson(variance: float, observed: Floats, expected: Floats, weights: Floats) -> float:
+        used = expected > 0
+        spread = expected[used] * (1 + variance * expected[used])
+        return float(weights[used] @ ((observed - expected)[used] ** 2 / spread))
+
+    return _largest_root(lambda variance: row_sums(partial(pearson, variance)) - freedom)
 
 
 def maximum_likelihood(observed: Floats, expected: Floats, weights: Floats) -> float:

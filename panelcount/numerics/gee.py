@@ -7,7 +7,9 @@ process without and with a gamma frailty.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from panelcount.numerics.likelihood import CountLikelihood
 from panelcount.numerics.means import Mean
 from panelcount.numerics.nhpp import ProcessEstimator
 from panelcount.numerics.segments import Segments
+from panelcount.numerics.shards import PooledLikelihood, Shards
 from panelcount.numerics.solver import Control, Solution, maximize
 
 
@@ -41,33 +44,37 @@ class Search:
         return self.solver(likelihood, start, self.lower, self.upper, self.control)
 
 
-@dataclass(frozen=True)
-class GEEEstimator:
+class TwoStageEstimator:
     """Estimating equations for panel counts; `rule` names a dispersion estimator or fixes it."""
 
-    increments: Mean
-    running_totals: Mean
-    counts: Floats
-    totals: Floats
-    subjects: Segments
     coordinates: Coordinates
     cov: str
     rule: str | float
 
-    @property
-    def n_subjects(self) -> int:
-        """The number of subjects."""
-        return len(self.subjects)
-
-    def kernel(self, cov: str, variance: float = 0.0) -> CountLikelihood:
-        """Give the likelihood whose score is the estimating equation for a working covariance."""
-        if cov == "independence":
-            return self._independent
-        return CountLikelihood(self.increments, self.counts, self.subjects, Known(Gamma(variance)))
+    def _kernel(self, running_totals: bool, family: Family) -> CountLikelihood:
+        """Give the likelihood of the increments, or of the running totals."""
+        raise NotImplementedError
 
     @cached_property
     def _independent(self) -> CountLikelihood:
-        return CountLikelihood(self.running_totals, self.totals, self.subjects, Known(Gamma()))
+        return self._kernel(True, Known(Gamma()))
+
+    @cached_property
+    def _poisson(self) -> CountLikelihood:
+        return self._kernel(False, Known(Gamma()))
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return self._poisson.n_subjects
+
+    def kernel(self, cov: str, variance: float = 0.0) -> CountLikelihood:
+        """Give the likelihood whose score is the estimating equation for a working covariance."""
+        return (
+            self._independent
+            if cov == "independence"
+            else self._kernel(False, Known(Gamma(variance)))
+        )
 
     def likelihood(self, cov: str, weights: Floats, variance: float = 0.0) -> Weighted:
         """Give that likelihood under weights for subjects."""
@@ -100,7 +107,7 @@ class GEEEstimator:
 
     def under(self, family: Family) -> ProcessEstimator:
         """Give the maximum likelihood estimator of the same mean under a family of frailties."""
-        kernel = CountLikelihood(self.increments, self.counts, self.subjects, family)
+        kernel = self._kernel(False, family)
         space = self.coordinates.extended(family.bounds)
         return ProcessEstimator(kernel, space, (), family.bounds.shape[1])
 
@@ -113,7 +120,7 @@ class GEEEstimator:
 
     def _total_slopes(self, params: Floats) -> Floats:
         """Give the gradients of subjects' expected totals, for their leverages."""
-        return self.subjects.sum(self.increments.expand(params).jacobian)
+        return self._poisson.evaluate(params).total_slopes
 
     def _solve(
         self, weights: Floats, search: Search, start: Floats, pilot: Floats, variance: float
@@ -140,14 +147,10 @@ class GEEEstimator:
     ) -> tuple[Solution, float]:
         """Estimate the variance by moments, from a fit under independence."""
         solution = self._search(control).run(self.likelihood("independence", weights), start)
-        moments = (
-            self.totals,
-            self.running_totals.values(solution.params),
-            weights[self.subjects.owner],
-        )
+        row_sums = partial(self._independent.row_sums, params=solution.params, weights=weights)
         if self.rule == "zeger":
-            return solution, dispersion.zeger(*moments)
-        variance = dispersion.breslow(*moments, self._size(solution.params))
+            return solution, dispersion.zeger(row_sums)
+        variance = dispersion.breslow(row_sums, self._size(solution.params))
         if np.isinf(variance):
             return replace(solution, converged=False), 0.0
         return solution, variance
@@ -156,10 +159,10 @@ class GEEEstimator:
         self, weights: Floats, search: Search, solution: Solution, variance: float
     ) -> tuple[Solution, float]:
         """Solve for the variance and the coefficients in turn until neither moves."""
-        observed = self.subjects.sum(self.counts)
+        observed = self._poisson.totals
         iterations, settled = solution.iterations, False
         for _ in range(search.control.maxiter):
-            expected = self.subjects.sum(self.increments.values(solution.params))
+            expected = self._poisson.expected_totals(solution.params)
             if self.rule == "ml":
                 update = dispersion.maximum_likelihood(observed, expected, weights)
             else:
@@ -204,4 +207,38 @@ class GEEEstimator:
             held=held,
             infinite=infinite,
             pilot=pilot,
+        )
+
+
+@dataclass(frozen=True)
+class GEEEstimator(TwoStageEstimator):
+    """The estimator for means of increments and of running totals that are at hand."""
+
+    increments: Mean
+    running_totals: Mean
+    counts: Floats
+    totals: Floats
+    subjects: Segments
+    coordinates: Coordinates
+    cov: str
+    rule: str | float
+
+    def _kernel(self, running_totals: bool, family: Family) -> CountLikelihood:
+        if running_totals:
+            return CountLikelihood(self.running_totals, self.totals, self.subjects, family)
+        return CountLikelihood(self.increments, self.counts, self.subjects, family)
+
+
+@dataclass(frozen=True)
+class ShardedGEEEstimator(TwoStageEstimator):
+    """The estimator for shards that each have the likelihoods ``increments`` and ``running_totals``."""
+
+    parts: Shards[Any]
+    coordinates: Coordinates
+    cov: str
+    rule: str | float
+
+    def _kernel(self, running_totals: bool, family: Family) -> Any:
+        return PooledLikelihood.of(
+            self.parts, attrgetter("running_totals" if running_totals else "increments"), family
         )

@@ -84,7 +84,7 @@ class Linearization:
     @property
     def scores(self) -> Floats:
         """Each subject's score."""
-        return self.all_scores[:, self.free]
+        return self.all_scores if self.free.all() else self.all_scores[:, self.free]
 
     @property
     def basis(self) -> Floats:

@@ -1,7 +1,10 @@
 """The likelihood of a Poisson process with a frailty, for counts in intervals or events at times."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -77,6 +80,22 @@ class CountLikelihood:
         events = self._over_counted(self.counts[self.counted] * np.log(means[self.counted]))
         return mixing + events + self._constants
 
+    def under(self, family: Family) -> "CountLikelihood":
+        """Give the likelihood under another family, sharing all that is worked out from the counts."""
+        other = copy.copy(self)
+        vars(other).update(
+            family=family, totals=self.totals, _constants=self._constants, counted=self.counted
+        )
+        return other
+
+    def expected_totals(self, params: Floats) -> Floats:
+        """Give each subject's expected number of events, for the mean's parameters."""
+        return self.subjects.sum(self.mean.values(params))
+
+    def row_sums(self, function: Callable[..., Any], params: Floats, weights: Floats) -> Any:
+        """Apply a function that adds up over rows to their counts, means and weights."""
+        return function(self.counts, self.mean.values(params), weights[self.subjects.owner])
+
     def evaluate(self, params: Floats) -> "CountEvaluation":
         """Give the derivatives."""
         return CountEvaluation(self, params)
@@ -102,6 +121,11 @@ class CountEvaluation:
     def total_slopes(self) -> Floats:
         """The gradient of each subject's expected total."""
         return self._subjects.sum(self.mean.jacobian)
+
+    @property
+    def variance_information(self) -> Floats:
+        """Each subject's observed information on the frailty's first parameter."""
+        return -self.frailty.hessian[:, 0, 0]
 
     def _outer(self, vectors: Floats, factor: Floats, owner: Ints | None = None) -> OuterProducts:
         size = self._kernel.n_subjects

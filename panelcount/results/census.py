@@ -1,7 +1,7 @@
 """The lines of a summary that say what data a result rests on."""
 
 from panelcount.errors import counted
-from panelcount.formula.frame import Census
+from panelcount.formula.plan import Census
 
 
 def census_facts(census: Census) -> list[tuple[str, str]]:

@@ -60,7 +60,7 @@ class NullModel:
         held[0] |= frailty == "fixed"
         lower, upper = np.where(held, params, [space.lower, space.upper])
         start = Start(np.clip(params, lower, upper), lower, upper, np.where(held, 0.0, penalty))
-        return cls(model._process, model._family, estimate, start, windows, inside)
+        return cls(model._process.whole, model._family, estimate, start, windows, inside)
 
     @cached_property
     def observed(self) -> WindowFits:

@@ -272,3 +272,24 @@ def test_sampled_data_can_be_compared_but_not_tested():
     for test in (full.test_overdispersion, full.test_gamma, lambda: full.test_proportionality("x")):
         with pytest.raises(ValueError, match="needs panel counts or exact times"):
             test()
+
+
+@pytest.mark.parametrize("cov", ["frailty", "independence"])
+def test_step_baselines_are_refitted_with_their_own_jumps(trial, cov):
+    formula = "N ~ steps(t) + arm + x"
+    fit, none = (pcm.gee(formula, trial, cov=c).fit() for c in (cov, "poisson"))
+    best = pcm.gee(formula, trial, dispersion="ml").fit()
+    n, mu = (values.groupby(trial["id"]).sum() for values in (trial["N"], none.fittedvalues))
+    nielsen = np.sum((n - mu) ** 2 - mu) / np.sqrt(2 * mu @ mu)
+    assert fit.test_overdispersion().statistic == pytest.approx(nielsen, rel=1e-5)
+    assert fit.test_overdispersion("lr").statistic == pytest.approx(2 * (best.llf - none.llf))
+    assert fit.test_proportionality("x").statistic == pytest.approx(
+        pcm.gee(WEIBULL, trial).fit().test_proportionality("x").statistic
+    )
+
+
+def test_ratio_does_not_count_jumps(bladder):
+    full, small = (pcm.gee(f"N ~ steps(t) + {x}", bladder).fit() for x in ("number + treat", "1"))
+    assert full.compare_lr_test(small).df == 3
+    with pytest.raises(ValueError, match="how many jumps"):
+        full.compare_lr_test(pcm.gee("N ~ np.log(t)", bladder).fit())

@@ -1,0 +1,96 @@
+"""A Poisson process over shards: what `Process` offers to `nhpp`, as sums over each shard's own."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from panelcount.formula.frame import ModelFrame
+from panelcount.formula.sample import Sample
+from panelcount.formula.scaling import Scaling, extreme_rows
+from panelcount.models.process import Process
+from panelcount.models.rate import Integral
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.families import Family, Known
+from panelcount.numerics.frailty import Gamma
+from panelcount.numerics.shards import PooledLikelihood, Shards
+
+
+@dataclass(frozen=True)
+class _Integrals:
+    """Stands in for the `Integral` of all rows."""
+
+    shards: Shards[Process]
+
+    def diverges(self, params: Floats) -> bool:
+        return any(self.shards.map(lambda process: process.integral.diverges(params)))
+
+
+@dataclass(frozen=True)
+class ShardedProcess(Process):
+    """Each shard has its own cells, and all have one scaling."""
+
+    integral: Any
+    accurate_at: tuple[Floats, ...] = field(default=(), kw_only=True)
+
+    @classmethod
+    def of(cls, frame: ModelFrame, scaling: Scaling | None = None) -> "ShardedProcess":
+        """Scale the columns by their extremes over all shards, and set up each shard."""
+        samples, bare = frame.shards(), replace(frame, stored=None, partitions=None)
+        scaling = Scaling.of(frame.design, np.vstack(samples.map(partial(_extremes, bare))))
+        return cls(frame, _Integrals(samples.then(partial(_scaled, bare, scaling))), scaling)
+
+    @property
+    def shards(self) -> Shards[Process]:
+        """Each shard's own process."""
+        return self.integral.shards  # type: ignore[no-any-return]
+
+    @cached_property
+    def whole(self) -> Process:
+        """The same process in one piece, for work that needs all rows at once."""
+        process = replace(
+            _scaled(self.frame, self.scaling, self.frame.sample), steadied=self.steadied
+        )
+        for params in self.accurate_at:
+            process = process.refined_for(params)
+        return process
+
+    def refined_for(self, params: Floats) -> Process:
+        """Give a process that is accurate at some reported coefficients; itself if it already is."""
+        if all(self.shards.map(lambda process: process.refined_for(params) is process)):
+            return self
+        finer = self.shards.then(lambda process: process.refined_for(params))
+        return replace(self, integral=_Integrals(finer), accurate_at=(*self.accurate_at, params))
+
+    def kernel(self, family: Family) -> Any:
+        """Give the likelihood under a family of frailties."""
+        exact = self.frame.layout.observed == "exact"
+        return PooledLikelihood.of(self.shards, lambda process: process.poisson, family, exact)
+
+    def totals(self, params: Floats) -> tuple[Floats, Floats]:
+        """Give each subject's observed and expected totals, for some working coefficients."""
+        kernel = self.kernel(Known(Gamma()))
+        return kernel.totals, kernel.expected_totals(params)
+
+    def cross_products(self, params: Floats) -> Floats:
+        """Add up each shard's."""
+        return np.asarray(self.shards.sum(lambda process: process.cross_products(params)))
+
+    def count_times(self) -> int:
+        """Count the distinct times of the shard that has most."""
+        return max(self.shards.map(lambda process: process.count_times()))
+
+
+def _integral(frame: ModelFrame, sample: Sample) -> Integral:
+    return Integral.over(frame.design, sample.rows, sample.intervals.start, sample.intervals.stop)
+
+
+def _extremes(frame: ModelFrame, sample: Sample) -> Floats:
+    return extreme_rows(_integral(frame, sample).typical_matrix())
+
+
+def _scaled(frame: ModelFrame, scaling: Scaling, sample: Sample) -> Process:
+    return Process(
+        replace(frame, stored=sample), _integral(frame, sample).refined_for_any(scaling), scaling
+    )
