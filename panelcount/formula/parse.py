@@ -101,7 +101,7 @@ def _split_by(code: str, scope: Scope) -> tuple[str, str] | None:
     if "x" not in given or (by := ast.unparse(given.pop("by", ast.Constant(None)))) == "None":
         return None
     given.setdefault("order", ast.Constant(1))
-    if "adaptive" not in given:
+    if ast.unparse(given.get("adaptive", ast.Constant(False))) == "False":
         given.setdefault("df", ast.Constant(_VARYING_DF))
     call.args = [given.pop("x")]
     call.keywords = [ast.keyword(name, value) for name, value in given.items()]

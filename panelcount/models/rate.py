@@ -1,5 +1,6 @@
 """A formula as the log of a rate: its integral over intervals, and its value at moments."""
 
+import ast
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,14 +8,18 @@ import pandas as pd
 
 from panelcount.errors import ExtrapolationWarning, warn
 from panelcount.formula.design import Design, Rows
+from panelcount.formula.expression import Expression
 from panelcount.formula.scaling import Scaling
 from panelcount.formula.scope import BASES
+from panelcount.formula.terms import Term
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.means import LogLinear, Mean
-from panelcount.numerics.quadrature import ORDER, Cells, IntegratedRate
+from panelcount.numerics.quadrature import ORDER, Cells, IntegratedRate, LogRate
 
 _FIRST_CELLS = 8
+_SEARCH_POINTS = 10_000  # over follow-up, at which an unknown function of time is looked at
+_SMOOTH_CALLS = {"I", "offset", "np.log", "np.log1p", "np.sqrt", "np.sin", "np.cos", *BASES}
 
 
 @dataclass(frozen=True)
@@ -43,11 +48,15 @@ class Integral:
         pattern = np.zeros(rows.size, dtype=int)
         pattern[lasting] = _patterns(own.take(lasting))
         shapes = own.take(lasting[np.unique(pattern[lasting], return_index=True)[1]])
-        breaks = [np.linspace(start.min(), stop.max(), _FIRST_CELLS + 1)]
+        breaks = [_first_breaks(start[lasting], stop[lasting])]
         for expression in (design.factors[name].expression for name in design.time_factors):
             breaks += [expression.transform(slot).breaks() for slot in expression.slots_of(*BASES)]
         edges = np.unique(np.concatenate(breaks))
         cells = Cells.covering(pattern[lasting], start[lasting], stop[lasting], edges)
+        for name in design.time_factors:
+            if _may_hide_spells(design.factors[name].expression):
+                spacing = (stop.max() - start.min()) / _SEARCH_POINTS
+                cells = cells.refined(_outline(design, name, shapes), spacing)
         return cls(design, rows, start, stop, pattern, shapes, cells)
 
     def _at(self, pattern: Ints, times: Floats) -> tuple[Floats, Floats]:
@@ -117,6 +126,42 @@ class Integral:
         return IntegratedRate(
             timed, at_rows, offset, scaling.apply(at_nodes, timed), node_offset, rule
         )
+
+
+def _first_breaks(start: Floats, stop: Floats) -> Floats:
+    """Cut follow-up evenly, and further wherever a good share of the visits crowd together."""
+    even = np.linspace(start.min(), stop.max(), _FIRST_CELLS + 1)
+    visits = np.quantile(np.unique(stop), np.linspace(0, 1, _FIRST_CELLS + 1), method="lower")
+    return np.append(even, visits[1:][np.diff(visits) < (even[1] - even[0]) / 4])
+
+
+def _may_hide_spells(expression: Expression) -> bool:
+    """Tell whether code holds more than arithmetic and functions that are known to be regular."""
+    if expression.history:  # Rows are already cut where the history changes.
+        return False
+    return any(
+        isinstance(node, ast.Compare | ast.Mod | ast.FloorDiv)
+        or (isinstance(node, ast.Call) and ast.unparse(node.func) not in _SMOOTH_CALLS)
+        for node in ast.walk(ast.parse(expression.code, mode="eval"))
+    )
+
+
+def _outline(design: Design, name: str, shapes: Rows) -> LogRate:
+    """Give a log rate that is rough wherever a factor is, whatever the factor's units."""
+    factor = design.factors[name]
+    codes = None if factor.levels is None else np.arange(len(factor.levels), dtype=float)[:, None]
+    term = Term(name, [name], [[(name, codes)]], 0, factor.width)
+    alone = replace(design, factors={name: factor}, terms=[term], offsets=[])
+    reach: list[Floats] = []
+
+    def log_rate(pattern: Ints, times: Floats) -> Floats:
+        values = alone.time_matrix(replace(shapes, values={}).take(pattern), times)[0]
+        if not reach:
+            reach.append(np.abs(values).max(axis=0) + 1e-300)
+        shifts = 1.5 + np.sin(np.arange(values.shape[1])) / 2
+        return np.log1p(np.sum((values / reach[0] + shifts) ** 2, axis=1))
+
+    return log_rate
 
 
 def _patterns(rows: Rows) -> Ints:

@@ -17,6 +17,7 @@ from panelcount.numerics.frailty import Gamma, GammaMixture, Law, Lognormal
 from panelcount.numerics.gig import GeneralizedInverseGaussian
 
 _STEP = 3e-4
+_ROUNDING = 1e-14
 _LARGEST = 20.0
 _LOGIT = 12.0
 _GAMMA_ANGLE = -60.0
@@ -266,9 +267,10 @@ def differentiate(family: Family, params: Floats, observed: Floats, expected: Fl
     def value(step: Floats) -> Floats:
         return family.law(centre + step).log_mixing(observed, expected)
 
-    middle = value(np.zeros(size))
+    middle, inert = value(np.zeros(size)), np.zeros(size, dtype=bool)
     for i, step in enumerate(steps):
         above, below = value(step), value(-step)
+        inert[i] = (np.abs([above, below] - middle) <= _ROUNDING * (1 + np.abs(middle))).all()
         gradient[:, i] = (above - below) / (2 * _STEP)
         hessian[:, i, i] = (above - 2 * middle + below) / _STEP**2
         means = [family.law(centre + s).posterior(observed, expected)[0] for s in (step, -step)]
@@ -277,4 +279,7 @@ def differentiate(family: Family, params: Floats, observed: Floats, expected: Fl
         both = steps[i] + steps[j]
         diagonal = (value(both) - 2 * middle + value(-both)) / _STEP**2
         hessian[:, i, j] = hessian[:, j, i] = (diagonal - hessian[:, i, i] - hessian[:, j, j]) / 2
-    return Slopes(gradient + hessian @ (params - centre), hessian, cross)
+    gradient += hessian @ (params - centre)
+    # A parameter with no effect, such as the share of two equal components, must not chase rounding.
+    gradient[:, inert] = 0
+    return Slopes(gradient, hessian, cross)

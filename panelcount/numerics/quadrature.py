@@ -22,9 +22,10 @@ _NODES, _WEIGHTS = legendre.leggauss(ORDER)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))
 _HALF_NODES, _HALF_WEIGHTS = legendre.leggauss(ORDER // 2)
 # Interpolation is worst at the edges of a cell, which is also where a jump can hide from the nodes.
-_PROBES = np.array([-1 + 1e-9, 0, 1 - 1e-9])
-_AT_PROBES = legendre.legvander(_PROBES, ORDER - 1) @ _TO_LEGENDRE
+_EDGE = 1 - 1e-9
 _TOLERANCE = 1e-7
+_NEGLIGIBLE = 1e-9  # below this share of a pattern's largest cell, the tolerance is absolute
+_MOST_PROBES = 2_000_000  # in one round of a close search
 _NARROWEST = 1e-10  # relative to the time; a cell around a jump is halved until it is this narrow
 # Cells in log time, which take a rate that is infinite at 0 down to 1e-111 of the first cell.
 _LADDER = np.exp(-np.append(2.0 ** np.arange(8, -1, -1), 0)) / 2
@@ -80,20 +81,27 @@ class Cells:
         times = np.exp(times, out=times, where=logged)
         return times, half * np.where(logged, times, 1.0)
 
-    def refined(self, log_rate: LogRate) -> "Cells":
-        """Halve cells until the rate is interpolated well in all; the same object if it is."""
+    def refined(self, log_rate: LogRate, spacing: float = np.inf) -> "Cells":
+        """Halve cells until the rate is interpolated well in all; the same object if it is.
+
+        Each cell is probed at its middle and edges. A short spell can lie between these and the
+        nodes, and is found by probes that are at most `spacing` apart, as far as their number allows.
+        """
         done: list[Cells] = []
         todo, scale = self, None
         while True:
-            times, stretch = todo.points(np.append(_NODES, _PROBES))
+            count = min(np.max(todo.high - todo.low) / spacing, _MOST_PROBES / len(todo))
+            probes = np.linspace(-_EDGE, _EDGE, 3 + int(count))
+            at_probes = legendre.legvander(probes, ORDER - 1) @ _TO_LEGENDRE
+            times, stretch = todo.points(np.append(_NODES, probes))
             logs = log_rate(np.repeat(todo.pattern, times.shape[1]), times.ravel())
             logs = logs.reshape(times.shape) + np.log(np.maximum(stretch, 1e-300))
-            if scale is None:  # Errors far below a pattern's largest cell cannot matter.
+            if scale is None:
                 scale = np.full(self.pattern[-1] + 1, -np.inf)
                 np.maximum.at(scale, self.pattern, logs.max(axis=1))
             values = np.exp(np.minimum(logs - scale[todo.pattern, None], 500))
-            error = np.abs(values[:, :ORDER] @ _AT_PROBES.T - values[:, ORDER:]).max(axis=1)
-            rough = error > _TOLERANCE * np.maximum(values.min(axis=1), 1e-5)
+            error = np.abs(values[:, :ORDER] @ at_probes.T - values[:, ORDER:]).max(axis=1)
+            rough = error > _TOLERANCE * np.maximum(values.min(axis=1), _NEGLIGIBLE)
             rough &= todo.high - todo.low > _NARROWEST * todo.high
             if not done and not rough.any():
                 return self
@@ -209,9 +217,10 @@ class IntegratedRate:
     rule: Rule
 
     def _factors(self, params: Floats) -> tuple[Floats, Floats]:
-        by_row = np.exp(self.at_rows @ params[~self.timed] + self.row_offset)
-        by_node = np.exp(self.at_nodes @ params[self.timed] + self.node_offset)
-        return by_row[:, None], by_node[:, None]
+        by_row = self.at_rows @ params[~self.timed] + self.row_offset
+        by_node = self.at_nodes @ params[self.timed] + self.node_offset
+        top = by_node.max()  # Under a steep rate either factor alone could overflow.
+        return np.exp(by_row + top)[:, None], np.exp(by_node - top)[:, None]
 
     def values(self, params: Floats) -> Floats:
         """Give the expected counts."""

@@ -20,8 +20,10 @@ from panelcount.numerics.solver import Control, maximize
 # top the smooth keeps about 1e-5 degrees of freedom, and the penalty is taken as infinite.
 _LOWEST, _START, _HIGHEST = np.log([1e-10, 1e-3, 1e5])
 _SCAN = np.linspace(_LOWEST + 5, _HIGHEST, 12)
-# An adaptive log penalty is piecewise linear, with a random walk of this variance over its corners.
-_CORNERS, _WALK_VARIANCE = 8, 6.0
+# An adaptive log penalty is piecewise linear. The steps between its corners, with sum of squares Q,
+# cost log(1 + Q). A normal prior either chases noise on a gentle rate or blunts a sharp peak; this
+# holds small steps back firmly, and lets through large ones that the data ask for.
+_CORNERS = 8
 
 
 @dataclass(frozen=True)
@@ -61,13 +63,16 @@ def _scale(smooth: Smooth, curvature: Floats) -> float:
 
 @dataclass(frozen=True)
 class _Restricted:
-    """The restricted likelihood of penalised coefficients, once all others are integrated out."""
+    """The restricted likelihood of penalised coefficients, once all others are integrated out.
+
+    `walks` holds, for each smooth, the quadratic form for its squared steps in the log penalty.
+    """
 
     curvature: Floats
     pull: Floats
     shape: Floats
     log_units: Floats
-    prior: Floats
+    walks: Floats
 
     def _parts(self, params: Floats) -> tuple[Floats, Floats]:
         """Scale the coefficients so that each has a penalty of 1."""
@@ -81,7 +86,8 @@ class _Restricted:
         except np.linalg.LinAlgError:
             return -np.inf
         fit = np.sum(linalg.solve_triangular(root, pull, lower=True, check_finite=False) ** 2)
-        return float((fit - params @ self.prior @ params) / 2 - np.log(np.diag(root)).sum())
+        cost = np.log1p(self.walks @ params @ params).sum()
+        return float(fit / 2 - cost - np.log(np.diag(root)).sum())
 
     def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
         matrix, pull = self._parts(params)
@@ -89,8 +95,11 @@ class _Restricted:
         mean = inverse @ pull
         square = mean**2 + np.diag(inverse)
         curvature = np.diag(square / 2) - inverse * (np.outer(mean, mean) + inverse / 2)
-        gradient = (1 - square) / 2 @ self.shape - self.prior @ params
-        return gradient, self.shape.T @ curvature @ self.shape + self.prior
+        slopes = self.walks @ params
+        precision = 2 / (1 + slopes @ params)
+        prior = np.tensordot(precision, self.walks, 1) - slopes.T * precision**2 @ slopes
+        gradient = (1 - square) / 2 @ self.shape - precision @ slopes
+        return gradient, self.shape.T @ curvature @ self.shape + prior
 
 
 def update_penalty(
@@ -123,14 +132,14 @@ def update_penalty(
 
     shapes = [smooth.shape for smooth in estimated]
     owner = np.repeat(np.arange(len(shapes)), [shape.shape[1] for shape in shapes])
-    walk = np.diff(np.eye(len(owner)), axis=0)[np.diff(owner) == 0]
+    steps = [np.diff(np.eye(len(owner))[owner == number], axis=0) for number in range(len(shapes))]
     scale = np.concatenate([np.log(s.units) + _scale(s, curvature) for s in estimated])
     objective = _Restricted(
         (vectors * values) @ vectors.T,
         known @ (known.T @ (pull[columns] - through @ pull[others])),
         linalg.block_diag(*shapes),
         scale,
-        walk.T @ walk / _WALK_VARIANCE,
+        np.array([step.T @ step for step in steps]),
     )
     current = np.clip(np.log(penalty[columns]) - scale, _LOWEST, _HIGHEST)
     start = np.clip(np.linalg.lstsq(objective.shape, current)[0], _LOWEST, _HIGHEST)
