@@ -49,6 +49,9 @@ def smooth_curves(design: Design) -> list[SmoothCurve]:
         table = term.first + np.argsort(along, kind="stable").reshape(spline.df, -1).T
         for columns in table:
             level = design.names[columns[0]].replace(f"{own[0]}[0]", "").strip(":")
-            name = term.name if len(table) == 1 else f"{term.name} {level}"
+            if len(term.factors) == 2:  # The term's name already says whose level this is.
+                level = level.removeprefix(next(f for f in term.factors if f != own[0]))
+            label = level if level.startswith("[") else f" {level}"
+            name = term.name if len(table) == 1 else term.name + label
             curves.append(SmoothCurve(name, term, spline, columns))
     return curves

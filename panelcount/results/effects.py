@@ -1,19 +1,18 @@
 """Single terms as curves on the log scale: their values, tests and plots."""
 
-from dataclasses import replace
+import ast
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from panelcount.errors import DataError, suggestion
+from panelcount.errors import suggestion
 from panelcount.formula.design import Design
-from panelcount.formula.expression import columns_of
+from panelcount.formula.expression import Expression, columns_of
 from panelcount.formula.scope import BASES
 from panelcount.formula.smooths import SmoothCurve, smooth_curves
 from panelcount.formula.terms import Term
-from panelcount.numerics.arrays import Floats
 from panelcount.results import style
 from panelcount.results.fit import Fit
 from panelcount.results.prediction import band, checked_times
@@ -39,8 +38,13 @@ def find_term(design: Design, name: str) -> Term:
     """Find a curve by its name, however it is spaced, or by the factor whose effect it varies."""
     terms = curve_terms(design)
     known = {key.replace(" ", ""): term for key, term in terms.items()}
-    known |= {by.replace(" ", ""): terms[smooth] for smooth, by in design.varying.items()}
-    if (key := str(name).replace(" ", "")) not in known:
+    key = str(name).replace(" ", "")
+    varied = [s for s, by in design.varying.items() if by.replace(" ", "") == key and s in terms]
+    if len(varied) > 1:
+        raise ValueError(f"The effect of {name} varies in more than one term. Choose from {varied}.")
+    if varied:
+        return terms[varied[0]]
+    if key not in known:
         raise ValueError(
             f"{name!r} is not one of the curves {list(terms)}.{suggestion(name, terms)}"
         )
@@ -52,17 +56,16 @@ def effect(fit: Fit, name: str, at: Any, alpha: float, simultaneous: bool) -> pd
     design = fit.layout
     term = find_term(design, name)
     axis = str(_axis(design, term))
-    factor = design.factors[axis]
-    (variable,) = columns_of([factor.expression])
-    grid = _grid(fit, axis, at)
-    values = {axis: factor.evaluate({variable: pd.Series(grid)}, pd.Index(grid))}
+    grid, along = _along(fit, axis, at)
+    values = {axis: along}
     by = next((other for other in term.factors if other != axis), None)
     main = [t for t in design.terms if t.factors == [by] and t.owner in (term.owner, None)]
     settings: dict[Any, dict[str, np.ndarray]] = {None: {}}
     if by is not None and (levels := design.factors[by].levels) is not None:
         settings = {level: {by: np.full(len(grid), code)} for code, level in enumerate(levels)}
     elif by is not None:
-        settings = {None: {by: np.ones((len(grid), design.factors[by].width))}}
+        units = np.eye(design.factors[by].width)
+        settings = {k: {by: np.tile(unit, (len(grid), 1))} for k, unit in enumerate(units)}
     frames = {}
     for level, setting in settings.items():
         gradients = np.zeros((len(grid), len(fit.params)))
@@ -70,12 +73,23 @@ def effect(fit: Fit, name: str, at: Any, alpha: float, simultaneous: bool) -> pd
             gradients[:, part.columns] = part.build(values | setting, len(grid))
         if gradients.any() or len(settings) == 1:  # The reference level's effect is zero.
             columns = band(fit, gradients @ fit.params, gradients, "log", alpha, simultaneous)
-            frames[level] = pd.DataFrame(columns, index=pd.Index(grid, name=variable))
+            frames[level] = pd.DataFrame(columns, index=grid)
     return next(iter(frames.values())) if len(frames) == 1 else pd.concat(frames, names=[by])
 
 
-def _grid(fit: Fit, axis: str, at: Any) -> Floats:
+def _argument(spline: Expression) -> str:
+    """Give the code of what a spline is a function of."""
+    call = ast.parse(spline.code, mode="eval").body
+    assert isinstance(call, ast.Call)
+    given = call.args[0] if call.args else next(k.value for k in call.keywords if k.arg == "x")
+    return ast.unparse(given)
+
+
+def _along(fit: Fit, axis: str, at: Any) -> tuple[pd.Index, np.ndarray]:
+    """Give the places at which to show a curve, and its factor's values there."""
     design = fit.design
+    factor = design.factors[axis]
+    (variable,) = columns_of([factor.expression])
     if axis in design.time_factors:
         zero, last = fit.curve.limits(design.reference)
         grid = (
@@ -84,13 +98,14 @@ def _grid(fit: Fit, axis: str, at: Any) -> Floats:
             else checked_times(at, "times")
         )
         fit.curve.warn_outside(design.reference.take(np.zeros(len(grid), dtype=int)), grid)
-        return grid
-    if at is not None:
-        return np.atleast_1d(np.asarray(at, dtype=float))
-    expression = design.factors[axis].expression
-    if replace(expression, source=expression.source.partition("(")[2][:-1]).is_column:
-        return np.asarray(expression.transform().grid(_GRID))
-    raise DataError(f"{axis} is a spline in a transformed column. Say at which values to give it.")
+    elif at is None:  # Only the range of the spline's own argument is known, as of log(x).
+        spline = factor.expression.transform()
+        grid = spline.grid(_GRID)
+        return pd.Index(grid, name=_argument(factor.expression)), spline.transform(grid)
+    else:
+        grid = np.atleast_1d(np.asarray(at, dtype=float))
+    index = pd.Index(grid, name=variable)
+    return index, factor.evaluate({variable: pd.Series(grid)}, index)
 
 
 def smooth_test(fit: Fit, curve: SmoothCurve) -> tuple[float, float, int, float]:
@@ -116,17 +131,25 @@ def smooth_test(fit: Fit, curve: SmoothCurve) -> tuple[float, float, int, float]
     return edf, float(statistic), rank, float(stats.chi2.sf(statistic, rank))
 
 
+def _penalized_curves(design: Design, name: str | None) -> list[SmoothCurve]:
+    curves = smooth_curves(design)
+    names = [curve.term.name for curve in curves]
+    if name is None:
+        name = next(iter(names), None)
+    elif name not in names:
+        name = find_term(design, name).name
+    if name not in names:
+        raise ValueError("Only ps() terms have a penalty.")
+    return [curve for curve in curves if curve.term.name == name]
+
+
 def log_penalty(fit: Fit, name: str | None) -> pd.DataFrame:
     """Give the log of the penalty along each curve of a penalised term, by default the first."""
-    curves = smooth_curves(fit.layout)
-    term = next((c.term for c in curves), None) if name is None else find_term(fit.layout, name)
-    if not (
-        curves := [curve for curve in curves if curve.term.name == getattr(term, "name", None)]
-    ):
-        raise ValueError("Only ps() terms have a penalty.")
+    curves = _penalized_curves(fit.layout, name)
     assert fit.estimate.penalty is not None
-    axis = fit.layout.factors[str(_axis(fit.layout, curves[0].term))]
-    index = pd.Index(curves[0].spline.positions(), name=columns_of([axis.expression])[0])
+    factors = (fit.layout.factors[factor].expression for factor in curves[0].term.factors)
+    axis = _argument(next(expression for expression in factors if expression.calls("ps")))
+    index = pd.Index(curves[0].spline.positions(), name=axis)
     with np.errstate(divide="ignore"):
         return pd.DataFrame(
             {c.name: np.log(fit.estimate.penalty[c.penalized]) for c in curves}, index
@@ -144,7 +167,8 @@ def draw_effect(fit: Fit, name: str, ax: Any, alpha: float, simultaneous: bool) 
         for position, (label, part) in enumerate(parts.items())
     ]
     ax.axhline(0, color="0.3", lw=0.8, zorder=1)
-    style.legend(ax, handles * several + [style.band_key(alpha, simultaneous)])
+    key = [style.band_key(alpha, simultaneous)] * (fit.covariance.kind != "none")
+    style.legend(ax, handles * several + key, table.index.names[0] if several else None)
     style.finish(
         ax, table.index.names[-1], "Effect on the log scale", find_term(fit.layout, name).name
     )
@@ -161,4 +185,8 @@ def draw_penalty(fit: Fit, name: str | None, ax: Any) -> Any:
         handles += ax.plot(table.index, values, color=style.colour(position), lw=2, label=label)
     style.legend(ax, handles)
     style.finish(ax, table.index.name, "Log penalty (higher is smoother)")
+    ax.set_xlim(_penalized_curves(fit.layout, name)[0].spline.bounds)
+    # A tight axis would make much of changes in the penalty that hardly move the curve.
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, (low + high) / 2 - 2), max(high, (low + high) / 2 + 2))
     return ax.figure

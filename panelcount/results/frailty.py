@@ -9,7 +9,7 @@ from panelcount.arguments import check_fraction
 from panelcount.inference.intervals import pointwise_multiplier
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.families import Family
-from panelcount.numerics.frailty import Law
+from panelcount.numerics.frailty import GammaMixture, Law
 from panelcount.results import style
 from panelcount.results.fit import Fit
 
@@ -55,6 +55,8 @@ def density(law: Law, at: Any) -> pd.Series:
     reach = 4 * np.sqrt(min(law.variance, 4))
     grid: Floats = np.linspace(max(1 - reach, 0), 1 + reach, 301)[1:]
     grid = grid if at is None else np.atleast_1d(np.asarray(at, dtype=float))
+    if grid.ndim != 1 or not np.isfinite(grid).all():
+        raise ValueError("z must be a list of finite numbers.")
     return pd.Series(distribution.pdf(grid), pd.Index(grid, name="frailty"), name="density")
 
 
@@ -62,12 +64,15 @@ def draw_density(law: Law, frailties: pd.Series | None, ax: Any) -> Any:
     """Draw the density over a histogram of the subjects' posterior means, if those are at hand."""
     curve, ax = density(law, None), style.axes(ax)
     handles = ax.plot(curve.index, curve, color=style.colour(0), lw=2, label="fitted density")
+    if isinstance(law, GammaMixture) and (point := law.shares[law.variances == 0].sum()):
+        label = f"and a share of {point:.2f} at exactly 1"
+        handles.append(ax.axvline(1, color=style.colour(0), ls="--", lw=1.2, label=label))
     if frailties is not None:
-        edges = np.linspace(
-            curve.index[0], curve.index[-1], int(np.clip(2 * len(frailties) ** 0.5, 8, 40))
-        )
+        # The bins start a step before the grid, so that they hold frailties near zero.
+        bins = int(np.clip(2 * len(frailties) ** 0.5, 10, 40))
+        edges = np.linspace(2 * curve.index[0] - curve.index[1], curve.index[-1], bins + 1)
         weights = np.full(len(frailties), 1 / (len(frailties) * np.diff(edges)[0]))
-        handles.append(ax.hist(frailties, edges, weights=weights, color="0.85")[2][0])
+        handles.append(ax.hist(frailties, edges, weights=weights, color="0.85", ec="white")[2][0])
         handles[-1].set_label("subjects' posterior means")
     style.legend(ax, handles)
     style.finish(ax, "Frailty", "Density")
