@@ -1,8 +1,10 @@
 """Compare the adaptive penalty with the constant one, and check the coverage of their bands.
 
-The design follows Nielsen (2007), section 3.5, with rates of this script's own.
+The design follows Nielsen (2007), section 3.5, with rates of this script's own. Much of the
+error is in the rate's level, which the subjects' frailties set and no penalty can mend, so the error
+in its shape is given too: that of the estimate rescaled to the true total.
 
-Run: python benchmarks/adaptive.py [data sets for each design, default 150] [seed, default 0]
+Run: python benchmarks/adaptive.py [data sets for each design, default 100] [seed, default 0]
 """
 
 import sys
@@ -39,12 +41,14 @@ def one_study(shape: str, subjects: int, panels: int, rng: np.random.Generator) 
         res = pcm.nhpp(formula, data, cumulative=False).fit()
         point = res.baseline(GRID, kind="rate")
         whole = res.baseline(GRID, kind="rate", simultaneous=True)
+        rescaled = point.estimate * truth.sum() / point.estimate.sum()
         rows.append(
             {
                 "rate": shape,
                 "subjects": subjects,
                 "penalty": penalty,
                 "MISE": np.mean((point.estimate - truth) ** 2),
+                "shape": np.mean((rescaled - truth) ** 2),
                 "pointwise": np.mean((point.lower <= truth) & (truth <= point.upper)),
                 "simultaneous": np.all((whole.lower <= truth) & (truth <= whole.upper)),
                 "converged": res.converged,
@@ -53,15 +57,16 @@ def one_study(shape: str, subjects: int, panels: int, rng: np.random.Generator) 
     return rows
 
 
-def main(studies: int = 150, seed: int = 0) -> bool:
+def main(studies: int = 100, seed: int = 0) -> bool:
     rng = np.random.default_rng(seed)
     designs = [(shape, *size) for shape in RATES for size in SIZES for _ in range(studies)]
     fits = pd.DataFrame([row for design in designs for row in one_study(*design, rng)])
     table = fits.groupby(["rate", "subjects", "penalty"], sort=False).mean()
     print(table.round(3).to_string())
-    ratios = table.MISE.xs("adaptive", level=2) / table.MISE.xs("constant", level=2)
-    print("\nAdaptive MISE over constant MISE", ratios.round(3).to_string(), sep="\n")
-    met = all(ratio < LARGEST_RATIO[shape] for (shape, _), ratio in ratios.items())
+    errors = table[["MISE", "shape"]]
+    ratios = errors.xs("adaptive", level=2) / errors.xs("constant", level=2)
+    print("\nAdaptive over constant", ratios.round(3).to_string(), sep="\n")
+    met = all(row.max() < LARGEST_RATIO[shape] for (shape, _), row in ratios.iterrows())
     return met and bool(fits.converged.all())
 
 

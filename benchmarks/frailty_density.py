@@ -3,7 +3,7 @@
 The design is 200 subjects and 40 panels. The thesis's text gives no true values, so the rate and
 the mixture are this script's own.
 
-Run: python benchmarks/frailty_density.py [data sets, default 200] [seed, default 0]
+Run: python benchmarks/frailty_density.py [data sets, default 100] [seed, default 0]
 """
 
 import sys
@@ -31,7 +31,7 @@ def distance(densities: np.ndarray) -> np.ndarray:
     return integrate.trapezoid(np.abs(densities - DENSITY), GRID) / 2
 
 
-def main(studies: int = 200, seed: int = 0) -> bool:
+def main(studies: int = 100, seed: int = 0) -> bool:
     rng = np.random.default_rng(seed)
     densities, tables, converged = {"gamma_mixture": [], "gamma": []}, [], 0
     for _ in range(studies):

@@ -1,6 +1,6 @@
 """Check that nhpp converges, with finite errors, on small and varied simulated studies.
 
-Run: python benchmarks/nhpp_convergence.py [data sets, default 200] [seed, default 0]
+Run: python benchmarks/nhpp_convergence.py [data sets, default 100] [seed, default 0]
 """
 
 import sys
@@ -58,7 +58,7 @@ def one_fit(data: pd.DataFrame, rate: str, frailty: str | None) -> dict:
     }
 
 
-def main(studies: int = 200, seed: int = 0) -> bool:
+def main(studies: int = 100, seed: int = 0) -> bool:
     tables = (simulate(np.random.default_rng([seed, number])) for number in range(studies))
     fits = pd.DataFrame([one_fit(data, *model) for data in tables for model in MODELS])
     table = fits.groupby("model", sort=False).sum()

@@ -121,14 +121,15 @@ def update_penalty(
     gradient, curvature = derivatives
     columns = np.concatenate([smooth.columns for smooth in estimated])
     others = np.setdiff1d(np.flatnonzero(free & np.isfinite(penalty)), columns)
-    pull = gradient + curvature[:, np.append(columns, others)] @ params[np.append(columns, others)]
     inverse, _ = invert(curvature[np.ix_(others, others)] + np.diag(penalty[others]))
     through = curvature[np.ix_(columns, others)] @ inverse
     reduced = curvature[np.ix_(columns, columns)] - through @ curvature[np.ix_(others, columns)]
+    slope = gradient[columns] - through @ (gradient[others] - penalty[others] * params[others])
+    # Without its penalty the curvature can be indefinite, even at the optimum. Absolute eigenvalues
+    # and the true slope keep the update continuous as one changes sign, or the rounds could cycle.
     values, vectors = np.linalg.eigh(reduced)
-    # Far from the optimum the curvature can be indefinite. What it does not inform has no pull.
-    values = np.where(values > 1e-13 * np.abs(values).max(), values, 0.0)
-    known = vectors[:, values > 0]
+    known = np.abs(values) > 1e-13 * np.abs(values).max()
+    values, vectors = np.abs(values[known]), vectors[:, known]
 
     shapes = [smooth.shape for smooth in estimated]
     owner = np.repeat(np.arange(len(shapes)), [shape.shape[1] for shape in shapes])
@@ -136,7 +137,7 @@ def update_penalty(
     scale = np.concatenate([np.log(s.units) + _scale(s, curvature) for s in estimated])
     objective = _Restricted(
         (vectors * values) @ vectors.T,
-        known @ (known.T @ (pull[columns] - through @ pull[others])),
+        vectors @ (slope @ vectors + values * (params[columns] @ vectors)),
         linalg.block_diag(*shapes),
         scale,
         np.array([step.T @ step for step in steps]),
