@@ -19,6 +19,8 @@ from panelcount.numerics.solver import Control, maximize
 # The range of a log penalty, relative to the largest information on one of its coefficients. At the
 # top the smooth keeps about 1e-5 degrees of freedom, and the penalty is taken as infinite.
 _LOWEST, _START, _HIGHEST = np.log([1e-10, 1e-3, 1e5])
+# Where the rate is zero for a while, a curve with still less penalty than this would dive for ever.
+_LEAST_PENALTY = 1e-3
 _SCAN = np.linspace(_LOWEST + 5, _HIGHEST, 12)
 # An adaptive log penalty is piecewise linear. The steps between its corners, with sum of squares Q,
 # cost log(1 + Q). A normal prior either chases noise on a gentle rate or blunts a sharp peak; this
@@ -142,13 +144,13 @@ def update_penalty(
         scale,
         np.array([step.T @ step for step in steps]),
     )
+    floors = [np.log(_LEAST_PENALTY / s.units.min()) - _scale(s, curvature) for s in estimated]
+    lower, upper = np.clip(floors, _LOWEST, _HIGHEST)[owner], np.full(len(owner), _HIGHEST)
     current = np.clip(np.log(penalty[columns]) - scale, _LOWEST, _HIGHEST)
-    start = np.clip(np.linalg.lstsq(objective.shape, current)[0], _LOWEST, _HIGHEST)
+    start = np.clip(np.linalg.lstsq(objective.shape, current)[0], lower, upper)
     for number in range(len(estimated)) if scan else []:
-        start = max(
-            [start, *(np.where(owner == number, v, start) for v in _SCAN)], key=objective.value
-        )
-    lower, upper = np.full(len(start), _LOWEST), np.full(len(start), _HIGHEST)
+        tried = (np.where(owner == number, np.maximum(v, lower), start) for v in _SCAN)
+        start = max([start, *tried], key=objective.value)
     best = maximize(objective, start, lower, upper, Control(50, 1e-12)).params
 
     penalty = penalty.copy()

@@ -41,7 +41,9 @@ def find_term(design: Design, name: str) -> Term:
     key = str(name).replace(" ", "")
     varied = [s for s, by in design.varying.items() if by.replace(" ", "") == key and s in terms]
     if len(varied) > 1:
-        raise ValueError(f"The effect of {name} varies in more than one term. Choose from {varied}.")
+        raise ValueError(
+            f"The effect of {name} varies in more than one term. Choose from {varied}."
+        )
     if varied:
         return terms[varied[0]]
     if key not in known:

@@ -111,7 +111,9 @@ def test_a_rate_that_dies_early_in_a_long_interval():
     data = pcm.simulate.panel(10, lambda t: -90 * np.expm1(-t), [0.5, 1, 2, 5000], seed=1)
     res, start = fit("t", data), data.groupby("id").t.shift(fill_value=0.0)
     level, slope = res.params
-    assert_means(res, data, np.exp(level) * (np.exp(slope * data.t) - np.exp(slope * start)) / slope)
+    assert_means(
+        res, data, np.exp(level) * (np.exp(slope * data.t) - np.exp(slope * start)) / slope
+    )
 
 
 @pytest.mark.parametrize("periods", [16, 200])

@@ -99,7 +99,9 @@ def varying(effects, n_subjects=90):
     visits, rng = np.arange(1, 21) / 2, np.random.default_rng(0)
     arms = {"arm": np.resize([*effects], n_subjects)}
     data = pcm.simulate.panel(n_subjects, lambda t: t, visits, covariates=arms, seed=0)
-    ratio = np.select([data.arm == a for a in effects], [f(data.t - 0.25) for f in effects.values()])
+    ratio = np.select(
+        [data.arm == a for a in effects], [f(data.t - 0.25) for f in effects.values()]
+    )
     return data.assign(N=rng.poisson(10 * np.exp(ratio)), x=2.0 * (data.arm == "b"))
 
 
@@ -163,3 +165,17 @@ def test_a_smooth_covariate_is_a_penalised_poisson_regression(wave):
     assert res.llf == pytest.approx(stats.poisson.logpmf(data.N, np.exp(matrix @ found)).sum())
     curve = res.effect(f"ps(x, df={DF})", data.x).estimate
     assert_allclose(curve + res.params["Intercept"], matrix @ found, atol=1e-6)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_a_rate_that_stops_dead(adaptive):
+    data = pcm.simulate.panel(
+        60,
+        lambda t: 300 * np.minimum(2 * t, 1),
+        lambda rng, n: (np.arange(1, 4) - 0.9 * rng.random((n, 3))) / 3,
+        seed=0,
+    )
+    mean = fit(f"ps(t, adaptive={adaptive})", data).baseline([0.25, 0.6, 0.9])
+    # The 18,000 events fix the mean to about 1%.
+    assert_allclose(mean.estimate, [150, 300, 300], rtol=0.04)
+    assert np.isfinite(mean.se).all()

@@ -51,7 +51,9 @@ def test_mixing_integral_and_posterior(name):
     with np.errstate(all="ignore"):
         prior = density(z) + np.log(z * np.cosh(steps) * width)
     observed, expected = TOTALS.T
-    joint = np.nan_to_num(prior, nan=-np.inf) + np.outer(observed, np.log(z)) - np.outer(expected, z)
+    joint = (
+        np.nan_to_num(prior, nan=-np.inf) + np.outer(observed, np.log(z)) - np.outer(expected, z)
+    )
     masses = special.softmax(joint, axis=1)
     mean = masses @ z
     variance = np.sum(masses * (z - mean[:, None]) ** 2, axis=1)
