@@ -1,5 +1,7 @@
 """The integrated rate, against closed forms and scipy's adaptive quadrature."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,7 +38,7 @@ def assert_means(res, data, means):
 def quad(log_rate, data, breaks=()):
     def one(row):
         edges = np.unique(np.clip([row.start, *breaks, row.t], row.start, row.t))
-        pieces = zip(edges[:-1], edges[1:], strict=True)
+        pieces = pairwise(edges)
         rate = lambda t: np.exp(log_rate(t, row))  # noqa: E731
         return sum(integrate.quad(rate, *p, epsabs=0, epsrel=1e-9, limit=999)[0] for p in pieces)
 
