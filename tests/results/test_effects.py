@@ -43,7 +43,7 @@ def test_a_smooth_of_a_transformed_column(data):
     res = pcm.nhpp("N ~ ps(np.log(x), df=5)", data).fit()
     table = res.effect("ps(np.log(x), df=5)")
     assert table.index.name == res.log_penalty().index.name == "np.log(x)"
-    assert_allclose(res.effect("ps(np.log(x), df=5)", np.exp(table.index[1:-1])), table[1:-1])
+    assert_allclose(res.effect("ps(np.log(x), df=5)", np.exp(table.index[1:-1])), table.iloc[1:-1])
     assert res.plot().axes[1].get_xlabel() == "np.log(x)"
 
 
