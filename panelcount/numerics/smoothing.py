@@ -19,9 +19,13 @@ from panelcount.numerics.solver import Control, maximize
 # The range of a log penalty, relative to the largest information on one of its coefficients. At the
 # top the smooth keeps about 1e-5 degrees of freedom, and the penalty is taken as infinite.
 _LOWEST, _START, _HIGHEST = np.log([1e-10, 1e-3, 1e5])
+# Where the rate is zero for a while, a curve with still less penalty than this would dive for ever.
+_LEAST_PENALTY = 1e-3
 _SCAN = np.linspace(_LOWEST + 5, _HIGHEST, 12)
-# An adaptive log penalty is piecewise linear, with a random walk of this variance over its corners.
-_CORNERS, _WALK_VARIANCE = 8, 6.0
+# An adaptive log penalty is piecewise linear. The steps between its corners, with sum of squares Q,
+# cost log(1 + Q). A normal prior either chases noise on a gentle rate or blunts a sharp peak; this
+# holds small steps back firmly, and lets through large ones that the data ask for.
+_CORNERS = 8
 
 
 @dataclass(frozen=True)
@@ -61,13 +65,16 @@ def _scale(smooth: Smooth, curvature: Floats) -> float:
 
 @dataclass(frozen=True)
 class _Restricted:
-    """The restricted likelihood of penalised coefficients, once all others are integrated out."""
+    """The restricted likelihood of penalised coefficients, once all others are integrated out.
+
+    `walks` holds, for each smooth, the quadratic form for its squared steps in the log penalty.
+    """
 
     curvature: Floats
     pull: Floats
     shape: Floats
     log_units: Floats
-    prior: Floats
+    walks: Floats
 
     def _parts(self, params: Floats) -> tuple[Floats, Floats]:
         """Scale the coefficients so that each has a penalty of 1."""
@@ -81,7 +88,8 @@ class _Restricted:
         except np.linalg.LinAlgError:
             return -np.inf
         fit = np.sum(linalg.solve_triangular(root, pull, lower=True, check_finite=False) ** 2)
-        return float((fit - params @ self.prior @ params) / 2 - np.log(np.diag(root)).sum())
+        cost = np.log1p(self.walks @ params @ params).sum()
+        return float(fit / 2 - cost - np.log(np.diag(root)).sum())
 
     def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
         matrix, pull = self._parts(params)
@@ -89,8 +97,11 @@ class _Restricted:
         mean = inverse @ pull
         square = mean**2 + np.diag(inverse)
         curvature = np.diag(square / 2) - inverse * (np.outer(mean, mean) + inverse / 2)
-        gradient = (1 - square) / 2 @ self.shape - self.prior @ params
-        return gradient, self.shape.T @ curvature @ self.shape + self.prior
+        slopes = self.walks @ params
+        precision = 2 / (1 + slopes @ params)
+        prior = np.tensordot(precision, self.walks, 1) - slopes.T * precision**2 @ slopes
+        gradient = (1 - square) / 2 @ self.shape - precision @ slopes
+        return gradient, self.shape.T @ curvature @ self.shape + prior
 
 
 def update_penalty(
@@ -112,33 +123,34 @@ def update_penalty(
     gradient, curvature = derivatives
     columns = np.concatenate([smooth.columns for smooth in estimated])
     others = np.setdiff1d(np.flatnonzero(free & np.isfinite(penalty)), columns)
-    pull = gradient + curvature[:, np.append(columns, others)] @ params[np.append(columns, others)]
     inverse, _ = invert(curvature[np.ix_(others, others)] + np.diag(penalty[others]))
     through = curvature[np.ix_(columns, others)] @ inverse
     reduced = curvature[np.ix_(columns, columns)] - through @ curvature[np.ix_(others, columns)]
+    slope = gradient[columns] - through @ (gradient[others] - penalty[others] * params[others])
+    # Without its penalty the curvature can be indefinite, even at the optimum. Absolute eigenvalues
+    # and the true slope keep the update continuous as one changes sign, or the rounds could cycle.
     values, vectors = np.linalg.eigh(reduced)
-    # Far from the optimum the curvature can be indefinite. What it does not inform has no pull.
-    values = np.where(values > 1e-13 * np.abs(values).max(), values, 0.0)
-    known = vectors[:, values > 0]
+    known = np.abs(values) > 1e-13 * np.abs(values).max()
+    values, vectors = np.abs(values[known]), vectors[:, known]
 
     shapes = [smooth.shape for smooth in estimated]
     owner = np.repeat(np.arange(len(shapes)), [shape.shape[1] for shape in shapes])
-    walk = np.diff(np.eye(len(owner)), axis=0)[np.diff(owner) == 0]
+    steps = [np.diff(np.eye(len(owner))[owner == number], axis=0) for number in range(len(shapes))]
     scale = np.concatenate([np.log(s.units) + _scale(s, curvature) for s in estimated])
     objective = _Restricted(
         (vectors * values) @ vectors.T,
-        known @ (known.T @ (pull[columns] - through @ pull[others])),
+        vectors @ (slope @ vectors + values * (params[columns] @ vectors)),
         linalg.block_diag(*shapes),
         scale,
-        walk.T @ walk / _WALK_VARIANCE,
+        np.array([step.T @ step for step in steps]),
     )
+    floors = [np.log(_LEAST_PENALTY / s.units.min()) - _scale(s, curvature) for s in estimated]
+    lower, upper = np.clip(floors, _LOWEST, _HIGHEST)[owner], np.full(len(owner), _HIGHEST)
     current = np.clip(np.log(penalty[columns]) - scale, _LOWEST, _HIGHEST)
-    start = np.clip(np.linalg.lstsq(objective.shape, current)[0], _LOWEST, _HIGHEST)
+    start = np.clip(np.linalg.lstsq(objective.shape, current)[0], lower, upper)
     for number in range(len(estimated)) if scan else []:
-        start = max(
-            [start, *(np.where(owner == number, v, start) for v in _SCAN)], key=objective.value
-        )
-    lower, upper = np.full(len(start), _LOWEST), np.full(len(start), _HIGHEST)
+        tried = (np.where(owner == number, np.maximum(v, lower), start) for v in _SCAN)
+        start = max([start, *tried], key=objective.value)
     best = maximize(objective, start, lower, upper, Control(50, 1e-12)).params
 
     penalty = penalty.copy()
