@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import cached_property, reduce
 from typing import Any, Self, Unpack
 
 import numpy as np
 
 from panelcount.arguments import DataArguments, with_data_arguments
+from panelcount.errors import warn
 from panelcount.formula.frame import ModelFrame, build_frame
 from panelcount.models.frailties import FrailtySettings, estimator_under
 from panelcount.models.process import Process
 from panelcount.models.rate import RateCurve
 from panelcount.models.rate_model import RateModel, span_of
 from panelcount.models.sampled import sampling_arguments
+from panelcount.models.sharded import ShardedProcess
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.families import Family
@@ -20,6 +23,8 @@ from panelcount.numerics.frailty import Law
 from panelcount.numerics.solver import Control
 from panelcount.results.fit import Description
 from panelcount.results.nhpp import NHPPResults
+
+_RUNAWAY_VARIANCE = 100.0
 
 
 class NHPP(RateModel):
@@ -110,9 +115,16 @@ class NHPP(RateModel):
     def _on(cls, frame: ModelFrame, settings: FrailtySettings) -> Self:
         """Make a model of a frame, refusing a design that cannot be fitted."""
         settings.check_against(frame)
-        model = cls(frame, settings, span_of(frame))
+        model = cls(frame, settings, span_of(replace(frame, stored=frame.extent)))
         model._process.check_rank(within_subjects=settings.frailty == "fixed")
         return model
+
+    @cached_property
+    def _process(self) -> Process:
+        if not self._frame.is_sharded or self._frame.layout.observed == "sampled":
+            return super()._process
+        process: Process = replace(ShardedProcess.of(self._frame), steadied=self._steadied)
+        return reduce(lambda coarse, params: coarse.refined_for(params), self._accurate_at, process)
 
     @property
     def _family(self) -> Family:
@@ -154,7 +166,14 @@ class NHPP(RateModel):
 
     def _notes(self, estimate: Estimate) -> list[str]:
         notes = super()._notes(estimate)
-        if self._family.idle(estimate.params[len(self._frame.design.names) :]).any():
+        if self._estimator.n_nuisance > 1 and estimate.dispersion > _RUNAWAY_VARIANCE:
+            notes.append(
+                "The frailty's variance is all but infinite, so its mean of 1 rests on values that "
+                "no subject has, and the baseline is too high. Rate ratios stand. Use a simpler "
+                "frailty, or a mixture of classes if some subjects can have no events."
+            )
+            warn(notes[-1])
+        elif self._family.idle(estimate.params[len(self._frame.design.names) :]).any():
             notes.append("The frailty has collapsed into a simpler law, which would fit as well.")
         if self._settings.frailty == "fixed":
             notes.append("The intercept makes expected and observed events agree in all.")

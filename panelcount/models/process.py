@@ -189,7 +189,10 @@ class Process:
         terms = dependent_terms(
             design, (gram - between)[np.ix_(free, free)], basis[:, free], 1e-11 * gram.max()
         )
-        if names := [term.name for term in terms if term.factors]:
+        # A penalty would shrink a smooth of a subject's own covariate to zero without a word.
+        within = np.diag(gram - between) > 1e-11 * gram.max()
+        terms += [c.term for c in smooth_curves(design) if not within[c.columns].any()]
+        if names := list(dict.fromkeys(term.name for term in terms if term.factors)):
             raise DataError(
                 f"frailty='fixed' compares each subject only with itself, so it cannot estimate "
                 f"{first_few(names, 10)}, which do not change within subjects. Remove them, or "

@@ -13,6 +13,7 @@ from panelcount.numerics.information import Linearization, OuterProducts, Sum
 from panelcount.numerics.kernel import Weighted
 from panelcount.numerics.likelihood import CountEvaluation, CountLikelihood
 from panelcount.numerics.penalized import LikelihoodEstimator
+from panelcount.numerics.shards import PooledEvaluation
 from panelcount.numerics.solver import Control
 
 
@@ -39,7 +40,7 @@ class ProcessEstimator(LikelihoodEstimator):
         return super().idle(params) | np.pad(own, (len(params) - len(own), 0))
 
     def _leverages(
-        self, at: CountEvaluation, weights: Floats, penalty: Floats, free: Flags
+        self, at: CountEvaluation | PooledEvaluation, weights: Floats, penalty: Floats, free: Flags
     ) -> Floats:
         free = (free & ~self.nuisance)[~self.nuisance]
         slopes, penalty = at.total_slopes[:, free], penalty[~self.nuisance][free]
@@ -63,7 +64,7 @@ class ProcessEstimator(LikelihoodEstimator):
         """
         equations = super().linearize(estimate, weights)
         at, family = equations.information, self.kernel.family
-        assert isinstance(at, CountEvaluation)
+        assert isinstance(at, CountEvaluation | PooledEvaluation)
         if (
             self.kernel.event_times is not None
             or not isinstance(at.law, Gamma)
@@ -72,7 +73,7 @@ class ProcessEstimator(LikelihoodEstimator):
             return equations
         scores, own = equations.all_scores, None
         if isinstance(family, ByVariance):
-            own = -at.frailty.hessian[:, 0, 0]
+            own = at.variance_information
             if self.pseudo:
                 assert equations.penalty is not None
                 leverage = self._leverages(at, weights, equations.penalty, equations.free)
@@ -107,8 +108,8 @@ class ConditionalEstimator(ProcessEstimator):
         intercept = np.arange(len(start)) == 0
         held = intercept if held is None else held | intercept
         estimate = super().fit(start, control, weights, penalty, held)
-        means = self.kernel.mean.values(self.coordinates.working(estimate.params))
-        ratio = weights @ self.kernel.totals / (weights @ self.kernel.subjects.sum(means))
+        expected = self.kernel.expected_totals(self.coordinates.working(estimate.params))
+        ratio = weights @ self.kernel.totals / (weights @ expected)
         params = estimate.params + np.log(ratio) * intercept
         return replace(estimate, params=params, n_params=estimate.n_params - 1)
 
@@ -120,7 +121,7 @@ class ConditionalEstimator(ProcessEstimator):
         """
         equations = LikelihoodEstimator.linearize(self, estimate, weights)
         at, size = equations.information, len(equations.free)
-        assert isinstance(at, CountEvaluation)
+        assert isinstance(at, CountEvaluation | PooledEvaluation)
         scores = equations.all_scores.copy()
         scores[:, 0] = self.kernel.totals - at.expected
         unit = np.eye(size)[np.zeros(self.n_subjects, dtype=int)]

@@ -20,7 +20,7 @@ from panelcount.numerics.means import Expansion
 ORDER = 10
 _NODES, _WEIGHTS = legendre.leggauss(ORDER)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))
-_HALF_NODES, _HALF_WEIGHTS = legendre.leggauss(ORDER // 2)
+_INTEGRATED = legendre.legint(_TO_LEGENDRE, lbnd=-1)
 # Interpolation is worst at the edges of a cell, which is also where a jump can hide from the nodes.
 _EDGE = 1 - 1e-9
 _TOLERANCE = 1e-7
@@ -125,44 +125,42 @@ class Cells:
 
     def rule(self, pattern: Ints, start: Floats, stop: Floats) -> "Rule":
         """Give the weights that integrate over each interval."""
-        keys = self.pattern + 1j * self.high  # Complex numbers sort by one part, then the other.
-        last = np.searchsorted(keys, pattern + 1j * stop)
-        first = np.minimum(np.searchsorted(keys, pattern + 1j * start, side="right"), last)
-        between = np.maximum(last - first - 1, 0)
-        check_limit(
-            "quadrature nodes", between.sum() / 10, "The rate", "Simplify its terms in time."
-        )
-        inner = _ranges(first + 1, between)[1]
-        whole = sparse.csr_array(
-            (np.ones(len(inner)), inner, np.append(0, between.cumsum())), (len(stop), len(self))
-        )
-        head = self._part(first, start, stop)
-        tail = self._part(last, np.where(last > first, start, stop), stop)
-        columns = np.column_stack([first, last])[:, :, None] * ORDER + np.arange(ORDER)
-        ends = sparse.csr_array(
-            (
-                np.hstack([head, tail]).ravel(),
-                columns.ravel(),
-                2 * ORDER * np.arange(len(stop) + 1),
-            ),
-            (len(stop), ORDER * len(self)),
-        )
-        ends.eliminate_zeros()
-        return Rule(ends, whole, self.points()[1].ravel())
+        # An interval mostly starts where the one before it stops, and then shares that point.
+        fresh = (start != np.roll(stop, 1)) | (pattern != np.roll(pattern, 1))
+        size, times = len(stop), np.append(stop, start[fresh])
+        owner = np.append(pattern, pattern[fresh])
+        opening = np.where(fresh, size + np.cumsum(fresh) - 1, np.roll(np.arange(size), 1))
+        # Complex numbers sort by one part, then the other.
+        cell = np.searchsorted(self.pattern + 1j * self.low, owner + 1j * times, side="right") - 1
+        cell = np.maximum(cell, np.searchsorted(self.pattern, owner))
 
-    def _part(self, cell: Ints, start: Floats, stop: Floats) -> Floats:
-        """Integrate the interpolating polynomials over the part of an interval inside a cell."""
-        low, high, half = self.low[cell], self.high[cell], self._half_width[cell]
-        origin, start, stop = (
-            self._scaled(np.clip(times, low, high), cell) for times in (low, start, stop)
+        first, crossed = cell[opening], cell[:size] - cell[opening]
+        check_limit(
+            "quadrature nodes", crossed.sum() / 10, "The rate", "Simplify its terms in time."
         )
-        half = np.where(half > 0, half, 1.0)
-        radius = (stop - start) / 2 / half
-        centre = (start - origin) / half - 1 + radius
-        moments = np.zeros((len(cell), ORDER))
-        for node, weight in zip(_HALF_NODES, _HALF_WEIGHTS, strict=True):
-            moments += weight * legendre.legvander(centre + radius * node, ORDER - 1)
-        return radius[:, None] * (moments @ _TO_LEGENDRE)
+        ends = np.cumsum(crossed + 2)
+        columns, signs = _ranges(first, crossed + 2)[1], np.ones(ends[-1], dtype=np.float32)
+        columns[ends - 2], columns[ends - 1] = len(self) + np.arange(size), len(self) + opening
+        signs[ends - 1] = -1
+        signs[(ends - 2)[start == stop]] = signs[(ends - 1)[start == stop]] = 0
+        combine = _by_rows(signs, columns, ends, len(self) + len(times))
+        nodes = (cell[:, None] * ORDER + np.arange(ORDER)).ravel()
+        weights = self._from_low(cell, times).ravel()
+        partial = _by_rows(weights, nodes, ORDER * np.arange(1, len(times) + 1), ORDER * len(self))
+        return Rule(partial, combine, self.points()[1].ravel())
+
+    def _from_low(self, cell: Ints, times: Floats) -> Floats:
+        """Integrate the interpolating polynomials from the beginning of a cell to a time in it."""
+        low, high, half = self.low[cell], self.high[cell], self._half_width[cell]
+        gone = self._scaled(np.clip(times, low, high), cell) - self._scaled(low, cell)
+        place = gone / np.where(half > 0, half, 1.0) - 1
+        return np.asarray((legendre.legvander(place, ORDER) @ _INTEGRATED) * (gone > 0)[:, None])
+
+
+def _by_rows(values: np.ndarray, columns: Ints, ends: Ints, width: int) -> sparse.csr_array:
+    """Make a sparse matrix from its rows' entries, with the narrow indices that the limits allow."""
+    places = columns.astype(np.int32), np.append(0, ends).astype(np.int32)
+    return sparse.csr_array((values, *places), (len(ends), width))
 
 
 def _check_size(n_cells: int) -> None:
@@ -183,23 +181,26 @@ def _joined(parts: list[Cells]) -> Cells:
 
 @dataclass(frozen=True)
 class Rule:
-    """Intervals' weights on the nodes of the cells at their `ends`, and on `whole` cells between."""
+    """Integrals over intervals, as linear functions of the values at the nodes.
 
-    ends: sparse.csr_array
-    whole: sparse.csr_array
+    `partial` integrates from the beginning of a cell to each point at which an interval ends. An
+    interval is then some whole cells, plus one such piece and minus another, as `combine` says.
+    """
+
+    partial: sparse.csr_array
+    combine: sparse.csr_array
     stretch: Floats
 
     def integrate(self, values: Floats) -> Floats:
         """Integrate columns of values at the nodes over every interval."""
         values = values * self.stretch[:, None]
         by_cell = _WEIGHTS @ values.reshape(-1, ORDER, values.shape[1])
-        return np.asarray(self.ends @ values + self.whole @ by_cell)
+        return np.asarray(self.combine @ np.vstack([by_cell, self.partial @ values]))
 
     def spread(self, factors: Floats) -> Floats:
         """Give each node's weight in the sum of the intervals' integrals times their factors."""
-        return self.stretch * (
-            factors @ self.ends + np.outer(factors @ self.whole, _WEIGHTS).ravel()
-        )
+        by_cell, by_point = np.split(factors @ self.combine, [len(self.stretch) // ORDER])
+        return self.stretch * (by_point @ self.partial + np.outer(by_cell, _WEIGHTS).ravel())
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,8 @@ class CoefficientResults(LikelihoodModelResults):
         Jackknife rows are labelled by the subject left out, and bootstrap rows by number.
         """
         fit, values = self._fit, self._fit.covariance.replicates
-        index = fit.sample.intervals.ids if self.cov_type == "jackknife" else None
+        by_subject = self.cov_type == "jackknife" and fit.frame.partitions is None
+        index = fit.sample.intervals.ids if by_subject else None
         if values is None:
             return None
         table = pd.DataFrame(values[:, : len(fit.params)], index=index, columns=fit.layout.names)

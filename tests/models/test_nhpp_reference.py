@@ -45,6 +45,12 @@ def test_one_row_a_subject_is_the_negative_binomial(bladder):
     assert_allclose([res.llf, res.aic], [other.llf, other.aic], rtol=1e-10)
 
 
+def test_a_frailty_that_runs_off_is_reported(trial):
+    trial["N"] = (trial.N + 3) * (trial.id % 3 > 0)
+    with pytest.warns(pcm.DataWarning, match="all but infinite"):
+        pcm.nhpp("N ~ x", trial, frailty="gamma_mixture", cumulative=False).fit()
+
+
 def test_weibull_agrees_with_gee(trial):
     rate = pcm.nhpp("N ~ np.log(t) + arm + x", trial).fit()
     mean = pcm.gee("N ~ np.log(t) + arm + x", trial, dispersion="ml").fit()
@@ -91,7 +97,12 @@ def test_fixed_frailty_is_the_glm_with_subject_dummies(rows):
 
 
 @pytest.mark.parametrize(
-    ("formula", "named"), [("np.log(t) + x + dose", "x"), ("ps(t) + ps(t, by=arm)", "arm")]
+    ("formula", "named"),
+    [
+        ("np.log(t) + x + dose", "x"),
+        ("ps(t) + ps(t, by=arm)", "arm"),
+        ("t + ps(x, order=1)", r"ps\(x, order=1\)"),
+    ],
 )
 def test_fixed_frailty_names_a_subject_level_term(rows, formula, named):
     with pytest.raises(pcm.DataError, match=f"cannot estimate '?{named}'?,"):

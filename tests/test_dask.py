@@ -1,0 +1,137 @@
+"""Fits and resampling on a real cluster of worker processes, bound to loopback."""
+
+import pickle
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import panelcount as pcm
+from panelcount.formula.partitions import RemoteShards
+
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, silence_logs=50, **options
+        ) as cluster,
+        distributed.Client(cluster) as connected,
+    ):
+        yield connected
+
+
+def partitioned(data):
+    """Deal subjects out by arm, so that no partition has all the levels or the same times."""
+    parts = [rows.sample(frac=1, random_state=0) for _, rows in data.groupby("arm")]
+    return dd.concat(
+        [dd.from_pandas(part, npartitions=1, sort=False) for part in [*parts, data[:0]]]
+    )
+
+
+def assert_same(res, expected):
+    assert list(res.params.index) == list(expected.params.index)
+    assert_allclose(res.params, expected.params, atol=1e-8)
+    assert_allclose(res.bse, expected.bse, atol=1e-8)
+    assert_allclose([res.llf, res.dispersion], [expected.llf, expected.dispersion], atol=1e-8)
+    assert str(res.summary()).split("Converged")[0] == str(expected.summary()).split("Converged")[0]
+
+
+@pytest.mark.parametrize(
+    ("call", "formula", "settings"),
+    [
+        ("gee", "N ~ bs(t, df=5) + arm + center(x)", {}),
+        ("gee", "N ~ bs(t) + I(x > 1)", {"dispersion": "ml", "strata": "arm"}),
+        ("nhpp", "N ~ ps(t, df=8) + arm + x", {}),
+        ("nhpp", "N ~ bs(t, df=4) + carryover(2.2)", {"observed": "exact", "frailty": None}),
+    ],
+)
+def test_a_dask_dataframe_gives_the_fit_in_memory(client, trial, call, formula, settings):
+    res, expected = (
+        getattr(pcm, call)(formula, d, **settings).fit() for d in (partitioned(trial), trial)
+    )
+    assert_same(res, expected)
+    again = pickle.loads(pickle.dumps(res))
+    assert_allclose(again.predict(trial), expected.fittedvalues, atol=1e-7)
+    with pytest.raises(ValueError, match="Dask DataFrame"):
+        res.frailties()
+
+
+def test_resamples_of_a_dask_dataframe_are_those_in_memory(client, trial):
+    fits = [
+        pcm.gee("N ~ np.log(t) + x", d).fit("bootstrap", True, 3, 1)
+        for d in (partitioned(trial), trial)
+    ]
+    assert_allclose(fits[0].replicates, fits[1].replicates, atol=1e-8)
+
+
+def test_running_totals_and_missing_values_are_read_alike(client, trial):
+    trial["N"] = trial.groupby("id")["N"].cumsum()
+    trial.loc[7, "x"] = np.nan
+    fits = []
+    for data in (partitioned(trial), trial):
+        with pytest.warns(pcm.DataWarning, match="subject 2"):
+            fits.append(pcm.gee("N ~ np.log(t) + x", data).fit())
+    assert_same(*fits)
+
+
+def test_what_cannot_be_done_says_so(client, trial):
+    data = partitioned(trial)
+    refusals = [
+        (lambda: pcm.mixture("N ~ x", data, 2), "compute"),
+        (lambda: pcm.mcf("N ~ 1", data), "compute"),
+        (lambda: pcm.gee("N ~ steps(t)", data), "all rows in memory"),
+        (lambda: pcm.gee("N ~ bs(t) + I(x - x.mean())", data), "differ between partitions"),
+        (
+            lambda: pcm.gee("N ~ bs(t)", dd.from_pandas(trial, npartitions=3)),
+            "more than one partition",
+        ),
+        (lambda: pcm.gee("N ~ bs(t)", partitioned(trial.assign(t=trial["t"] + 2000))), "origin="),
+    ]
+    for attempt, message in refusals:
+        with pytest.raises(pcm.DataError, match=message):
+            attempt()
+
+
+def test_the_joblib_backend_gives_the_same_numbers(client, trial):
+    model, events = pcm.gee("N ~ np.log(t) + x", trial), pcm.datasets.load_lhd()
+
+    def run(jobs):
+        return [
+            model.fit("bootstrap", reps=6, seed=1, n_jobs=jobs).replicates,
+            model.fit("jackknife", n_jobs=jobs).replicates,
+            pcm.mixture("N ~ x", trial, 2, frailty=None)
+            .fit(n_starts=3, seed=1, n_jobs=jobs)
+            .params,
+            pcm.carryover_test("event ~ 1", events, 50, reps=9, seed=1, n_jobs=jobs).pvalue,
+            pcm.trend_test("event ~ 1", events, "laplace", reps=19, seed=1, n_jobs=jobs).pvalue,
+        ]
+
+    with joblib.parallel_config(backend="dask"), distributed.get_task_stream() as stream:
+        remote = run(2)
+    assert len(stream.data) >= 5
+    for there, here in zip(remote, run(None), strict=True):
+        assert_allclose(there, here, rtol=0, atol=1e-12)
+
+
+def test_a_worker_lost_during_the_fit(client, trial, monkeypatch):
+    model = pcm.gee("N ~ bs(t, df=5) + arm + x", partitioned(trial))
+    call, calls = RemoteShards._call, []
+
+    def losing_a_worker(self, functions):
+        calls.append(None)
+        if len(calls) == 8:
+            holder = client.who_has(distributed.futures_of(self.pieces[0]))
+            client.restart_workers([next(iter(holder.values()))[0]])
+        return call(self, functions)
+
+    monkeypatch.setattr(RemoteShards, "_call", losing_a_worker)
+    res = model.fit()
+    assert len(calls) > 8
+    assert_same(res, pcm.gee("N ~ bs(t, df=5) + arm + x", pd.DataFrame(trial)).fit())

@@ -1,0 +1,39 @@
+"""Large tables are fitted in shards, with the same results."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import panelcount as pcm
+
+MODELS = {
+    "zeger": ("gee", "N ~ bs(t, df=5) + arm + x", {}),
+    "breslow-strata": ("gee", "N ~ bs(t, df=4) + x", {"dispersion": "breslow", "strata": "arm"}),
+    "gee-pseudo": ("gee", "N ~ np.log(t) + arm + x", {"dispersion": "pseudo"}),
+    "smooth": ("nhpp", "N ~ ps(t, df=8) + ps(t, by=arm, df=5) + x", {}),
+    "nhpp-pseudo": ("nhpp", "N ~ np.log(t) + arm + x", {"dispersion": "pseudo"}),
+    "fixed": ("nhpp", "N ~ np.log(t) + t:x", {"frailty": "fixed"}),
+    "exact": ("nhpp", "N ~ t + carryover(2.2) + x", {"observed": "exact", "frailty": "lognormal"}),
+}
+
+
+@pytest.mark.parametrize(("call", "formula", "settings"), MODELS.values(), ids=MODELS)
+def test_shards_give_the_same_fit(trial, monkeypatch, call, formula, settings):
+    trial = trial.assign(start=trial.groupby("id")["t"].shift(fill_value=0)).drop([7, 30])
+    whole = getattr(pcm, call)(formula, trial, **settings).fit()
+    others = [{"cov_type": "naive"}, {"cov_type": "jackknife", "one_step": True}]
+    others.append({"cov_type": "bootstrap", "reps": 3, "seed": 0})
+    expected = [whole.get_robustcov_results(**options).bse for options in others]
+    checks = whole.test_overdispersion("lr").statistic if "frailty" not in settings else None
+
+    monkeypatch.setattr("panelcount.formula.frame._SHARD_ROWS", 70)
+    res = getattr(pcm, call)(formula, trial, **settings).fit()
+    assert len(res._fit.frame.shards().pieces) >= 3
+    assert_allclose(res.params, whole.params, atol=1e-7)
+    assert_allclose(res.bse, whole.bse, atol=1e-7)
+    assert_allclose([res.llf, res.dispersion], [whole.llf, whole.dispersion], atol=1e-7)
+    for options, errors in zip(others, expected, strict=True):
+        assert_allclose(res.get_robustcov_results(**options).bse, errors, atol=1e-6)
+    if checks is not None:
+        assert res.test_overdispersion("lr").statistic == pytest.approx(checks)
+    assert np.isfinite(res.resid_pearson).all()
