@@ -72,7 +72,8 @@ def read_partitions(
     )
     tables = _selected(tables, tables.map(len))
     surveys = tables.map(partial(_survey, plan))
-    if all(complaints := [complaint for _, complaint in surveys]):
+    complaints = [complaint for _, complaint in surveys if complaint]
+    if len(complaints) == len(surveys):  # One small partition's could be chance.
         raise complaints[0]
     settled = replace(plan, cumulative=_agreed([totals for totals, _ in surveys]))
 
@@ -80,7 +81,9 @@ def read_partitions(
     reports = readings.map(partial(_report, plan))
     for message in list(dict.fromkeys(m for report in reports for m in report.warnings))[:3]:
         warn(message)
-    sums = {name: sum(getattr(report.census, name) for report in reports) for name in _COUNTED}
+    sums: dict[str, Any] = {
+        name: sum(getattr(report.census, name) for report in reports) for name in _COUNTED
+    }
     census = replace(reports[0].census, cumulative_given=plan.cumulative is not None, **sums)
     plan.require_events(census)
     factors = {
@@ -95,8 +98,8 @@ def read_partitions(
 
 
 def _selected(shards: Shards[S], wanted: Sequence[Any]) -> Shards[S]:
-    kept = np.flatnonzero(wanted)
-    if not kept.size:
+    kept = np.flatnonzero(wanted).tolist()
+    if not kept:
         raise DataError("The table has no rows.")
     return replace(
         shards, pieces=[shards.pieces[i] for i in kept], members=[shards.members[i] for i in kept]
@@ -215,9 +218,9 @@ def _design_from(plan: Plan, witnesses: list[pd.DataFrame]) -> tuple[Design, Sam
 def _numbered(ids: list[pd.Index]) -> list[np.ndarray]:
     """Number all subjects in the order of their ids, as in a table in memory."""
     everyone = ids[0].append(ids[1:])
-    if everyone.has_duplicates:
+    if len(split := everyone[everyone.duplicated()].unique()):
         raise DataError(
-            f"These subjects have rows in more than one partition: {first_few(everyone[everyone.duplicated()].unique())}. "
+            f"These subjects have rows in more than one partition: {first_few(split)}. "
             "Bring each subject's rows together first, as data.shuffle('id') does."
         )
     return np.split(

@@ -125,8 +125,8 @@ class CoefficientResults(LikelihoodModelResults):
             return np.column_stack([fit.params - reach, fit.params + reach])
         if self.cov_type != "bootstrap":
             raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
-        errors = fit.sandwich_errors if method == "studentized" else None
-        limits = intervals.bootstrap_interval(fit.estimate.params, fit.covariance, errors, alpha)
+        plain = fit.sandwich_errors if method == "studentized" else None
+        limits = intervals.bootstrap_interval(fit.estimate.params, fit.covariance, plain, alpha)
         return np.where(fit.infinite[:, None], np.nan, limits[: len(fit.params)])
 
     @suggests_keywords
@@ -143,8 +143,8 @@ class CoefficientResults(LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            Columns ``estimate``, ``lower``, ``upper`` and ``pvalue``, which is Wald's for a
-            bootstrap interval. Splines and terms in time are left out, as their coefficients are not rate ratios.
+            Columns ``estimate``, ``lower``, ``upper`` and ``pvalue``, which is Wald's for a bootstrap
+            interval. Splines and terms in time are left out, as their coefficients are no ratios.
         """
         design = self._fit.layout
         wanted = np.zeros(len(self.params), dtype=bool)
