@@ -30,9 +30,12 @@ nav:
       - Inference: inference.md
       - Results: results.md
       - Simulation and bundled data: simulation.md
+      - Large tables and clusters: clusters.md
       - API: api.md
   - Evidence:
       - Validation: validation.md
+      - Calibration: calibration.md
+      - Speed: speed.md
       - Limits: limits.md
   - Architecture: architecture.md
 markdown_extensions:

@@ -148,7 +148,8 @@ def comparisons() -> list[tuple[str, str, float, Callable[[], tuple[float, float
             mixture = pcm.mixture("N ~ x + I(x**2)", table, 3, frailty=None)
             return mixture.fit(n_starts=5, seed=1, progress=False)
 
-        call = "stepFlexmix(N ~ x + I(x^2) | id, data=d, k=3, nrep=5, model=FLXMRglm(family='poisson'), verbose=FALSE)"
+        call = "stepFlexmix(N ~ x + I(x^2) | id, data=d, k=3, nrep=5, verbose=FALSE,"
+        call += "model=FLXMRglm(family='poisson'))"
         elapsed, llf = in_r("flexmix", call, table, 3)
         print(f"Log likelihoods: ours {run().llf:.4f}, flexmix {llf:.4f}", file=sys.stderr)
         return seconds(run, 3), elapsed

@@ -72,7 +72,7 @@ def read_times(table: Table, name: str, origin: Any, unit: str | float | None) -
         elapsed < 0,
         f"Column {name!r} is before time zero",
         "Correct these cells, or move time zero with origin=.",
-        table[name].astype(str),
+        table[name],
     )
     if not isinstance(unit, str):
         return elapsed / (unit or 1.0)

@@ -84,7 +84,8 @@ def read_intervals(table: Table, layout: Layout) -> Intervals:
         if layout.start is None
         else read_times(table, layout.start, layout.origin, layout.time_unit)
     )
-    row = np.lexsort((given, stop, subject))
+    in_order = (np.diff(subject) > 0) | ((np.diff(subject) == 0) & (np.diff(stop) > 0))
+    row = np.arange(len(stop)) if in_order.all() else np.lexsort((given, stop, subject))
     subjects, stop = Segments(subject[row]), stop[row]
     start = previous = subjects.previous(stop, 0.0)
     tied = ~subjects.opens & (stop - previous <= _ROUNDING * stop)
@@ -135,7 +136,7 @@ def _read_subjects(table: Table, layout: Layout) -> tuple[Ints, pd.Index]:
             code, label = pd.factorize(column, sort=True)
         except TypeError:
             code, label = pd.factorize(column.where(column.isna(), column.astype(str)), sort=True)
-        label = pd.Index(label.tolist(), name=name, tupleize_cols=False)
+        label = label.infer_objects().rename(name)
         blank = label.dtype.kind == "O" and np.asarray(label.astype(str).str.strip() == "")
         table.reject(
             (code < 0) | np.isin(code, np.flatnonzero(blank)),

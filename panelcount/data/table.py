@@ -85,7 +85,7 @@ class Table:
         if len(rows := np.flatnonzero(wrong)[:6]):
             labels = list(self.index[rows])
             if values is not None:
-                cells = np.asarray(values)[rows].tolist()
+                cells = pd.Series(values).iloc[rows].tolist()
                 labels = [f"{label} ({cell!r})" for label, cell in zip(labels, cells, strict=True)]
             raise DataError(f"{problem} in rows {first_few(labels)}. {fix}", np.flatnonzero(wrong))
 
@@ -143,6 +143,8 @@ def _as_frame(data: Any) -> pd.DataFrame:
 def plain_column(column: pd.Series) -> pd.Series:
     """Replace nullable, Arrow and narrow types by their plain equivalents."""
     column = column.reset_index(drop=True)
+    if column.dtype in (np.float64, np.int64):
+        return column
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = plain_column(pd.Series(column.cat.categories))
         return pd.Series(pd.Categorical.from_codes(column.cat.codes, levels, column.cat.ordered))
@@ -153,11 +155,11 @@ def plain_column(column: pd.Series) -> pd.Series:
     missing = column.isna().to_numpy()
     kind = types.infer_dtype(column[~missing] if missing.any() else column)
     if kind == "integer" and not missing.any() and column.max() < 2**63:
-        return column if column.dtype == np.int64 else column.astype(np.int64)
+        return column.astype(np.int64)
     if kind == "boolean" and not missing.any():
         return column.astype(bool)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
-        return column if column.dtype == float else column.astype(float)
+        return column.astype(float)
     cells = column
     if not isinstance(column.dtype, np.dtype) or column.dtype == object:
         cells = pd.Series(np.where(missing, np.nan, column.to_numpy(dtype=object)), dtype=object)

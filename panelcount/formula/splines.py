@@ -54,8 +54,9 @@ class Basis:
 
     def _clipped(self, x: Any) -> Floats:
         lower, upper = self.bounds
-        values = _vector(np.clip(x, lower, upper))
-        if not self.in_time and (values != np.ravel(x)).any():
+        given = np.asarray(x, dtype=float)
+        values = _vector(np.clip(given, lower, upper))
+        if not self.in_time and (values != given.ravel()).any():
             warn(
                 f"A spline fitted from {lower:g} to {upper:g} is used outside that range, where "
                 "it is held at its value at the nearer end.",

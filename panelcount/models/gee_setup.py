@@ -16,7 +16,7 @@ from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.families import Known
 from panelcount.numerics.frailty import Gamma
 from panelcount.numerics.likelihood import CountLikelihood
-from panelcount.numerics.means import Increments, Mean, RunningTotals
+from panelcount.numerics.means import Increments, LogLinear, Mean, RunningTotals
 from panelcount.numerics.shards import Shards
 
 # A step between spline coefficients is infinite if the mean is zero before it. This stands in.
@@ -85,23 +85,24 @@ class _Ends:
 
     def part(self, basis: Floats) -> Part:
         sample, begun, size = self.sample, self.begun, len(self.begun)
-        working, subjects = self.matrix @ basis, sample.intervals.subjects
-        level, offset = working[:size].copy(), self.offset[:size]
-        base, base_offset = level.copy(), np.full(size, -np.inf)
+        # Column by column in memory, as scaling rows is then many times quicker.
+        working, subjects = (basis.T @ self.matrix.T).T, sample.intervals.subjects
+        level, offset = working[:size].copy("F"), self.offset[:size]
+        base, base_offset = level.copy("F"), np.full(size, -np.inf)
         base[begun], base_offset[begun] = working[size:], self.offset[size:]
 
         def since(source: Ints | slice) -> Increments:
             """Give the mean from the start of each row's `source` row to its own end."""
-            rise = np.broadcast_to(0.0, level.shape)
-            if begun[source].any():
-                rise = (level - base[source]) * begun[source][:, None]
-                rise *= np.abs(rise) > 1e-14
+            rise = np.subtract(level, base[source], order="F")
+            rise *= begun[source][:, None] & (np.abs(rise) > 1e-14)
             return Increments(level, offset, rise, offset - base_offset[source])
 
         increments = since(slice(None))
         totals: Mean = RunningTotals(increments, subjects)
-        if _unbroken(sample):
+        if _unbroken(sample) and begun[subjects.first].any():
             totals = since(subjects.first[subjects.owner])
+        elif _unbroken(sample):
+            totals = LogLinear(level, offset, np.broadcast_to(1.0, size))
         means = (increments, sample.counts), (totals, subjects.cumsum(sample.counts))
         first, second = (
             CountLikelihood(mean, counts, subjects, Known(Gamma())) for mean, counts in means

@@ -135,8 +135,10 @@ class TwoStageEstimator:
             first, variance = self._first_stage(weights, search.control, pilot)
             stages.append(first)
             pilot = first.params
-            # The first stage may be flat where there are events, so it is no start by itself.
-            starts.append(np.clip(0.9 * pilot + 0.1 * start, search.lower, search.upper))
+            # The first stage may be flat where there are events, so a blend is offered too.
+            starts += [
+                np.clip(s, search.lower, search.upper) for s in (pilot, 0.9 * pilot + 0.1 * start)
+            ]
         stages.append(search.run(self.likelihood(self.cov, weights, variance), *starts))
         if self.cov == "frailty" and self.rule in ("ml", "pseudo"):
             stages[-1], variance = self._alternate(weights, search, stages[-1], variance)

@@ -89,9 +89,8 @@ class Increments:
         jacobian = values[:, None] * self.level + from_start
 
         def curvature(factors: Floats) -> Floats:
-            weighted = factors[:, None] * from_start
-            own = self.level.T @ (factors[:, None] * jacobian)
-            return own + weighted.T @ self.level - weighted.T @ self.rise
+            bends = (factors[:, None] * from_start).T @ (self.level - self.rise)
+            return self.level.T @ (factors[:, None] * jacobian) + bends
 
         def along(direction: Floats) -> Floats:
             own = (jacobian @ direction)[:, None] * self.level

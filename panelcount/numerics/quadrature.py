@@ -235,13 +235,13 @@ class IntegratedRate:
         weighted = by_node * np.column_stack([np.ones(len(by_node)), self.at_nodes])
 
         def with_gradient(at_nodes: Floats) -> tuple[Floats, Floats]:
-            integrals = by_row * self.rule.integrate(at_nodes)
-            gradient = np.empty((len(by_row), len(params)))
-            gradient[:, timed], gradient[:, fixed] = (
-                integrals[:, 1:],
-                integrals[:, :1] * self.at_rows,
-            )
-            return integrals[:, 0], gradient
+            # Each fixed column starts as the plain integral, so that one product lays out all.
+            gradient = self.rule.integrate(at_nodes[:, np.cumsum(timed) * timed])
+            gradient *= by_row
+            integrals = (by_row * self.rule.integrate(at_nodes[:, :1]))[:, 0]
+            for column, values in zip(np.flatnonzero(fixed), self.at_rows.T, strict=True):
+                gradient[:, column] *= values
+            return integrals, gradient
 
         values, jacobian = with_gradient(weighted)
 

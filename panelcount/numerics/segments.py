@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from panelcount.numerics.arrays import Flags, Floats, Ints
+
+_MANY = 2_000
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,20 @@ class Segments:
 
     def sum(self, values: Floats) -> Floats:
         """Add up the rows of each run."""
+        if (
+            values.ndim == 2
+            and len(values) > _MANY
+            and values.shape[1] > 1
+            and values.flags.c_contiguous
+        ):
+            return np.asarray(self._adder @ values)  # Several times quicker for rows laid out so.
         return np.add.reduceat(values, self.first, axis=0)
+
+    @cached_property
+    def _adder(self) -> sparse.csr_array:
+        size = len(self.owner)
+        places = np.arange(size, dtype=np.int32), np.append(self.first, size).astype(np.int32)
+        return sparse.csr_array((np.ones(size, dtype=np.float32), *places), (len(self), size))
 
     def previous(self, values: Floats, initial: float) -> Floats:
         """Give each row the value of the row before it, and `initial` at the start of a run."""
