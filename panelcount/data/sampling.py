@@ -10,7 +10,7 @@ from panelcount.data.intervals import Intervals
 from panelcount.data.layout import Layout
 from panelcount.data.table import Table
 from panelcount.errors import DataError
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Flags, Floats
 
 
 def read_sampling(
@@ -18,36 +18,41 @@ def read_sampling(
 ) -> tuple[Floats, Floats]:
     """Give ``event_prob / density`` for each row, and the time that each prompt stands for.
 
-    The Horvitz-Thompson estimator reads both only at prompts, so at events they may be missing.
+    The Horvitz-Thompson estimator reads both only at prompts, so at events they may be missing,
+    though not out of range.
     """
     intervals.reject(
         counts > 1,
         "The response of sampled data is above 1",
         "Give each assessment its own row, with 1 at an event and 0 at a prompt.",
     )
-    needed = np.zeros(len(table), dtype=bool)
+    used, needed = np.zeros((2, len(table)), dtype=bool)
+    used[intervals.row] = True
     needed[intervals.row] = (counts == 0) | (layout.integral == "waagepetersen")
-    density = _positive(table, layout.density, "density", np.inf, needed)
-    chance = _positive(
-        table, 1.0 if layout.event_prob is None else layout.event_prob, "event_prob", 1, needed
-    )
+    density = _positive(table, layout.density, "density", np.inf, used, needed)
+    given = 1.0 if layout.event_prob is None else layout.event_prob
+    chance = _positive(table, given, "event_prob", 1, used, needed)
     _check_prompts(intervals, counts)
     return (chance / density)[intervals.row], np.where(counts == 0, 1 / density[intervals.row], 0)
 
 
 def _positive(
-    table: Table, given: Any, argument: str, largest: float, needed: np.ndarray
+    table: Table, given: Any, argument: str, largest: float, used: Flags, needed: Flags
 ) -> Floats:
-    """Read a column, or one number for all rows, that must be above 0 and at most `largest`."""
+    """Read a column, or one number for all rows, that must be above 0 and at most `largest`.
+
+    Rows that are `used` are checked, and those that are `needed` may not be missing.
+    """
     rule = "above 0" + " and at most 1" * (largest == 1)
     if not isinstance(given, str):
         if not is_number(given) or not 0 < given <= largest:
             raise DataError(f"{argument} must name a column or be a number {rule}, not {given!r}.")
         return np.full(len(table), float(given))
     values = table.numbers(table[given], f"Column {given!r}")
-    valid = (values > 0) & (values <= largest)
+    valid = (values > 0) & (values <= largest) & np.isfinite(values)
     problem = f"The {argument} in column {given!r} is missing or out of range"
-    table.reject(needed & ~valid, problem, f"It must be {rule}.", values)
+    wrong = ~valid & (needed | (used & ~np.isnan(values)))
+    table.reject(wrong, problem, f"It must be a finite number {rule}.", values)
     return np.where(valid, values, np.nan)
 
 
@@ -89,7 +94,8 @@ def prompt_density(data: Any, strata: Any, active_time: str, response: str = "ev
     table.reject(
         ~np.isin(events, (0, 1)), f"The response {response!r} is not 0 or 1", "Correct it.", events
     )
-    active = _positive(table, active_time, "active_time", np.inf, np.ones(len(table), dtype=bool))
+    every = np.ones(len(table), dtype=bool)
+    active = _positive(table, active_time, "active_time", np.inf, every, every)
     keys = pd.DataFrame({name: table[name] for name in names})
     stratum = keys.groupby(names, observed=True, sort=False).ngroup().to_numpy()
     table.reject(

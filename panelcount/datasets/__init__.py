@@ -1,4 +1,4 @@
-"""Example data: panel counts and exact event times."""
+"""Example data: panel counts, exact event times and a simulated diary."""
 
 from panelcount.datasets.loaders import (
     describe,
@@ -7,6 +7,7 @@ from panelcount.datasets.loaders import (
     load_cherry_bark_moth,
     load_grampus,
     load_lhd,
+    load_smoking_diary,
     load_valve_seats,
 )
 
@@ -17,5 +18,6 @@ __all__ = [
     "load_cherry_bark_moth",
     "load_grampus",
     "load_lhd",
+    "load_smoking_diary",
     "load_valve_seats",
 ]

@@ -142,6 +142,35 @@ def load_cgd() -> pd.DataFrame:
     return _load("cgd", source, False, treat=["placebo", "interferon"], **levels)
 
 
+def load_smoking_diary() -> pd.DataFrame:
+    """A simulated electronic diary of 304 smokers over 7 days, for ``observed="sampled"``.
+
+    These are not real observations. The diaries analysed by Kulvanich (2013) are not public, so this
+    is a seeded simulation of a like design, and a fit to it replicates nothing. Each day has 5 random
+    prompts, and about 5 of its cigarettes are assessed.
+
+    The truth, as a log rate per hour: in 35% of smokers it is -0.8 - 0.2 restless + 0.6 others, and
+    in 65% it is -0.4 + 0.8 restless. Each year of age adds 0.006. Smokers also have independent normal
+    effects, of variance 0.05 on the intercept and 0.02 on the slope of restless.
+
+    Returns
+    -------
+    DataFrame
+        id : the smoker.
+        t : hours since the first midnight.
+        event : 1 at a simulated cigarette that was assessed, 0 at a random prompt.
+        day : 1 to 7.
+        active : hours for which the diary was on that day.
+        density : that day's prompts per active hour.
+        p : the chance that a cigarette was assessed: 5 over the day before's number, at most 1.
+        age : in years.
+        restless : restlessness at that moment, as a standard score.
+        others : 1 if others were smoking in view.
+    """
+    source = "Simulated, after the design in Kulvanich (2013). Not the study's own diaries."
+    return _load("smoking_diary", source, True)
+
+
 _LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "bladder": load_bladder,
     "cherry_bark_moth": load_cherry_bark_moth,
@@ -149,6 +178,7 @@ _LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "lhd": load_lhd,
     "valve_seats": load_valve_seats,
     "cgd": load_cgd,
+    "smoking_diary": load_smoking_diary,
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 
 from panelcount.arguments import DataArguments, check_choice, with_data_arguments
-from panelcount.errors import DataError
+from panelcount.errors import DataError, first_few, warn
 from panelcount.formula.frame import ModelFrame, build_frame
 from panelcount.formula.scaling import Scaling, check_rank
 from panelcount.models.class_curve import ClassCurve
@@ -18,11 +18,39 @@ from panelcount.models.sampled import SampledProcess, sampling_arguments
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.laplace import LaplaceEstimator, LaplaceLikelihood, triangle
+from panelcount.numerics.modes import EffectRows, products
 from panelcount.results.fit import Description
 from panelcount.results.mixed import MixedResults
 
 _MOST_EFFECTS = 8
 _METHODS = {"laplace": "Laplace marginal likelihood", "hlik": "h-likelihood"}
+
+
+def _has_slopes(random: Any) -> bool:
+    return str(random).rpartition("~")[2].strip() != "1"
+
+
+def _scale_effects(frame: ModelFrame) -> Scaling:
+    """Scale the random terms, refusing any whose covariance the data cannot determine."""
+    sample, side = frame.sample, frame.design.side("random")
+    effects = frame.design.side_matrix("random", sample.rows)
+    scaling = Scaling.of(side, effects)
+    effects = scaling.apply(effects)
+    check_rank(side, effects.T @ effects, scaling.basis, 0)
+    # A subject shows only Z @ covariance @ Z.T, so no change of the covariance may leave that alone.
+    basis = np.linalg.qr(effects).Q
+    grams = products(sample.intervals.subjects, basis, basis)
+    unit = np.eye(grams[0].size).reshape(*grams[0].shape, *grams[0].shape)
+    changes = (unit + unit.swapaxes(0, 1))[np.tril_indices(len(side.names))]
+    squares = np.tensordot(grams, grams, (0, 0))
+    seen = np.linalg.eigvalsh(np.einsum("jab,bcda,kcd->jk", changes, squares, changes))
+    if seen[0] < 1e-13 * seen[-1]:
+        raise DataError(
+            f"The data cannot determine the covariance of the random effects of "
+            f"{first_few(side.names, _MOST_EFFECTS)}, as happens when a factor never changes within "
+            "a subject. Keep such a term in the formula, and remove it from random=."
+        )
+    return scaling
 
 
 class Mixed(ClassModel):
@@ -74,7 +102,8 @@ class Mixed(ClassModel):
         method : {"laplace", "hlik"}, default "laplace"
             The Laplace marginal likelihood, or the h-likelihood of Lee and Nelder (1996).
         observed, density, event_prob, integral
-            How the events and covariates were seen, as in `nhpp`.
+            How the events and covariates were seen, as in `nhpp`. With random slopes the default
+            `integral` is "waagepetersen", as the other takes the prompts' noise for their variance.
         {data_arguments}
 
         Returns
@@ -88,6 +117,8 @@ class Mixed(ClassModel):
         """
         check_choice("method", method, tuple(_METHODS))
         sides = {"membership": "~ 1", "random": random}
+        if observed == "sampled" and integral is None and _has_slopes(random):
+            integral = "waagepetersen"
         seen = sampling_arguments(observed, density, event_prob, integral)
         # The class means of the random terms are coefficients, so those terms join the formula.
         frame = build_frame(
@@ -105,13 +136,7 @@ class Mixed(ClassModel):
             raise DataError(
                 "Random effects need more than one subject. Check groups=, or use nhpp."
             )
-        effects, named = (
-            frame.design.side_matrix("random", frame.sample.rows),
-            frame.design.side("random"),
-        )
-        scaling = Scaling.of(named, effects)
-        check_rank(named, scaling.apply(effects).T @ scaling.apply(effects), scaling.basis, 0)
-        model = cls(frame, span_of(frame), k, method, scaling)
+        model = cls(frame, span_of(frame), k, method, _scale_effects(frame))
         model._process.check_rank()
         return model
 
@@ -135,15 +160,11 @@ class Mixed(ClassModel):
             design.sides["random"],
             self._scaling,
         )
-        kernel = LaplaceLikelihood(
-            process.mean,
-            sample.counts,
-            sample.intervals.subjects,
-            scaling.apply(effects),
-            process.event_times,
-        )
+        scaled = np.asfortranarray(scaling.apply(effects))
+        rows = EffectRows(sample.counts, sample.intervals.subjects, scaled)
+        kernel = LaplaceLikelihood(process.mean, rows, process.event_times)
         if isinstance(process, SampledProcess) and process.logistic:
-            kernel = replace(kernel, mean=process.odds, event_times=None, logistic=True)
+            kernel = LaplaceLikelihood(process.odds, replace(rows, logistic=True))
         unbounded = np.outer([-np.inf, np.inf], np.ones(self._n_entries))
         return LaplaceEstimator(
             kernel,
@@ -160,12 +181,7 @@ class Mixed(ClassModel):
         return np.append(start, (spread * np.eye(size))[np.tril_indices(size)])
 
     def _multipliers(self, kernel: Any, process: Process, params: Floats) -> tuple[Floats, Floats]:
-        own, root = kernel.split(params)
-        modes, owner = kernel.modes(kernel.mean.values(own), root), kernel.subjects.owner
-        loadings = kernel.effects @ root
-        spread = np.einsum("ra,rab,rb->r", loadings, modes.inverse[owner], loadings)
-        mean = np.exp(np.sum(loadings * modes.u[owner], axis=1) + spread / 2)
-        return mean, mean**2 * np.expm1(spread)
+        return kernel.at_modes(params).multipliers()
 
     @property
     def _curve(self) -> ClassCurve:
@@ -181,6 +197,15 @@ class Mixed(ClassModel):
                 "The covariance of the random effects is singular: a variance is zero, or a "
                 "correlation is 1 or -1. That is the estimate, and it is held fixed for the errors."
             )
+        terms, integral = self._frame.design.sides["random"].terms, self._frame.layout.integral
+        if integral == "horvitz_thompson" and any(term.factors for term in terms):
+            notes.append(
+                "The Horvitz-Thompson estimate takes the noise of the prompts for variance of the "
+                "slopes, which biases them and any classes. Use integral='waagepetersen'."
+            )
+            warn(notes[-1])
+        if isinstance(self._process, SampledProcess) and not terms[0].factors:
+            notes += self._process.variance_notes()
         return notes
 
     def _describe(self, estimate: Estimate) -> Description:

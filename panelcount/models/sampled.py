@@ -88,11 +88,26 @@ class SampledProcess(Process):
             odds.matrix, offset, sample.counts, sample.intervals.subjects, family
         )
 
+    def variance_notes(self) -> list[str]:
+        """Say how the estimator can misjudge the variance of a frailty or a random intercept."""
+        census = self.frame.census
+        size = f"{census.subjects / (census.rows - census.events):.2g}"
+        if self.logistic:
+            return [
+                "If the number of prompts was fixed, or density was counted from them, the variance "
+                f"of subjects' levels is too low by about {size}, one over a subject's prompts."
+            ]
+        return [
+            "If the number of prompts was left to chance and density is its expected value, the "
+            f"variance of subjects' levels is too high by about {size}, one over a subject's prompts."
+        ]
+
     def prompt_noise(self, kernel_of: Callable[[Process], Kernel], params: Floats) -> Floats | None:
         """Give the variance that the chance placing of prompts adds to the total score.
 
         Each prompt adds the outer product of the score's derivative in its weight. One pass nudges
         the j-th prompt of every subject; past 256 prompts a pass takes several, with mixed signs.
+        That is right for Poisson prompts, and too much for a fixed number in each stratum.
         The logistic likelihood needs nothing added, as its information already allows for this.
         """
         if self.logistic:

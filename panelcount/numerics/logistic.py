@@ -5,20 +5,48 @@ That is a logistic likelihood, whose score is the estimating equation of the pap
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.families import Family
-from panelcount.numerics.information import OuterProducts, Sum
+from panelcount.numerics.families import ByVariance, Family
+from panelcount.numerics.information import OuterProducts
 from panelcount.numerics.kernel import ScoreSums
+from panelcount.numerics.modes import products, to_rows
 from panelcount.numerics.penalized import LikelihoodEstimator
+from panelcount.numerics.recent import Recent
 from panelcount.numerics.segments import Segments
 
-# A trapezoidal rule in u for log z = mode + sd * sinh(u), which reaches far into the left tail.
-_PLACES = np.arange(-22, 15) * 0.22
-_STEP = 3e-4
+# Rules for the log frailty: places in standard deviations from its mode, and the logs of their
+# widths. Gauss and Hermite's serves a curvature above _SHARP, where the posterior is near normal.
+# Otherwise a trapezoidal rule in u for sinh(u) reaches far into the left tail.
+_ROOTS, _MASSES = special.roots_hermitenorm(20)
+_NEAR_NORMAL = _ROOTS, np.log(_MASSES) + _ROOTS**2 / 2
+_EVEN = np.arange(-29, 19) * 0.17
+_SKEWED = np.sinh(_EVEN), np.log(0.17 * np.cosh(_EVEN))
+_SHARP = 12.0
+_FLOOR = 1e-4  # below this the variance's derivatives drown in rounding, so they are extrapolated
+
+
+def _normaliser(shape: float) -> tuple[float, float, float]:
+    """Give ``shape * log(shape) - shape - log Gamma(shape)`` and its two derivatives."""
+    if shape > 100:  # Stirling's series, where those terms cancel.
+        v = 1 / shape
+        value = np.log(shape / (2 * np.pi)) / 2 - v / 12 + v**3 / 360
+        return value, v / 2 + v**2 / 12 - v**4 / 120, -(v**2) / 2 - v**3 / 6 + v**5 / 30
+    value = shape * np.log(shape) - shape - special.gammaln(shape)
+    return value, np.log(shape) - special.digamma(shape), 1 / shape - special.polygamma(1, shape)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Subjects' log likelihoods, and their log frailties on a grid with posterior masses."""
+
+    values: Floats
+    nodes: Floats
+    masses: Floats
 
 
 @dataclass(frozen=True)
@@ -36,46 +64,62 @@ class LogisticLikelihood:
         """The number of subjects."""
         return len(self.subjects)
 
-    def integrate(self, params: Floats) -> tuple[Floats, Floats, Floats]:
-        """Give subjects' log likelihoods, and their log frailties on a grid with posterior masses."""
-        size = self.matrix.shape[1]
-        odds = self.matrix @ params[:size] + self.offset
-        variance = self.family.law(params[size:]).variance
+    @cached_property
+    def observed(self) -> Floats:
+        """The sum of `matrix` over each subject's events."""
+        return self.subjects.sum(self.events[:, None] * self.matrix)
+
+    @cached_property
+    def _recent(self) -> Recent[Posterior]:
+        return Recent()
+
+    def _log_odds(self, params: Floats) -> Floats:
+        return self.matrix @ params[: self.matrix.shape[1]] + self.offset
+
+    def against(self, params: Floats, nodes: Floats) -> Floats:
+        """Give one plus the odds of each row, at each of its subject's nodes."""
+        table = to_rows(self.subjects, np.exp(nodes))
+        table *= np.exp(self._log_odds(params))[:, None]
+        table += 1
+        return table
+
+    def integrate(self, params: Floats) -> Posterior:
+        """Integrate the frailty out."""
+        if (known := self._recent.within(0, params)) is not None:
+            return known
+        log_odds, totals = self._log_odds(params), self.subjects.sum(self.events)
+        variance = self.family.law(params[self.matrix.shape[1] :]).variance
         nodes: Floats = np.zeros((self.n_subjects, 1))
         logs: Floats = nodes
         if variance > 1e-10:
-            nodes, logs = self._grid(odds, 1 / variance)
-        odds = odds[:, None] + nodes[self.subjects.owner]
-        logs = logs + self.subjects.sum(self.events[:, None] * odds - np.logaddexp(0, odds))
-        values = special.logsumexp(logs, axis=1)
-        return values, nodes, np.exp(logs - values[:, None])
+            nodes, logs = self._grid(np.exp(log_odds), totals, 1 / variance)
+        spent = self.against(params, nodes)
+        logs = logs + totals[:, None] * nodes - self.subjects.sum(np.log(spent, out=spent))
+        values = np.logaddexp.reduce(logs, axis=1)
+        masses = np.exp(logs - values[:, None])
+        values += self.subjects.sum(self.events * log_odds)
+        return self._recent.add(params, Posterior(values, nodes, masses))
 
-    def _grid(self, odds: Floats, shape: float) -> tuple[Floats, Floats]:
+    def _grid(self, odds: Floats, totals: Floats, shape: float) -> tuple[Floats, Floats]:
         """Give nodes around each subject's mode, and the logs of their prior masses."""
         mode = np.zeros(self.n_subjects)
         for _ in range(60):
-            chance = special.expit(odds + mode[self.subjects.owner])
+            scaled = odds * to_rows(self.subjects, np.exp(mode))
+            chance = scaled / (1 + scaled)
             curvature = self.subjects.sum(chance * (1 - chance)) + shape * np.exp(mode)
-            step = (self.subjects.sum(self.events - chance) - shape * np.expm1(mode)) / curvature
+            step = (totals - self.subjects.sum(chance) - shape * np.expm1(mode)) / curvature
             mode = mode + np.clip(step, -1, 1)
-            if not np.abs(step).max() > 1e-9:
+            if not np.abs(step).max() > 1e-4:
                 break
+        places, widths = _NEAR_NORMAL if curvature.min() > _SHARP else _SKEWED
         spread = curvature[:, None] ** -0.5
-        nodes = np.minimum(mode[:, None] + spread * np.sinh(_PLACES), 50)
-        constant = shape * np.log(shape) - shape - special.gammaln(shape)
-        if shape > 100:  # Stirling's series, where those terms cancel.
-            constant = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape) + 1 / (360 * shape**3)
-        widths = spread * np.cosh(_PLACES) * (_PLACES[1] - _PLACES[0])
-        return nodes, shape * (nodes - np.expm1(nodes)) + constant + np.log(widths)
+        nodes = np.minimum(mode[:, None] + spread * places, 50)
+        density = shape * (nodes - np.expm1(nodes)) + _normaliser(shape)[0]
+        return nodes, density + np.log(spread) + widths
 
     def values(self, params: Floats) -> Floats:
         """Give each subject's log likelihood."""
-        return self.integrate(params)[0]
-
-    def chances(self, params: Floats, nodes: Floats) -> Floats:
-        """Give each row's chance of being an event at each of its subject's nodes."""
-        odds = self.matrix @ params[: self.matrix.shape[1]] + self.offset
-        return np.asarray(special.expit(odds[:, None] + nodes[self.subjects.owner]))
+        return self.integrate(params).values
 
     def evaluate(self, params: Floats) -> "LogisticEvaluation":
         """Give the derivatives."""
@@ -83,55 +127,51 @@ class LogisticLikelihood:
 
 
 class LogisticEvaluation(ScoreSums):
-    """Derivatives by Louis's identity for the coefficients, and by differences for the variance."""
+    """Louis's identity: the information given the frailty, less the variance of the score given it."""
 
     def __init__(self, kernel: LogisticLikelihood, params: Floats) -> None:
         subjects, size, count = kernel.subjects, kernel.matrix.shape[1], kernel.n_subjects
-        self._size, self._free_variance = size, len(params) > size
-        _, nodes, masses = kernel.integrate(params)
-        chances = kernel.chances(params, nodes)
-        residuals = kernel.events[:, None] - chances
-        by_node = np.stack([subjects.sum(r[:, None] * kernel.matrix) for r in residuals.T], axis=1)
-        self.scores = np.einsum("iq,iqp->ip", masses, by_node)
-        weights = np.sum(masses[subjects.owner] * chances * (1 - chances), axis=1)
-        centred = (by_node - self.scores[:, None]).reshape(-1, size)
+        centre = np.append(params[:size], np.maximum(params[size:], _FLOOR))
+        posterior = kernel.integrate(centre)
+        rest = 1 / kernel.against(centre, posterior.nodes)
+        chances, masses = 1 - rest, posterior.masses
+        by_node = kernel.observed[:, :, None] - products(subjects, kernel.matrix, chances)
+        weights = np.einsum("rq,rq,rq->r", to_rows(subjects, masses), chances, rest)
+        self._size, self._bend = size, np.zeros((count, len(params)))
+        if len(params) > size:
+            slope, bend = _prior_slopes(kernel.family, centre[size:], posterior.nodes)
+            by_node = np.hstack([by_node, slope[:, None]])
+            self._bend[:, size] = -np.sum(masses * bend, axis=1)
+        self.scores = np.einsum("iq,ipq->ip", masses, by_node)
+        centred = (by_node.swapaxes(1, 2) - self.scores[:, None]).reshape(-1, len(params))
         owner = np.repeat(np.arange(count), masses.shape[1])
-        self._own = Sum(
-            (
-                OuterProducts(kernel.matrix, weights, subjects.owner, count),
-                OuterProducts(centred, -masses.ravel(), owner, count),
-            )
-        )
-        if self._free_variance:
-            self._add_variance(kernel, params)
-
-    def _add_variance(self, kernel: LogisticLikelihood, params: Floats) -> None:
-        centre, values, scores = max(params[-1], _STEP), [], []
-        for shift in (-_STEP, 0.0, _STEP):
-            moved = np.append(params[:-1], centre + shift)
-            value, nodes, masses = kernel.integrate(moved)
-            chance = np.sum(masses[kernel.subjects.owner] * kernel.chances(moved, nodes), axis=1)
-            values.append(value)
-            scores.append(kernel.subjects.sum((kernel.events - chance)[:, None] * kernel.matrix))
-        bend = (values[0] - 2 * values[1] + values[2]) / _STEP**2
-        slope = (values[2] - values[0]) / (2 * _STEP) + bend * (params[-1] - centre)
-        self.scores = np.column_stack([self.scores, slope])
-        self._edge = -np.column_stack([(scores[2] - scores[0]) / (2 * _STEP), bend])
+        self._given = OuterProducts(kernel.matrix, weights, subjects.owner, count)
+        self._lost = OuterProducts(centred, masses.ravel(), owner, count)
+        if (centre != params).any():
+            self.scores += self.times(centre - params)
 
     def total(self, weights: Floats) -> Floats:
         """Add up the negative Hessians under weights for subjects."""
-        total = self._own.total(weights)
-        if self._free_variance:
-            total = np.pad(total, (0, 1))
-            total[-1] = total[:, -1] = weights @ self._edge
+        total = np.diag(weights @ self._bend) - self._lost.total(weights)
+        total[: self._size, : self._size] += self._given.total(weights)
         return total
 
     def times(self, direction: Floats) -> Floats:
         """Multiply each subject's negative Hessian by a vector."""
-        own = self._own.times(direction[: self._size])
-        if not self._free_variance:
-            return own
-        return np.column_stack([own + direction[-1] * self._edge[:, :-1], self._edge @ direction])
+        product = self._bend * direction - self._lost.times(direction)
+        product[:, : self._size] += self._given.times(direction[: self._size])
+        return product
+
+
+def _prior_slopes(family: Family, params: Floats, nodes: Floats) -> tuple[Floats, Floats]:
+    """Give two derivatives of the log density of log frailties, in the family's one parameter."""
+    assert isinstance(family, ByVariance)
+    shape = 1 / family.law(params).variance
+    _, first, second = _normaliser(shape)
+    by_shape = nodes - np.expm1(nodes) + first
+    change = -shape * (1 + family.unit * shape)
+    bend = -change * (1 + 2 * family.unit * shape)
+    return by_shape * change, by_shape * bend + second * change**2
 
 
 @dataclass(frozen=True)

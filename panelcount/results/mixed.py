@@ -79,10 +79,8 @@ class MixedResults(ClassResults):
         known, params = self.model._subjects(fit.estimate, fit.sample), fit.estimate.params
         modes = []
         for kernel, places in zip(known.kernel.components, known.kernel.index.places, strict=True):
-            own, root = kernel.split(params[places])
-            modes.append(
-                kernel.modes(kernel.mean.values(own), root).u @ (self._components.basis @ root).T
-            )
+            at = kernel.at_modes(params[places])
+            modes.append(at.modes.u @ (self._components.basis @ at.root).T)
         table = pd.DataFrame(
             np.einsum("ig,giq->iq", known.classes(params), modes), fit.sample.intervals.ids, names
         )
