@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import panelcount as pcm
 from panelcount import datasets
 
 SIZES = {
@@ -13,7 +14,8 @@ SIZES = {
     "valve_seats": (41, 89, 48),
     "cgd": (128, 203, 76),
 }
-NAMES = [*SIZES, "cherry_bark_moth"]
+SIMULATED = ["cherry_bark_moth", "smoking_diary"]
+NAMES = [*SIZES, *SIMULATED]
 SCRIPTS = Path(__file__).parents[2] / "datasets"
 
 
@@ -32,7 +34,7 @@ def test_every_table_is_complete_described_and_credited(name):
     data = load(name)
     assert list(data)[:3] in (["id", "t", "N"], ["id", "t", "event"])
     assert data.notna().all(axis=None)
-    assert data.attrs["simulated"] == (name == "cherry_bark_moth")
+    assert data.attrs["simulated"] == (name in SIMULATED)
     assert all(column in datasets.describe(name).split("Columns:")[1] for column in data)
     assert f"`{name}.csv`" in (SCRIPTS / "README.md").read_text(encoding="utf-8")
     data["t"] = 0
@@ -65,10 +67,22 @@ def test_agreement_with_independent_copies(reference, name, copy, columns):
     assert sorted(ours.to_numpy().tolist()) == sorted(theirs.to_numpy().tolist())
 
 
-def test_the_moths_are_the_seeded_simulation(monkeypatch):
+@pytest.mark.parametrize("name", SIMULATED)
+def test_simulated_tables_are_their_seeded_simulations(monkeypatch, name):
     monkeypatch.syspath_prepend(SCRIPTS)
-    script = importlib.import_module("build_cherry_bark_moth")
+    script = importlib.import_module(f"build_{name}")
     assert script.build().to_csv(index=False, lineterminator="\n") == script.TARGET.read_text()
+
+
+def test_the_diary_gives_back_its_stated_truth():
+    diary = datasets.load_smoking_diary()
+    options = {"observed": "sampled", "density": "density", "event_prob": "p"}
+    model = pcm.mixed("event ~ age + restless", diary, "~ 1 + restless", k=2, **options)
+    res = model.fit(n_starts=1)
+    truth = {"class0:restless": -0.2, "class1:restless": 0.8, "age": 0.006}
+    assert res.n_subjects == 304
+    assert all(abs(res.params[name] - truth[name]) < 3 * res.bse[name] for name in truth)
+    assert abs(res.weights[0] - 0.35) < 3 * res.shares()["se"][0]
 
 
 def test_an_unknown_name():
