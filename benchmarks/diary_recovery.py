@@ -47,7 +47,9 @@ def mixture(seed: int) -> Records:
     data = pcm.simulate.diary(seed=seed, **DESIGN | {"cov_re": None})
     for integral in INTEGRALS:
         res = fit_mixture(data, integral)
-        yield from against_truth(res, integral, DESIGN["classes"], ("Intercept", "restless", "others"))
+        yield from against_truth(
+            res, integral, DESIGN["classes"], ("Intercept", "restless", "others")
+        )
 
 
 def mixed(seed: int) -> Records:
@@ -64,6 +66,8 @@ def prompts(seed: int) -> Records:
         true = data.groupby("id")["true_class"].first()
         for integral in INTEGRALS:
             res = fit_mixture(data, integral)
+            if res.k < 2:  # The model warns of this, so it is counted below the table.
+                continue
             slopes = res.params[["class0:restless", "class1:restless"]].to_numpy()
             steep = np.argmax(slopes)
             chance = res.posterior[steep]
@@ -81,7 +85,9 @@ def variances(seed: int) -> Records:
     for schedule in ("fixed", "poisson"):
         data = pcm.simulate.diary(schedule=schedule, seed=seed, **design)
         for integral in INTEGRALS:
-            model = pcm.mixed("event ~ restless", data, "~ 1 + restless", integral=integral, **SAMPLED)
+            model = pcm.mixed(
+                "event ~ restless", data, "~ 1 + restless", integral=integral, **SAMPLED
+            )
             res = model.fit("none")
             spread = {f"var({name})": res.cov_re.loc[name, name] for name in res.cov_re}
             yield (integral, schedule), {**res.params, **spread}

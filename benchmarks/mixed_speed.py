@@ -1,6 +1,6 @@
 """Time a random intercept against glmmTMB on scenario 1 of Hua and Zhang (2012).
 
-Run: python benchmarks/mixed_speed.py [subjects, default 10000] [random terms, default 1]
+Run: python benchmarks/mixed_speed.py [subjects, default 10000]
 
 Both go from a formula to model-based standard errors; the times are CPU seconds with warm imports.
 The target is to be 5 times faster.
@@ -19,22 +19,22 @@ FIXED = "N ~ when + z1 + z2 + z3"
 PEER = """
 if (!suppressWarnings(require(glmmTMB, quietly = TRUE))) quit(status = 3)
 d <- read.csv(file("stdin"))
-spent <- system.time(m <- glmmTMB(%s + offset(log(length)) + (%s | id), d, poisson))
-cat(sum(spent[1:2]), logLik(m), coef(summary(m))$cond[, 1:2], VarCorr(m)$cond$id)
+spent <- system.time(m <- glmmTMB(%s + offset(log(length)) + (1 | id), d, poisson))
+cat(sum(spent[1:2]), -m$fit$objective, coef(summary(m))$cond[, 1:2], VarCorr(m)$cond$id)
 """
 
 
-def main(n_subjects: int, random: str) -> None:
+def main(n_subjects: int) -> None:
     data = pcm.simulate.hua_zhang(1, n_subjects, seed=0)
     data["length"] = data["t"] - data.groupby("id")["t"].shift(fill_value=0)
     data["when"] = np.log(data["t"] - data["length"] / 2)
     times = []
     for _ in range(3):
         began = time.process_time()
-        res = pcm.mixed(FIXED, data, random).fit("naive")
+        res = pcm.mixed(FIXED, data).fit("naive")
         times.append(time.process_time() - began)
     print(f"panelcount: {np.median(times):.2f} s")
-    command = ["Rscript", "-e", PEER % (FIXED, random)]
+    command = ["Rscript", "-e", PEER % FIXED]
     peer = shutil.which("Rscript") and subprocess.run(
         command, input=data.to_csv(), capture_output=True, text=True
     )
@@ -50,5 +50,4 @@ def main(n_subjects: int, random: str) -> None:
 
 
 if __name__ == "__main__":
-    subjects, random = [*sys.argv[1:], *[10_000, "1"][len(sys.argv) - 1 :]]
-    main(int(subjects), random)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 10_000)

@@ -44,6 +44,8 @@ def _positive(
     Rows that are `used` are checked, and those that are `needed` may not be missing.
     """
     rule = "above 0" + " and at most 1" * (largest == 1)
+    if np.ndim(given):
+        raise DataError(f"{argument} takes a column's name. Add these values to the table first.")
     if not isinstance(given, str):
         if not is_number(given) or not 0 < given <= largest:
             raise DataError(f"{argument} must name a column or be a number {rule}, not {given!r}.")

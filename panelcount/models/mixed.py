@@ -210,7 +210,10 @@ class Mixed(ClassModel):
 
     def _describe(self, estimate: Estimate) -> Description:
         facts = [("Estimator", self._method(estimate, _METHODS[self._method_name]))]
-        facts += [("Random effects", ", ".join(self._frame.design.sides["random"].names))]
+        terms = self._frame.design.sides["random"].terms
+        facts += [
+            ("Random effects", ", ".join(t.name if t.factors else "intercept" for t in terms))
+        ]
         facts += self._class_facts() if self._wanted != 1 else []
         return Description(
             self._title("Mixed Poisson process model"),

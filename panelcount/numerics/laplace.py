@@ -106,7 +106,9 @@ class LaplaceLikelihood:
         information = columns.T @ ((weights[rows.subjects.owner] * weight)[:, None] * columns)
         taken = weights[:, None, None] * (at.root @ at.modes.inverse @ at.root.T @ cross)
         information -= np.tensordot(cross, taken, ((0, 1), (0, 1)))
-        restricted = cross @ np.linalg.pinv(information, 1e-10, hermitian=True) @ cross.swapaxes(1, 2)
+        restricted = (
+            cross @ np.linalg.pinv(information, 1e-10, hermitian=True) @ cross.swapaxes(1, 2)
+        )
         return replace(self, adjustment=Adjustment(rows.curved(weight), restricted))
 
 

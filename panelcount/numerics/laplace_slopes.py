@@ -98,7 +98,9 @@ class AtModes:
 
     def log_slopes(self, mean: Expansion) -> Floats:
         """Give the gradient of each row's log mean in the coefficients; 0 where the mean is."""
-        return np.asfortranarray(mean.jacobian) / np.where(self.means > 0, self.means, np.inf)[:, None]
+        return (
+            np.asfortranarray(mean.jacobian) / np.where(self.means > 0, self.means, np.inf)[:, None]
+        )
 
 
 class LaplaceEvaluation(ScoreSums):

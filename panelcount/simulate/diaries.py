@@ -106,10 +106,14 @@ def diary(
     subjects = draw_subjects(rng, n_subjects, covariates)
     owner = np.repeat(np.arange(n_subjects), middle.shape[1])
     table = _spell_table(rng, subjects.iloc[owner], middle, varying)
-    member, log_ratio = _log_ratios(rng, table.assign(Intercept=1.0), owner, effects, classes, cov_re)
+    member, log_ratio = _log_ratios(
+        rng, table.assign(Intercept=1.0), owner, effects, classes, cov_re
+    )
     level = nonnegative(rate(middle.ravel()) if callable(rate) else rate, len(owner), "rate")
     with np.errstate(over="ignore", invalid="ignore"):
-        level = level * draw_frailties(rng, subjects, frailty, dispersion)[owner] * np.exp(log_ratio)
+        level = (
+            level * draw_frailties(rng, subjects, frailty, dispersion)[owner] * np.exp(log_ratio)
+        )
     if np.isnan(level).any():
         raise ValueError("The covariates that have effects must be finite.")
     expected = level.reshape(size, _SPELLS) * length[:, None]

@@ -25,9 +25,13 @@ def counts(n_subjects, draw, seed=0, visits=6):
     return pd.DataFrame(table).assign(x=x)
 
 
+def correlated(rng, n):
+    return rng.normal(size=(n, 2)) @ [[0.6, 0.15], [0, 0.3]]
+
+
 @pytest.fixture(scope="module")
 def data():
-    return counts(25, lambda rng, n: rng.normal(size=(n, 2)) @ [[0.6, 0.15], [0, 0.3]])
+    return counts(25, correlated)
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +46,7 @@ def dense(data):
 
 def joint_mode(y, columns, precision, offset=0.0):
     """Maximise a penalised Poisson likelihood; give the point, the means and the curvature."""
-    point = np.linalg.solve(
-        columns.T @ columns + precision, columns.T @ (np.log(y + 0.5) - offset)
-    )
+    point = np.linalg.solve(columns.T @ columns + precision, columns.T @ (np.log(y + 0.5) - offset))
     for _ in range(12):
         mean = np.exp(columns @ point + offset)
         curvature = columns.T @ (mean[:, None] * columns) + precision
@@ -93,12 +95,12 @@ def test_members_are_like_those_of_mixedlm(data, res):
 
 
 def test_the_h_likelihood_solves_its_dense_equations(data):
-    res = pcm.mixed("N ~ x", data, "~ 1 + x", method="hlik").fit("naive")
+    res = pcm.mixed("N ~ x", data, "~ 1 + x", method="hlik").fit("naive", tol=1e-14)
     x, z, y = dense(data)
     cov_re = 0.2 * np.eye(2)
     # The adjusted profile score is zero where the covariance is the mean of b b' plus its block of
     # the inverse curvature.
-    for _ in range(60):
+    for _ in range(200):
         precision = linalg.block_diag(np.zeros((2, 2)), np.kron(np.eye(25), np.linalg.inv(cov_re)))
         point, _, curvature = joint_mode(y, np.hstack([x, z]), precision)
         b, inverse = point[2:].reshape(25, 2), np.linalg.inv(curvature)
@@ -106,8 +108,9 @@ def test_the_h_likelihood_solves_its_dense_equations(data):
     assert res.converged
     assert_allclose(res.params, point[:2], atol=1e-6)
     assert_allclose(res.cov_re, cov_re, atol=1e-6)
-    # Ours also allow for the error of the covariance.
-    assert_allclose(res.bse, np.sqrt(np.diag(inverse))[:2], rtol=0.02)
+    # Ours also allow for the error of the covariance, so compare them with that held fixed.
+    information = np.linalg.inv(res._fit.covariance.matrix)[:2, :2]
+    assert_allclose(np.linalg.inv(information), inverse[:2, :2], rtol=1e-5)
     assert "h-likelihood" in str(res.summary())
 
 
@@ -191,13 +194,18 @@ def test_the_jackknife_is_that_of_refits(data, method):
         {"cov_type": "jackknife"},
         {"cov_type": "jackknife", "one_step": True},
         {"cov_type": "bootstrap", "reps": 40, "seed": 0},
-        {"cov_type": "bootstrap", "reps": 200, "seed": 0, "one_step": True},
     ],
 )
 def test_every_covariance_agrees_roughly_under_the_model(res, options):
     other = res.get_robustcov_results(**options)
     assert_allclose(other.bse, res.bse, rtol=0.3)
     assert_allclose(other.random_params()["se"], res.random_params()["se"], rtol=0.6)
+
+
+def test_the_one_step_bootstrap_nears_the_sandwich_with_many_subjects():
+    res = pcm.mixed("N ~ x", counts(300, correlated), "~ 1 + x").fit()
+    boot = res.get_robustcov_results("bootstrap", one_step=True, reps=200, seed=0)
+    assert_allclose(boot.bse, res.bse, rtol=3 / np.sqrt(2 * 200))
 
 
 def test_predictions_average_over_the_effects(res):
@@ -207,14 +215,16 @@ def test_predictions_average_over_the_effects(res):
 
 
 @pytest.mark.parametrize("events", [0, 2, 20])
-def test_forecasts_against_numerical_integration(data, events):
-    res = pcm.mixed("N ~ x", data).fit()
+def test_forecasts_against_numerical_integration(events):
+    # With so many subjects, the error of the estimates adds little to that of the forecast.
+    res = pcm.mixed("N ~ x", counts(400, correlated)).fit()
     found = res.forecast({"id": ["new"], "t": [1], "N": [events], "x": [0.0]}, until=3).iloc[0]
     b = np.linspace(-6, 6, 601)
     rate, spread = np.exp(res.params["Intercept"] + b), np.sqrt(res.cov_re.iloc[0, 0])
     masses = special.softmax(stats.poisson.logpmf(events, rate) + stats.norm.logpdf(b, 0, spread))
     mean = masses @ (2 * rate)
-    assert found["estimate"] == pytest.approx(mean, rel=0.01)
+    # The expansion is at its worst with no events. Without its term for skewness it is out by 10%.
+    assert found["estimate"] == pytest.approx(mean, rel=0.02)
     assert found["se"] == pytest.approx(np.sqrt(mean + masses @ (2 * rate - mean) ** 2), rel=0.05)
 
 

@@ -70,7 +70,9 @@ def test_horvitz_thompson_is_a_weighted_poisson_glm(diary):
     inverse = np.linalg.inv(x.T @ (means[:, None] * x))
     naive = inverse + inverse @ x.T @ (means[:, None] ** 2 * x) @ inverse
     assert_allclose(res.get_robustcov_results("naive").cov_params(), naive, rtol=1e-5)
-    scores = pd.DataFrame((diary["event"].to_numpy() - means)[:, None] * x).groupby(diary["id"]).sum()
+    scores = (
+        pd.DataFrame((diary["event"].to_numpy() - means)[:, None] * x).groupby(diary["id"]).sum()
+    )
     assert_allclose(res.cov_params(), inverse @ (scores.T @ scores).to_numpy() @ inverse, rtol=1e-5)
 
 
@@ -200,7 +202,8 @@ def test_other_covariances_and_saving(res):
     again = pickle.loads(pickle.dumps(res))
     assert_series_equal(again.resid_pearson, res.resid_pearson)
     assert_allclose(again.get_robustcov_results("jackknife", one_step=True).bse, res.bse, rtol=0.3)
-    assert_allclose(again.get_robustcov_results("naive").bse.iloc[0], res.bse.iloc[0], rtol=0.6)
+    # The number of prompts is fixed here, so naive errors may be too large but not too small.
+    assert again.get_robustcov_results("naive").bse.iloc[0] > 0.7 * res.bse.iloc[0]
     again.remove_data()
     assert str(pickle.loads(pickle.dumps(again)).summary()) == str(res.summary())
 
@@ -230,6 +233,16 @@ def test_densities_and_probabilities_out_of_range(call, diary, column, value, ev
     diary.loc[diary["event"].eq(event).idxmax(), column] = value
     with pytest.raises(pcm.DataError, match=f"'{column}'"):
         getattr(pcm, call)("event ~ x", diary, **SAMPLED)
+
+
+def test_the_variance_that_waagepetersen_misses_with_fixed_prompts():
+    data = pcm.simulate.diary(
+        600, 2.0, days=2, prompts=10, assessed=None, cov_re={"Intercept": 0.15}, seed=5
+    )
+    res = pcm.mixed("event ~ 1", data, integral="waagepetersen", **SAMPLED).fit()
+    variance, error = res.random_params().iloc[0][["estimate", "se"]]
+    assert variance == pytest.approx(0.15 - 1 / 20, abs=3 * error)
+    assert "too low by about 0.05" in " ".join(str(res.summary()).split())
 
 
 def test_missing_densities(diary):
@@ -281,6 +294,7 @@ def test_tables_that_are_refused(fit, diary, change, message):
     [
         {"density": None},
         {"density": -1},
+        {"density": pd.Series([1.0, 2.0])},
         {"event_prob": 2},
         {"integral": "simpson"},
         {"observed": "panel"},

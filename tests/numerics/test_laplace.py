@@ -49,7 +49,9 @@ def model_of(kind, random):
 @pytest.mark.parametrize("kind", ["panel", "exact", "horvitz_thompson", "waagepetersen"])
 def test_laplace_derivatives(kind, random, frozen):
     kernel = model_of(kind, random)._estimator.kernel
-    params = np.array([0.2, -0.3, 0.4, 0.7, -0.3, 0.5, 0.2, 0.4, -0.6])[: 4 if random == "~ 1" else 9]
+    params = np.array([0.2, -0.3, 0.4, 0.7, -0.3, 0.5, 0.2, 0.4, -0.6])[
+        : 4 if random == "~ 1" else 9
+    ]
     check_derivatives(kernel.freeze(0.8 * params, np.ones(8)) if frozen else kernel, params)
 
 

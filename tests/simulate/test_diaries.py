@@ -30,7 +30,9 @@ def test_the_chance_of_assessment_follows_the_day_before():
 
 def test_covariates_are_tilted_at_events_but_not_at_prompts():
     classes = [(0.3, {}), (0.7, {"x": -1.0})]
-    data = diary(400, days=2, varying=MOOD, effects={"x": 0.5}, classes=classes, assessed=None, seed=2)
+    data = diary(
+        400, days=2, varying=MOOD, effects={"x": 0.5}, classes=classes, assessed=None, seed=2
+    )
     assert_allclose(data.groupby(["event", "true_class"])["x"].mean(), [0, 0, 0.5, -0.5], atol=0.09)
     assert data.groupby("id")["true_class"].first().mean() == pytest.approx(0.7, abs=0.07)
 
@@ -50,7 +52,9 @@ def test_mixed_recovers_correlated_effects():
     data = diary(200, 2.0, days=1, varying=MOOD, cov_re=truth, seed=4, **options)
     res = pcm.mixed("event ~ x", data, "~ x", observed="sampled", density="density").fit()
     table = res.random_params(0.003)
-    assert pd.Series([0.3, 0.2, -0.1 / 0.06**0.5], table.index).between(table.lower, table.upper).all()
+    assert (
+        pd.Series([0.3, 0.2, -0.1 / 0.06**0.5], table.index).between(table.lower, table.upper).all()
+    )
 
 
 @pytest.mark.parametrize(
