@@ -1,8 +1,9 @@
 """Measure what the models recover from diaries like Kulvanich's: 304 subjects over 7 days.
 
-Run: python benchmarks/diary_recovery.py {mixture,mixed,prompts,variances} [data sets, default 200]
+Run: python benchmarks/diary_recovery.py STUDY [data sets, default 200]
 
 mixture, mixed: bias, and the coverage of 95% sandwich intervals, with two classes.
+mixed_poisson: the same as mixed, with a Poisson number of prompts in place of a fixed one.
 prompts: how few prompts for each subject bias class membership.
 variances: how each estimator, under each schedule of prompts, biases the random effects' variances.
 Each figure is a mean over data sets, with its Monte Carlo standard error in brackets.
@@ -12,6 +13,7 @@ import runpy
 import sys
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -52,10 +54,10 @@ def mixture(seed: int) -> Records:
         )
 
 
-def mixed(seed: int) -> Records:
+def mixed(seed: int, schedule: str = "fixed") -> Records:
     terms = ("Intercept", "restless")
     classes = [(share, {t: effects[t] for t in terms}) for share, effects in DESIGN["classes"]]
-    data = pcm.simulate.diary(seed=seed, **DESIGN | {"classes": classes})
+    data = pcm.simulate.diary(schedule=schedule, seed=seed, **DESIGN | {"classes": classes})
     res = pcm.mixed("event ~ age + restless", data, "~ 1 + restless", k=2, **SAMPLED).fit(**FIT)
     yield from against_truth(res, "waagepetersen", classes, terms)
 
@@ -94,7 +96,8 @@ def variances(seed: int) -> Records:
 
 
 def main(study: str, data_sets: int) -> None:
-    run = {"mixture": mixture, "mixed": mixed, "prompts": prompts, "variances": variances}[study]
+    studies = {function.__name__: function for function in (mixture, mixed, prompts, variances)}
+    run = {**studies, "mixed_poisson": partial(mixed, schedule="poisson")}[study]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         labels, rows = zip(*(pair for seed in range(data_sets) for pair in run(seed)), strict=True)
