@@ -223,7 +223,7 @@ def test_forecasts_against_numerical_integration(events):
     rate, spread = np.exp(res.params["Intercept"] + b), np.sqrt(res.cov_re.iloc[0, 0])
     masses = special.softmax(stats.poisson.logpmf(events, rate) + stats.norm.logpdf(b, 0, spread))
     mean = masses @ (2 * rate)
-    # The expansion is at its worst with no events. Without its term for skewness it is out by 10%.
+    # The expansion is at its worst with no events.
     assert found["estimate"] == pytest.approx(mean, rel=0.02)
     assert found["se"] == pytest.approx(np.sqrt(mean + masses @ (2 * rate - mean) ** 2), rel=0.05)
 

@@ -77,12 +77,13 @@ def test_laplace_is_near_the_integral(level, logistic):
     kernel, params, logs, factors = one_subject(level, logistic)
     # The error is of the order of one over the number of events.
     error = kernel.values(params)[0] - special.logsumexp(logs)
-    assert abs(error) < 1 / kernel.rows.counts.sum()
+    events = kernel.rows.counts.sum()
+    assert abs(error) < 1 / events
     mean, variance = kernel.at_modes(params).multipliers()
     exact = factors @ special.softmax(logs)
     # A normal posterior around the mode would be out by about half of one over the events.
-    assert_allclose(mean, exact, rtol=0.15 / kernel.rows.counts.sum())
-    assert_allclose(variance, factors**2 @ special.softmax(logs) - exact**2, rtol=0.5 / level)
+    assert_allclose(mean, exact, rtol=0.15 / events)
+    assert_allclose(variance, factors**2 @ special.softmax(logs) - exact**2, rtol=2 / events)
 
 
 def test_values_do_not_depend_on_earlier_calls():
