@@ -9,7 +9,8 @@ import numpy as np
 from panelcount.inference.parallel import Streams, run_tasks
 from panelcount.inference.replication import Replication
 from panelcount.numerics import mixture
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.class_starts import start_makers
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.mixture import MixtureEstimator
 from panelcount.numerics.solver import Control
@@ -18,6 +19,7 @@ MOST_CLASSES = 20
 _SAME = 0.01  # log likelihoods this close count as the same optimum
 _FEWEST_MEMBERS = 0.5
 _IDENTIFIED = 1e-5
+_ROUGH = Control(40, 1e-3)  # enough to rank the starts; only the best goes on to the end
 
 
 @dataclass(frozen=True)
@@ -63,12 +65,12 @@ class Candidate:
 class ClassSearch:
     """A search that starts from `single`, the working parameters of the fit with one class.
 
-    `level` is each subject's observed over expected total under that fit. `sizes` gives each class's
-    expected count from an estimator's working parameters.
+    `level` is each subject's observed over expected total under that fit. `size` gives a class's
+    expected count from its working parameters.
     """
 
     estimator_for: Callable[[int], MixtureEstimator]
-    sizes: Callable[[MixtureEstimator, Floats], Floats]
+    size: Callable[[Floats], float]
     single: Floats
     features: Floats
     level: Floats
@@ -86,13 +88,16 @@ class ClassSearch:
     def _run_start(
         self, estimator: MixtureEstimator, previous: Floats, streams: Streams, number: int
     ) -> Estimate | None:
-        *once, k_means, at_random = mixture.start_makers(self.features, self.level, previous)
+        *once, k_means, at_random = start_makers(self.features, self.level, previous)
         # k-means comes second, so that even a few starts differ in kind.
         makers = [once[0], k_means, *once[1:]]
         maker = makers[number] if number < len(makers) else (at_random, k_means)[number % 2]
         labels = maker(streams.generator(MOST_CLASSES * number + previous.shape[1]))
+        rough = Control(
+            min(self.control.maxiter, _ROUGH.maxiter), max(self.control.tol, _ROUGH.tol)
+        )
         try:
-            estimate = estimator.from_labels(labels, self.single, self.control)
+            estimate = estimator.from_labels(labels, self.single, rough)
         except np.linalg.LinAlgError:
             return None
         return estimate if np.isfinite(estimate.llf) else None
@@ -100,7 +105,7 @@ class ClassSearch:
     def best_of(
         self, estimator: MixtureEstimator, fits: list[Estimate], n_starts: int
     ) -> Candidate:
-        """Choose among fits, and put the classes of the best in order of rising expected count."""
+        """Finish the best of some fits, with its classes in order of rising expected count."""
         if not fits:
             raise RuntimeError("No start reached a finite likelihood. Try fewer classes or terms.")
         # Smooths differ in their degrees of freedom from start to start, so those are paid for.
@@ -113,7 +118,14 @@ class ClassSearch:
         )
         reached = np.abs(merit - top) < _SAME
         best = fits[int(np.argmax(np.where(reached, merit + settled, -np.inf)))]
-        order = np.argsort(self.sizes(estimator, estimator.coordinates.working(best.params)))
-        best = estimator.reordered(best, order, self.control)
+        best = estimator.reordered(best, self._order(estimator, best), self.control)
+        if (np.diff(order := self._order(estimator, best)) < 0).any():
+            best = estimator.reordered(best, order, self.control)
         found = estimator.posterior(best), estimator.information_ratio(best)
         return Candidate(len(order), best, *found, n_starts, int(reached.sum()))
+
+    def _order(self, estimator: MixtureEstimator, estimate: Estimate) -> Ints:
+        params = estimator.coordinates.working(estimate.params)
+        with np.errstate(all="ignore"):
+            sizes = [self.size(params[places]) for places in estimator.kernel.index.places]
+        return np.argsort(sizes, kind="stable")

@@ -1,4 +1,4 @@
-"""What the models with hidden classes share: their layout, their search and their posteriors."""
+"""What the models with hidden classes share: their estimator, their search and their notes."""
 
 import copy
 from collections.abc import Mapping
@@ -21,14 +21,17 @@ from panelcount.inference.replication import Replication
 from panelcount.limits import check_limit
 from panelcount.models.base import Labels
 from panelcount.models.class_curve import ClassCurve
+from panelcount.models.class_layout import class_layout
+from panelcount.models.class_posterior import SubjectPosterior
 from panelcount.models.class_search import MOST_CLASSES, Candidate, ClassSearch
 from panelcount.models.process import Process
 from panelcount.models.rate_model import RateModel
 from panelcount.models.sampled import process_of
 from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.class_starts import describe_subjects
 from panelcount.numerics.classes import ClassIndex
 from panelcount.numerics.estimate import Estimate
-from panelcount.numerics.mixture import MixtureEstimator, describe_subjects
+from panelcount.numerics.mixture import MixtureEstimator
 from panelcount.numerics.penalized import LikelihoodEstimator
 from panelcount.numerics.solver import Control
 from panelcount.results.base import ResultsWrapper
@@ -112,37 +115,7 @@ class ClassModel(RateModel):
 
     @cached_property
     def _layout(self) -> Design:
-        design, index = self._frame.design, self._index
-        if self._k == 1:
-            return design
-        terms, names = [], np.empty(index.size - index.n_nuisance, dtype=object)
-        for number, places in enumerate(index.places):
-            for term in design.terms:
-                own = bool(self._own[term.first])
-                prefix, owner = (f"class{number}:", number) if own else ("", None)
-                if own or number == 0:
-                    terms.append(
-                        replace(
-                            term,
-                            name=prefix + term.name,
-                            first=int(places[term.first]),
-                            owner=owner,
-                        )
-                    )
-                    names[terms[-1].columns] = [
-                        prefix + name for name in design.names[term.columns]
-                    ]
-        side = design.sides["membership"]
-        for number, places in enumerate(index.logits, 1):
-            prefix = f"membership[class{number}]:"
-            names[places] = [prefix + name for name in side.names]
-            terms += [
-                replace(t, name=prefix + t.name, first=int(places[t.first]), logit=True)
-                for t in side.terms
-            ]
-        return replace(
-            design, terms=sorted(terms, key=lambda term: term.first), names=list(names), varying={}
-        )
+        return class_layout(self._frame.design, self._index)
 
     def _mixture(self, process: Process, k: int, scaled: bool = True) -> MixtureEstimator:
         sample, design = process.frame.sample, self._frame.design
@@ -253,12 +226,7 @@ class ClassModel(RateModel):
         expected = sample.intervals.subjects.sum(process.mean.values(working[:n_coefficients]))
         search = ClassSearch(
             partial(self._mixture, process),
-            lambda estimator, params: np.array(
-                [
-                    process.mean.values(params[p[:n_coefficients]]).sum()
-                    for p in estimator.kernel.index.places
-                ]
-            ),
+            lambda params: float(process.mean.values(params[:n_coefficients]).sum()),
             component.unstuck(working),
             describe_subjects(component, single, self._own),
             (observed + 0.5) / (expected + 0.5),
@@ -326,13 +294,14 @@ class ClassModel(RateModel):
             )
         return facts
 
-    def _subjects(self, estimate: Estimate, sample: Sample) -> "SubjectPosterior":
+    def _subjects(self, estimate: Estimate, sample: Sample) -> SubjectPosterior:
         """Give the means to find what is known of some subjects, as a function of the parameters."""
         size = len(self._frame.design.names)
         process = process_of(replace(self._frame, stored=sample), Scaling.none(size))
         for coefficients in self._coefficient_sets(estimate):
             process = process.refined_for(coefficients)
-        return SubjectPosterior(self, process, self._mixture(process, self._k, scaled=False))
+        kernel = self._mixture(process, self._k, scaled=False).kernel
+        return SubjectPosterior(process, kernel, self._multipliers)
 
     def _class_state(self) -> dict[str, Any]:
         return {
@@ -346,32 +315,3 @@ class ClassModel(RateModel):
         self._search_record = state["search"]
         self._set_classes(state["k"])
         return super()._restored(state)
-
-
-class SubjectPosterior:
-    """Some subjects' posterior classes and multipliers, for reported parameters."""
-
-    def __init__(self, model: ClassModel, process: Process, estimator: MixtureEstimator) -> None:
-        self._model, self.process, self.kernel = model, process, estimator.kernel
-
-    def classes(self, params: Floats) -> Floats:
-        """Give each subject's chance of each class."""
-        return self.kernel.posterior(params)
-
-    def _by_row(self, params: Floats) -> Floats:
-        pairs = zip(self.kernel.components, self.kernel.index.places, strict=True)
-        return np.stack(
-            [self._model._multipliers(part, self.process, params[p]) for part, p in pairs], axis=2
-        )
-
-    def multipliers(self, params: Floats) -> Floats:
-        """Give the mean and variance, by subject and class, of what multiplies the last row's rate."""
-        return self._by_row(params)[:, self.process.frame.sample.intervals.subjects.last]
-
-    def totals(self, params: Floats) -> Floats:
-        """Give each subject's posterior expected total in each class."""
-        index = self.kernel.index
-        means = [self.process.mean.values(params[p[: index.n_coefficients]]) for p in index.places]
-        return self.process.frame.sample.intervals.subjects.sum(
-            np.column_stack(means) * self._by_row(params)[0]
-        )

@@ -1,13 +1,19 @@
 """The likelihood of a mixture: each subject follows one of several kernels, and we do not see which."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from panelcount.numerics.arrays import Flags, Floats, Ints
-from panelcount.numerics.kernel import Kernel, ScoreSums
+from panelcount.numerics.kernel import Kernel
+
+
+def _normalized(logs: Floats) -> tuple[Floats, Floats]:
+    """Give the logs of each row's shares of its total, and the log of that total."""
+    largest = logs.max(axis=1, keepdims=True)
+    totals = largest + np.log(np.exp(logs - largest).sum(axis=1, keepdims=True))
+    return logs - totals, totals[:, 0]
 
 
 @dataclass(frozen=True)
@@ -76,8 +82,8 @@ class ClassIndex:
 
     def log_shares(self, params: Floats, predictors: Floats) -> Floats:
         """Give the log of each row's chance of each class, before its events are seen."""
-        odds = np.column_stack([np.zeros(len(predictors)), predictors @ params[self.logits].T])
-        return np.asarray(special.log_softmax(odds, axis=1))
+        odds = np.vstack([np.zeros(len(predictors)), params[self.logits] @ predictors.T])
+        return _normalized(odds.T)[0]
 
     def share_slopes(self, shares: Floats, predictors: Floats, number: int) -> Floats:
         """Give each row's gradient of the log of one class's share, in the whole vector."""
@@ -101,6 +107,7 @@ class MixtureLikelihood:
     predictors: Floats
     labels: Floats | None = None
     complete: bool = False
+    _latest: dict[bytes, Floats] = field(default_factory=dict, init=False, compare=False)
 
     @property
     def n_subjects(self) -> int:
@@ -109,19 +116,25 @@ class MixtureLikelihood:
 
     def joint(self, params: Floats) -> Floats:
         """Give the log likelihood of each subject's data together with each class."""
-        pairs = zip(self.components, self.index.places, strict=True)
-        own = np.column_stack([kernel.values(params[places]) for kernel, places in pairs])
-        return own + self.index.log_shares(params, self.predictors)
+        # A step's value and the derivatives there both need it, so the latest is remembered.
+        if (joint := self._latest.get(params.tobytes())) is None:
+            pairs = zip(self.components, self.index.places, strict=True)
+            with np.errstate(all="ignore"):
+                own = np.array([kernel.values(params[places]) for kernel, places in pairs])
+            joint = own.T + self.index.log_shares(params, self.predictors)
+            self._latest.clear()
+            self._latest[params.tobytes()] = joint
+        return joint
 
     def posterior(self, params: Floats) -> Floats:
         """Give each subject's chance of each class."""
-        with np.errstate(divide="ignore"):
-            return np.asarray(special.softmax(self.joint(params), axis=1))
+        with np.errstate(all="ignore"):
+            return np.exp(_normalized(self.joint(params))[0])
 
     def values(self, params: Floats) -> Floats:
         """Give each subject's log likelihood."""
         if self.labels is None:
-            return np.asarray(np.logaddexp.reduce(self.joint(params), axis=1))
+            return _normalized(self.joint(params))[1]
         return np.sum(self.labels * self.joint(params), axis=1)
 
     def labelled(self, labels: Floats) -> "MixtureLikelihood":
@@ -133,7 +146,7 @@ class MixtureLikelihood:
         return MixtureEvaluation(self, params)
 
 
-class MixtureEvaluation(ScoreSums):
+class MixtureEvaluation:
     """Louis's (1982) information: that of labelled data, less the variance of its scores."""
 
     def __init__(self, kernel: MixtureLikelihood, params: Floats) -> None:
@@ -142,14 +155,36 @@ class MixtureEvaluation(ScoreSums):
         self._shares = np.exp(self._index.log_shares(params, kernel.predictors))
         pairs = zip(kernel.components, self._index.places, strict=True)
         self._parts = [component.evaluate(params[places]) for component, places in pairs]
-        self._by_class = np.empty((self._index.k, kernel.n_subjects, self._index.size))
-        for number, (part, places) in enumerate(zip(self._parts, self._index.places, strict=True)):
-            self._by_class[number] = self._index.share_slopes(
-                self._shares, kernel.predictors, number
-            )
-            self._by_class[number][:, places] = part.scores
-        self.scores = np.einsum("ig,gip->ip", self._chance, self._by_class)
-        self._by_class -= self.scores
+
+    @cached_property
+    def _logit_scores(self) -> Floats:
+        return (self._chance - self._shares)[:, 1:, None] * self._kernel.predictors[:, None, :]
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Each subject's gradient: the posterior mean of those it would have in each class."""
+        index = self._index
+        scores = np.zeros((self._kernel.n_subjects, index.size), order="F")
+        for part, places, chance in zip(self._parts, index.places, self._chance.T, strict=True):
+            scores[:, places] += chance[:, None] * part.scores
+        scores[:, index.logits] = self._logit_scores
+        return scores
+
+    def posterior_slopes(self, number: int) -> Floats:
+        """Give the gradient of the log of each subject's posterior chance of one class."""
+        slopes, pull = -self.scores, (np.arange(self._index.k) == number) - self._chance
+        slopes[:, self._index.places[number]] += self._parts[number].scores
+        slopes[:, self._index.logits] = pull[:, 1:, None] * self._kernel.predictors[:, None, :]
+        return slopes
+
+    def gradient(self, weights: Floats) -> Floats:
+        """Add up the gradients under weights for subjects."""
+        index = self._index
+        gradient = np.zeros(index.size)
+        for part, places, chance in zip(self._parts, index.places, self._chance.T, strict=True):
+            gradient[places] += part.gradient(weights * chance)
+        gradient[index.logits] = np.tensordot(weights, self._logit_scores, 1)
+        return gradient
 
     def complete(self, weights: Floats) -> Floats:
         """Give the information there would be if the classes were known."""
@@ -157,29 +192,29 @@ class MixtureEvaluation(ScoreSums):
         total = np.zeros((index.size, index.size))
         for part, places, chance in zip(self._parts, index.places, self._chance.T, strict=True):
             total[np.ix_(places, places)] += part.total(weights * chance)
-        later = self._shares[:, 1:]
-        spread = later[:, :, None] * (np.eye(index.k - 1) - later[:, None, :])
-        block = np.einsum(
-            "i,igh,ia,ib->gahb", weights, spread, predictors, predictors, optimize=True
-        )
-        logits = index.logits.ravel()
-        total[np.ix_(logits, logits)] = block.reshape(len(logits), len(logits))
+        pulls = self._shares[:, 1:, None] * predictors[:, None, :]
+        flat, logits = pulls.reshape(len(pulls), index.logits.size), index.logits.ravel()
+        total[np.ix_(logits, logits)] = -flat.T @ (weights[:, None] * flat)
+        for number, places in enumerate(index.logits):
+            total[np.ix_(places, places)] += pulls[:, number].T @ (weights[:, None] * predictors)
         return total
 
     def total(self, weights: Floats) -> Floats:
         """Add up the negative Hessians under weights for subjects."""
         total = self.complete(weights)
-        for centred, chance in zip(self._by_class, self._chance.T, strict=True):
-            if not self._kernel.complete:
-                total -= centred.T @ ((weights * chance)[:, None] * centred)
+        if not self._kernel.complete:
+            for number, chance in enumerate(self._chance.T):
+                slopes = self.posterior_slopes(number)
+                total -= slopes.T @ ((weights * chance)[:, None] * slopes)
         return total
 
     def times(self, direction: Floats) -> Floats:
         """Multiply each subject's negative Hessian by a vector."""
         index, predictors, later = self._index, self._kernel.predictors, self._shares[:, 1:]
-        product = -np.einsum(
-            "ig,gi,gip->ip", self._chance, self._by_class @ direction, self._by_class
-        )
+        product = np.zeros_like(self.scores)
+        for number, chance in enumerate(self._chance.T):
+            slopes = self.posterior_slopes(number)
+            product -= (chance * (slopes @ direction))[:, None] * slopes
         for part, places, chance in zip(self._parts, index.places, self._chance.T, strict=True):
             product[:, places] += chance[:, None] * part.times(direction[places])
         moved = predictors @ direction[index.logits].T

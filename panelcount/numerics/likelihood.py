@@ -12,7 +12,7 @@ from scipy import special
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.families import Family, differentiate
 from panelcount.numerics.information import Information, OuterProducts, Sum
-from panelcount.numerics.means import Mean
+from panelcount.numerics.means import LogLinear, Mean
 from panelcount.numerics.segments import Segments
 
 # An interval where the mean is flat has no variance and so infinite information. Variances are held
@@ -53,9 +53,20 @@ class CountLikelihood:
         return self.subjects.sum(self.counts)
 
     @cached_property
+    def linear(self) -> EventTimes | None:
+        """The events' part of the log likelihood, if it is linear and so can be added up once."""
+        mean, total = self.mean, self.subjects.sum
+        if self.event_times is not None or not isinstance(mean, LogLinear):
+            return self.event_times
+        constants = special.xlogy(self.counts, mean.exposure) - special.gammaln(self.counts + 1)
+        return EventTimes(
+            total(self.counts[:, None] * mean.matrix), total(self.counts * mean.offset + constants)
+        )
+
+    @cached_property
     def counted(self) -> Ints:
-        """The rows with events that are known only to lie in their interval."""
-        return np.flatnonzero(self.counts * (self.event_times is None))
+        """The rows with events whose part of the log likelihood is not `linear`."""
+        return np.flatnonzero(self.counts * (self.linear is None))
 
     def _over_counted(self, values: Floats) -> Floats:
         owner = self.subjects.owner[self.counted]
@@ -75,8 +86,8 @@ class CountLikelihood:
         own, frailty = self.split(params)
         means = self.mean.values(own)
         mixing = self.family.law(frailty).log_mixing(self.totals, self.subjects.sum(means))
-        if self.event_times is not None:
-            return mixing + self.event_times.matrix @ own + self.event_times.offset
+        if self.linear is not None:
+            return mixing + self.linear.matrix @ own + self.linear.offset
         events = self._over_counted(self.counts[self.counted] * np.log(means[self.counted]))
         return mixing + events + self._constants
 
@@ -109,12 +120,12 @@ class CountEvaluation:
         self._kernel, self._subjects, self._size = kernel, kernel.subjects, len(own)
         self.mean, self.law = kernel.mean.expand(own), kernel.family.law(frailty)
         self.expected = self._subjects.sum(self.mean.values)
-        posterior, self._spread = self.law.posterior(kernel.totals, self.expected)
+        self._posterior, self._spread = self.law.posterior(kernel.totals, self.expected)
         self.frailty = differentiate(kernel.family, frailty, kernel.totals, self.expected)
         # A subject with no weight may have events where the mean is flat; it then adds nothing.
         rows = kernel.counted[self.mean.values[kernel.counted] > 0]
         self._rows, self._inverse = rows, 1 / self.mean.values[rows]
-        self._slope = -posterior[self._subjects.owner]
+        self._slope = -self._posterior[self._subjects.owner]
         self._slope[rows] += kernel.counts[rows] * self._inverse
 
     @cached_property
@@ -144,16 +155,17 @@ class CountEvaluation:
     @cached_property
     def scores(self) -> Floats:
         """Each subject's gradient."""
-        own = self._subjects.sum(self._slope[:, None] * self.mean.jacobian)
-        if self._kernel.event_times is not None:
-            own += self._kernel.event_times.matrix
+        if (linear := self._kernel.linear) is None:
+            own = self._subjects.sum(self._slope[:, None] * self.mean.jacobian)
+        else:
+            own = linear.matrix - self._posterior[:, None] * self.total_slopes
         return np.hstack([own, self.frailty.gradient])
 
     def gradient(self, weights: Floats) -> Floats:
         """Add up the gradients under weights for subjects."""
         own = (weights[self._subjects.owner] * self._slope) @ self.mean.jacobian
-        if self._kernel.event_times is not None:
-            own += weights @ self._kernel.event_times.matrix
+        if self._kernel.linear is not None:
+            own += weights @ self._kernel.linear.matrix
         return np.append(own, weights @ self.frailty.gradient)
 
     def total(self, weights: Floats) -> Floats:
@@ -182,7 +194,8 @@ class CountEvaluation:
         """
         # Without the monotone constraint an interval with no events can have a negative mean.
         variance = np.abs(self.mean.values)
-        variance = np.maximum(variance, _LEAST_VARIANCE * np.median(variance[self._rows]))
+        typical = np.median(variance[(self._kernel.counts > 0) & (self.mean.values > 0)])
+        variance = np.maximum(variance, _LEAST_VARIANCE * typical)
         extra = frailty_information is not None
 
         def widened(vectors: Floats) -> Floats:

@@ -1,22 +1,24 @@
-"""The estimator of a mixture: starts, EM, Newton's method, and the order of the classes."""
+"""The estimator of a mixture: EM, Newton's method, and the order of the classes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import optimize, special
 
 from panelcount.numerics import smoothing
 from panelcount.numerics.arrays import Flags, Floats, Ints
-from panelcount.numerics.classes import ClassIndex, MixtureLikelihood
+from panelcount.numerics.classes import ClassIndex, MixtureEvaluation, MixtureLikelihood
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimate import Estimate
-from panelcount.numerics.information import invert
+from panelcount.numerics.information import Linearization
 from panelcount.numerics.kernel import Weighted
 from panelcount.numerics.penalized import LikelihoodEstimator
 from panelcount.numerics.solver import Control
 
-_M_STEP, _EM = Control(6, 0.5), Control(8, 0.5)
+_M_STEPS, _EM_STEPS = 6, 8
+# Each of those stages ends once a step promises less than this in all, or this for each subject.
+_SMALL_GAIN, _SMALL_GAIN_EACH = 0.5, 0.05
+_UNINFORMED = 1e-6  # information, in working coordinates, that is as good as none
 _DOUBT = 0.02  # the weight of a start's labels that is spread over all classes
 
 
@@ -79,16 +81,51 @@ class MixtureEstimator(LikelihoodEstimator):
             params[index.logits],
         )
 
+    @property
+    def _pseudo(self) -> bool:
+        return bool(getattr(self.component, "pseudo", False))
+
     def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
         """Solve each class's own equation under its posterior weights (Nielsen's solution step)."""
+        if not self._pseudo:
+            return None
         index, found = self.kernel.index, []
         penalty, chances = objective.penalty + np.zeros(len(params)), self.kernel.posterior(params)
         for places, chance in zip(index.places, chances.T, strict=True):
             part = Weighted(self.component.kernel, objective.weights * chance, penalty[places])
-            if (own := self.component.outside_update(part, params[places], free[places])) is None:
-                return None
-            found.append(own)
+            found.append(self.component.outside_update(part, params[places], free[places]))
         return np.concatenate(found)
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Give the estimating equations, with the variances' own in place of their scores if any.
+
+        The derivative A of such equations is not symmetric. They are multiplied by the information
+        times the inverse of A, which changes neither their root nor its sandwich.
+        """
+        equations = super().linearize(estimate, weights)
+        if not self._pseudo:
+            return equations
+        at, own = equations.information, self.component.nuisance
+        assert isinstance(at, MixtureEvaluation)
+        assert estimate.penalty is not None
+        scores, derivative = equations.all_scores.copy(), at.total(weights)
+        for number, chance in enumerate(self.posterior(estimate).T):
+            places = self.kernel.index.places[number]
+            alone = replace(
+                estimate,
+                params=estimate.params[places],
+                penalty=estimate.penalty[places],
+                held=np.zeros((len(places), 0)),
+            )
+            part, rows = self.component.linearize(alone, weights * chance), places[own]
+            scores[:, rows] = chance[:, None] * part.all_scores[:, own]
+            derivative[rows] = -(weights * scores[:, rows].T) @ at.posterior_slopes(number)
+            derivative[np.ix_(rows, places)] += part.information.total(weights * chance)[own]
+        free = equations.free
+        derivative = derivative[np.ix_(free, free)] + np.diag(equations.roughness)
+        change = np.linalg.lstsq(derivative.T, equations.total(weights))[0]
+        scores[:, free] = scores[:, free] @ change
+        return replace(equations, all_scores=scores)
 
     def frozen(self, params: Floats, weights: Floats) -> "MixtureEstimator | None":
         """Freeze each class's kernel at its own parameters, if the component has anything to freeze."""
@@ -112,11 +149,11 @@ class MixtureEstimator(LikelihoodEstimator):
         params, held = index.assemble(single), np.zeros(index.size, dtype=bool)
         objective = Weighted(labelled, everyone)
         penalty = smoothing.starting_penalty(self.smooths, objective.unpenalized(params)[1])
-        steps = 0
-        for kernel, limit in ((labelled, _M_STEP), (replace(self.kernel, complete=True), _EM)):
-            objective = objective if kernel is labelled else Weighted(kernel, everyone)
-            limit = replace(limit, maxiter=min(limit.maxiter, control.maxiter))
-            solution = self.climb(objective, params, penalty, held, limit)
+        expected = Weighted(replace(self.kernel, complete=True), everyone)
+        steps, gain = 0, max(_SMALL_GAIN, _SMALL_GAIN_EACH * self.n_subjects)
+        for stage, most in ((objective, _M_STEPS), (expected, _EM_STEPS)):
+            limit = Control(min(most, control.maxiter), gain)
+            solution = self.climb(stage, params, penalty, held, limit)
             params, steps = solution.params, steps + solution.iterations
         estimate = self.fit(params, control)
         return replace(estimate, iterations=estimate.iterations + steps)
@@ -124,15 +161,12 @@ class MixtureEstimator(LikelihoodEstimator):
     def reordered(
         self, estimate: Estimate, order: Ints, control: Control, weights: Floats | None = None
     ) -> Estimate:
-        """Relabel the classes of a fit so that the old class ``order[g]`` becomes class g."""
+        """Go on with a fit, relabelled so that the old class ``order[g]`` becomes class g."""
         index = self.kernel.index
-        if np.array_equal(order, np.arange(index.k)):
-            return estimate
         params = index.reorder(self.coordinates.working(estimate.params), order)
         penalty = index.assemble(self.working_penalty(estimate)[index.places[order]])
-        again = self.fit(params, control, weights, penalty)
-        converged = again.converged and estimate.converged
-        return replace(again, converged=converged, iterations=estimate.iterations)
+        again = self.fit(self.unstuck(params), control, weights, penalty)
+        return replace(again, iterations=estimate.iterations + again.iterations)
 
     def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:
         """Fit again under weights, and match the classes to the whole sample's by who is in them."""
@@ -141,6 +175,8 @@ class MixtureEstimator(LikelihoodEstimator):
         if not np.isfinite(overlap).all():
             return replace(refitted, converged=False)
         order = optimize.linear_sum_assignment(overlap, maximize=True)[1]
+        if (order == np.arange(len(order))).all():
+            return refitted
         return self.reordered(refitted, order, control, weights)
 
     def information_ratio(self, estimate: Estimate) -> float:
@@ -149,72 +185,22 @@ class MixtureEstimator(LikelihoodEstimator):
         It is one minus the rate at which EM converges (Windham and Cutler, 1992), and zero where the
         mixture is not locally identifiable.
         """
-        equations = self.linearize(estimate, everyone := np.ones(self.n_subjects))
-        at, free = self.kernel.evaluate(self.coordinates.working(estimate.params)), equations.free
-        complete = at.complete(everyone)[np.ix_(free, free)] + np.diag(equations.roughness)
-        try:
-            ratios = linalg.eigvalsh(
-                at.total(everyone)[np.ix_(free, free)] + np.diag(equations.roughness), complete
-            )
-        except (np.linalg.LinAlgError, ValueError):
+        params, everyone = self.coordinates.working(estimate.params), np.ones(self.n_subjects)
+        penalty = self.working_penalty(estimate)
+        # Directions that the fit holds fixed count too: a ridge in the likelihood is one of them.
+        free = ~self.idle(params) & np.isfinite(penalty) & ~(self.nuisance & self._pseudo)
+        with np.errstate(all="ignore"):
+            at = (self.frozen(params, everyone) or self).kernel.evaluate(params)
+            both = np.array([at.complete(everyone), at.total(everyone)])
+        complete, observed = both[:, free][:, :, free] + np.diag(penalty[free])
+        if not np.isfinite(observed).all():
             return 0.0
-        return float(np.clip(ratios[0], 0, 1))
+        values, vectors = np.linalg.eigh(complete)
+        known = values > _UNINFORMED + 1e-12 * values.max()
+        root = vectors[:, known] / np.sqrt(values[known])
+        return float(np.clip(np.linalg.eigvalsh(root.T @ observed @ root).min(initial=1), 0, 1))
 
 
 def entropy(posterior: Floats) -> float:
     """Give the entropy of the classification: zero if every subject's class is certain."""
     return float(special.entr(posterior).sum())
-
-
-def describe_subjects(component: LikelihoodEstimator, single: Estimate, own: Flags) -> Floats:
-    """Place subjects in a space where those of one class should lie close together.
-
-    Their scores under the fit of one class say which way each would pull the coefficients `own`.
-    """
-    equations = component.linearize(single, everyone := np.ones(component.n_subjects))
-    columns = own & ~component.nuisance
-    total = equations.information.total(everyone)[np.ix_(columns, columns)]
-    # A little of every direction's own information is added, so that noise is not blown up.
-    inverse, _ = invert(total + 0.01 * np.trace(total) / len(total) * np.eye(len(total)))
-    values, vectors = np.linalg.eigh(inverse)
-    pulls = equations.all_scores[:, columns] @ (vectors * np.sqrt(np.maximum(values, 0)))
-    sizes = np.linalg.norm(pulls, axis=1, keepdims=True)
-    return np.asarray(pulls / np.sqrt(sizes + np.median(sizes) + 1e-300))
-
-
-def start_makers(
-    features: Floats, level: Floats, previous: Floats
-) -> list[Callable[[np.random.Generator], Floats]]:
-    """Give ways to guess at the labels of one class more than the `previous` posterior has.
-
-    First come bands of subjects' `level`, and each previous class split in two. The last two ways,
-    k-means and a random partition, are for repeated use.
-    """
-    count, k = previous.shape[0], previous.shape[1] + 1
-
-    def bands(_: np.random.Generator) -> Floats:
-        return np.eye(k)[np.argsort(np.argsort(level, kind="stable")) * k // count]
-
-    def splitter(number: int) -> Callable[[np.random.Generator], Floats]:
-        def split(_: np.random.Generator) -> Floats:
-            weights = previous[:, number]
-            centred = features - weights @ features / weights.sum()
-            side = centred @ np.linalg.eigh(centred.T @ (weights[:, None] * centred))[1][:, -1] > 0
-            labels = np.column_stack([previous, weights * side])
-            labels[:, number] *= ~side
-            return labels
-
-        return split
-
-    def k_means(rng: np.random.Generator) -> Floats:
-        centres = features[rng.choice(count, k, replace=False)]
-        for _ in range(5):
-            distance = np.sum(centres**2, axis=1) - 2 * features @ centres.T
-            labels = np.eye(k)[distance.argmin(axis=1)]
-            centres = (labels.T @ features + centres) / (labels.sum(axis=0)[:, None] + 1)
-        return labels
-
-    def at_random(rng: np.random.Generator) -> Floats:
-        return np.eye(k)[rng.permutation(count) % k]
-
-    return [bands, *map(splitter, np.argsort(-previous.sum(axis=0))), k_means, at_random]
