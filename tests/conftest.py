@@ -1,7 +1,7 @@
 import os
 import sys
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import matplotlib
@@ -47,24 +47,36 @@ def moths():
     return pcm.datasets.load_cherry_bark_moth()
 
 
-@pytest.fixture(scope="session")
-def _trial():
+def simulate_trial(**frailty):
     return pcm.simulate.panel(
         40,
         lambda t: 1.5 * t**0.8,
         visits=lambda rng, n: np.arange(2, 12, 2) + rng.uniform(-0.5, 0.5, (n, 5)).round(1),
         covariates={"arm": np.resize(["a", "b", "c"], 40), "x": lambda rng, n: rng.normal(size=n)},
         effects={"arm": {"b": -0.5, "c": 0.3}, "x": 0.3},
-        frailty="gamma",
-        dispersion=0.5,
         seed=0,
+        **frailty,
     )
 
 
+@pytest.fixture(scope="session")
+def _trial():
+    return simulate_trial(frailty="gamma", dispersion=0.5)
+
+
 @pytest.fixture
-def trial(_trial):
-    """A simulated trial of 40 subjects with 5 visits each: id, t, N, arm, x."""
+def trial(request, _trial):
+    """A simulated trial of 40 subjects with 5 visits each: id, t, N, arm, x.
+
+    In a test of a family, it is that family's own.
+    """
+    if "family" in request.fixturenames:
+        return request.getfixturevalue("family").trial.copy()
     return _trial.copy()
+
+
+def two_classes(rng, n):
+    return rng.permutation(np.resize([0.4, 2.4], n))
 
 
 @dataclass(frozen=True)
@@ -75,12 +87,29 @@ class Family:
     baseline: str
     settings: dict = field(default_factory=dict)
 
+    @property
+    def has_classes(self):
+        return self.call == "mixture"
+
+    @cached_property
+    def trial(self):
+        """The trial, with subjects in two real classes if the model looks for them."""
+        if self.has_classes:
+            return simulate_trial(frailty=two_classes)
+        return simulate_trial(frailty="gamma", dispersion=0.5)
+
+    def simulate(self, *args, **arguments):
+        """Simulate panels of like subjects, or of two classes if the model looks for them."""
+        frailty = two_classes if self.has_classes else None
+        return pcm.simulate.panel(*args, frailty=frailty, **arguments)
+
     def __call__(self, data, covariates="arm + x", baseline=None, **arguments):
         formula = f"N ~ {baseline or self.baseline} + {covariates}"
-        if self.call != "mixture":
-            return getattr(pcm, self.call)(formula, data, **self.settings, **arguments)
+        arguments = self.settings | arguments
+        if not self.has_classes:
+            return getattr(pcm, self.call)(formula, data, **arguments)
         # Shared effects keep their plain names; two starts are enough for classes so far apart.
-        model = pcm.mixture(formula, data, shared=covariates, **self.settings, **arguments)
+        model = pcm.mixture(formula, data, shared=covariates, **arguments)
         model.fit = partial(model.fit, n_starts=2)
         return model
 

@@ -30,18 +30,21 @@ NEW = pd.DataFrame(
 
 
 @pytest.fixture(scope="module")
-def res(family, _trial):
-    return family(_trial).fit()
+def res(family):
+    return family(family.trial).fit()
 
 
-def test_results_are_statsmodels_results(res):
+def test_results_are_statsmodels_results(family, res):
     assert isinstance(res, ResultsWrapper)
     assert isinstance(res._results, LikelihoodModelResults)
     names = list(res.params.index)
     for labelled in (res.bse, res.tvalues, res.pvalues, res.conf_int(), res.cov_params()):
         assert list(labelled.index) == names
     assert (res.converged, res.n_subjects, res.nobs, res.cov_type) == (True, 40, 200, "sandwich")
-    assert isinstance(res.dispersion, float)
+    if family.has_classes:
+        assert res.dispersion.to_dict() == {0: 0.0, 1: 0.0}
+    else:
+        assert isinstance(res.dispersion, float)
     assert f"{res.params['x']:.4f}" in str(summary_col([res, res], stars=True))
 
 
@@ -105,11 +108,17 @@ def test_pairwise_comparisons(res):
     )
 
 
-def test_fitted_values_and_residuals(res, trial):
+def test_fitted_values_and_residuals(family, res, trial):
     assert_allclose(res.predict(trial), res.fittedvalues)
     assert_allclose(res.predict(), res.fittedvalues)
     assert_allclose(res.resid_response, trial["N"] - res.fittedvalues)
-    sd = np.sqrt(res.fittedvalues + res.dispersion * res.fittedvalues**2)
+    spread = res.dispersion
+    if family.has_classes:  # A row's mean varies between the classes, by more at some times.
+        ends = [trial["t"], trial.groupby("id")["t"].shift(fill_value=0)]
+        stop, start = (res.class_baselines(t)["estimate"].to_numpy().reshape(2, -1) for t in ends)
+        shares = res.weights.to_numpy()
+        spread = shares @ (stop - start) ** 2 / (shares @ (stop - start)) ** 2 - 1
+    sd = np.sqrt(res.fittedvalues + spread * res.fittedvalues**2)
     assert_allclose(res.resid_pearson, res.resid_response / sd)
 
 
@@ -142,16 +151,23 @@ def test_bands(res, kind):
     assert_frame_equal(whole, res.baseline(times, kind, simultaneous=True))
 
 
-def test_frailties_and_forecasts(res, trial):
+def test_frailties_and_forecasts(family, res, trial):
     frailties = res.frailties()
     assert list(frailties.index) == list(range(1, 41))
     excess = res.resid_response.groupby(trial["id"]).sum()
-    assert res.dispersion == 0 or np.corrcoef(frailties, excess)[0, 1] > 0.7
+    assert (frailties == 1).all() or np.corrcoef(frailties, excess)[0, 1] > 0.7
     assert_allclose(res.forecast(until=trial["t"].max())["frailty"], frailties)
     history = trial[trial["t"] < 7]
     forecast = res.forecast(history, until=9)
     last = history.groupby("id").last().assign(start=lambda rows: rows["t"], t=9)
-    assert_allclose(forecast["estimate"], forecast["frailty"] * res.predict(last))
+    expected = forecast["frailty"] * res.predict(last)
+    if family.has_classes:  # Each class has its own curve, so no one factor gives the forecast.
+        ends = [last["t"], last["start"]]
+        stop, start = (res.class_baselines(t)["estimate"].to_numpy().reshape(2, -1) for t in ends)
+        chances = res.predict_posterior(history).to_numpy().T
+        own = np.sum(chances * (stop - start), axis=0)
+        expected = res.predict(last) * own / (res.weights.to_numpy() @ (stop - start))
+    assert_allclose(forecast["estimate"], expected)
     assert (forecast["lower"] <= forecast["estimate"]).all()
     assert (forecast["upper"] >= forecast["estimate"]).all()
     newcomer = res.forecast({"id": "new", "t": 0, "N": 0, "arm": "a", "x": 0.0}, until=9)
@@ -175,9 +191,9 @@ def test_summary_fits_a_terminal_and_puts_covariates_first(res):
     assert "arm[T.b]" in res.summary().as_csv()
 
 
-def test_plots(res):
+def test_plots(family, res):
     figure, ax = plt.subplots()
-    assert res.plot(ax=ax, kind="cumulative") is figure
+    assert res.plot(ax=ax, kind="cumulative", by="arm" if family.has_classes else None) is figure
     (curve,) = [line for line in ax.get_lines() if line.get_label() == "b"]
     assert curve.get_ydata()[0] == 0
     assert len(ax.collections) == 3

@@ -1,5 +1,7 @@
 """Tables that users really bring, for every model of panel counts."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -16,8 +18,8 @@ COVARIATES = ["arm[T.b]", "arm[T.c]", "x"]
 
 
 @pytest.fixture(scope="module")
-def clean(family, _trial):
-    return family(_trial).fit()
+def clean(family):
+    return family(family.trial).fit()
 
 
 def assert_same(res, other):
@@ -44,11 +46,11 @@ def spoil(data, column, value, row=7):
 
 
 @given(seed=st.integers(0, 1000))
-def test_order_of_rows_and_labels_of_ids(family, _trial, clean, seed):
-    rng = np.random.default_rng(seed)
-    order = rng.permutation(len(_trial))
+def test_order_of_rows_and_labels_of_ids(family, clean, seed):
+    rng, trial = np.random.default_rng(seed), family.trial
+    order = rng.permutation(len(trial))
     names = np.array([f"P{number}" for number in rng.permutation(41)])
-    data = _trial.assign(id=names[_trial["id"]]).iloc[order].set_axis(order % 7)
+    data = trial.assign(id=names[trial["id"]]).iloc[order].set_axis(order % 7)
     before = data.copy()
     res = family(data).fit()
     assert_same(res, clean)
@@ -260,6 +262,8 @@ def test_columns_that_cannot_be_told_apart(family, trial):
 
 @pytest.mark.parametrize(("arm", "named"), [("c", r"arm\[T.c\]\."), ("a", "Intercept, arm")])
 def test_an_arm_with_no_events(family, trial, arm, named):
+    if family.has_classes:
+        named = named.replace("Intercept", "class0:Intercept, class1:Intercept")
     with pytest.warns(pcm.DataWarning, match=f"infinite.*: {named}"):
         res = family(trial.assign(N=trial["N"] * (trial["arm"] != arm))).fit()
     assert np.isnan([res.bse["arm[T.c]"], res.pvalues["arm[T.c]"]]).all()
@@ -280,7 +284,7 @@ def test_a_stretch_with_no_events(family, first, last):
         return t - np.clip(t, first, last) + first
 
     visits = np.arange(1, 25.0)
-    data = pcm.simulate.panel(40, mean, visits, covariates={"x": np.arange(40) % 2}, seed=0)
+    data = family.simulate(40, mean, visits, covariates={"x": np.arange(40) % 2}, seed=0)
     res = family(data, "x", baseline="bs(t, df=12)").fit()
     curve = res.baseline(visits)
     assert res.converged
@@ -329,6 +333,14 @@ def test_failed_resamples_are_counted(family, trial, one_step):
 def test_few_subjects(family, clean):
     assert "studentized" in prose(clean)
     machine = pcm.simulate.panel(1, lambda t: 3 * t, np.arange(1, 31), seed=0)
+    if family.call == "mixed":
+        with pytest.raises(pcm.DataError, match=r"more than one subject.*use nhpp"):
+            family(machine, "1")
+        return
+    if family.has_classes:
+        with pytest.raises(pcm.DataError, match="more classes than there are subjects"):
+            family(machine, "1")
+        family = partial(family, k=1)
     res = family(machine, "1").fit()
     assert res.cov_type == "naive"
     assert "sandwich cannot be estimated from 1 subject" in prose(res)
@@ -344,7 +356,7 @@ def test_names_are_shown_as_typed(family, trial):
     assert "&lt;b&gt;x&lt;/b&gt;" in summary.as_html()
     assert "<b>" not in summary.as_html()
     assert r"50\% \& up \$5\_a\$ \textbackslash{}no\$" in summary.as_latex()
-    figure = res.plot()
+    figure = res.plot(by="arm" if family.has_classes else None)
     figure.canvas.draw()
     texts = figure.axes[0].get_legend().get_texts()[:3]
     assert [text.get_text() for text in texts] == list(levels.values())

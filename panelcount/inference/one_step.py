@@ -10,6 +10,9 @@ from panelcount.inference.sandwich import around
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import Linearization, invert
 
+# An observed information may come from differences, which leave a trace where there should be none.
+_NOTHING_LEFT = 1e-7
+
 
 def leave_one_out(equations: Linearization) -> Floats:
     """Give the change in the parameters without each subject; NaN where one is then unknown."""
@@ -27,15 +30,16 @@ def leave_one_out(equations: Linearization) -> Floats:
         for subject in rows.start + delicate:
             weights = everyone.copy()
             weights[subject] = 0
-            steps[subject] = -_inverse_under(equations, weights) @ scores[subject]
+            steps[subject] = -_inverse_under(equations, weights, total) @ scores[subject]
     return steps @ equations.basis.T
 
 
 def reweighted(equations: Linearization, weights: Floats) -> tuple[Floats, Floats]:
     """Give the change in the parameters under weights, and sandwich variances after it."""
-    inverse, scores = _inverse_under(equations, weights), equations.scores
+    whole = equations.total(np.ones(len(weights)))
+    inverse, scores = _inverse_under(equations, weights, whole), equations.scores
     if not equations.expected and np.isfinite(inverse).all():
-        inverse = _steadied(equations.total(weights), equations.total(np.ones(len(weights))))
+        inverse = _steadied(equations.total(weights), whole)
     step = inverse @ ((weights - 1) @ scores)
     covariance = around(equations, scores - equations.times(step), inverse, weights)
     return equations.basis @ step, np.diag(covariance)
@@ -46,16 +50,27 @@ def _steadied(resampled: Floats, whole: Floats) -> Floats:
 
     Away from its own optimum a resample's can be near zero or negative, and one step would fly off.
     """
+    shares, directions = _relative(resampled, whole)
+    return np.asarray((directions / np.maximum(shares, 0.25)) @ directions.T)
+
+
+def _relative(resampled: Floats, whole: Floats) -> tuple[Floats, Floats]:
+    """Give the shares of the whole sample's information that a resample keeps, and their directions."""
     values, vectors = np.linalg.eigh(whole)
     known = values > 1e-13 * values.max()
     root = vectors[:, known] / np.sqrt(values[known])
     shares, directions = np.linalg.eigh(root.T @ resampled @ root)
-    return np.asarray((root @ directions / np.maximum(shares, 0.25)) @ (root @ directions).T)
+    return shares, root @ directions
 
 
-def _inverse_under(equations: Linearization, weights: Floats) -> Floats:
+def _inverse_under(equations: Linearization, weights: Floats, whole: Floats) -> Floats:
     """Invert the information; all NaN if the weights leave an essential coordinate unknown."""
     # An observed information can turn negative without being uninformative; that is no failure.
-    inverse, unknown = invert(equations.total(weights), signed=True)
+    resampled = equations.total(weights)
+    inverse, unknown = invert(resampled, signed=True)
+    if not equations.expected:
+        shares, directions = _relative(resampled, whole)
+        gone = directions[:, np.abs(shares) < _NOTHING_LEFT]
+        unknown = np.hstack([unknown, gone / np.linalg.norm(gone, axis=0)])
     lost = (np.abs(unknown[equations.essential[equations.free]]) > 1e-3).any()
     return np.full_like(inverse, np.nan) if lost else inverse

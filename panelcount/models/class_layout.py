@@ -20,6 +20,12 @@ def class_layout(design: Design, index: ClassIndex) -> Design:
             if own or number == 0:
                 terms.append(replace(term, name=prefix + term.name, first=first, owner=owner))
                 names[terms[-1].columns] = [prefix + name for name in design.names[term.columns]]
+    varying = {
+        prefix + smooth: prefix + by
+        for prefix in ("", *(f"class{number}:" for number in range(index.k)))
+        for smooth, by in design.varying.items()
+        if prefix + smooth in {term.name for term in terms}
+    }
     side = design.sides["membership"]
     for number, places in enumerate(index.logits, 1):
         prefix = f"membership[class{number}]:"
@@ -29,4 +35,4 @@ def class_layout(design: Design, index: ClassIndex) -> Design:
             for term in side.terms
         ]
     terms.sort(key=lambda term: term.first)
-    return replace(design, terms=terms, names=list(names), varying={})
+    return replace(design, terms=terms, names=list(names), varying=varying)

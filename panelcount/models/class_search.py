@@ -1,7 +1,7 @@
 """Adding classes one at a time, from several starts, and choosing how many to keep."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,13 +12,14 @@ from panelcount.numerics import mixture
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.class_starts import start_makers
 from panelcount.numerics.estimate import Estimate
-from panelcount.numerics.mixture import MixtureEstimator
+from panelcount.numerics.mixture import MixtureEstimator, Start
 from panelcount.numerics.solver import Control
 
 MOST_CLASSES = 20
 _SAME = 0.01  # log likelihoods this close count as the same optimum
 _FEWEST_MEMBERS = 0.5
 _IDENTIFIED = 1e-5
+_FINALISTS, _HOPELESS = 3, 5.0  # how many optima are pursued, and how far behind the best at most
 _ROUGH = Control(40, 1e-3)  # enough to rank the starts; only the best goes on to the end
 
 
@@ -82,47 +83,52 @@ class ClassSearch:
         estimator = self.estimator_for(fewer.k + 1)
         task = partial(self._run_start, estimator, fewer.posterior, streams)
         label = f"starts for {fewer.k + 1} classes"
-        fits = run_tasks(task, n_starts, label, self.how.n_jobs, self.how.progress)
-        return self.best_of(estimator, [fit for fit in fits if fit is not None], n_starts)
+        starts = run_tasks(task, n_starts, label, self.how.n_jobs, self.how.progress)
+        ranked = sorted(filter(None, starts), key=lambda start: -start.value)
+        if not ranked:
+            raise RuntimeError("No start reached a finite likelihood. Try fewer classes or terms.")
+        optima = [[ranked[0]]]
+        for start in ranked[1:]:
+            if start.value > optima[-1][0].value - _SAME:
+                optima[-1].append(start)
+            elif len(optima) < _FINALISTS and start.value > ranked[0].value - _HOPELESS:
+                optima.append([start])
+        fits = [estimator.fit(estimator.unstuck(same[0].params), self._rough) for same in optima]
+        # Smooths differ in their degrees of freedom from fit to fit, so those are paid for; and a
+        # fit that has not settled must be clearly better than one that has.
+        merit = np.nan_to_num([fit.llf - fit.n_params + fit.converged for fit in fits], nan=-np.inf)
+        best = int(np.argmax(merit))
+        n_best = sum(len(optima[i]) for i in np.flatnonzero(merit > merit[best] - _SAME))
+        steps = fits[best].iterations + optima[best][0].steps
+        return self.finish(estimator, replace(fits[best], iterations=steps), n_starts, n_best)
+
+    @property
+    def _rough(self) -> Control:
+        return Control(min(self.control.maxiter, _ROUGH.maxiter), max(self.control.tol, _ROUGH.tol))
 
     def _run_start(
         self, estimator: MixtureEstimator, previous: Floats, streams: Streams, number: int
-    ) -> Estimate | None:
+    ) -> Start | None:
         *once, k_means, at_random = start_makers(self.features, self.level, previous)
         # k-means comes second, so that even a few starts differ in kind.
         makers = [once[0], k_means, *once[1:]]
         maker = makers[number] if number < len(makers) else (at_random, k_means)[number % 2]
         labels = maker(streams.generator(MOST_CLASSES * number + previous.shape[1]))
-        rough = Control(
-            min(self.control.maxiter, _ROUGH.maxiter), max(self.control.tol, _ROUGH.tol)
-        )
         try:
-            estimate = estimator.from_labels(labels, self.single, rough)
+            start = estimator.from_labels(labels, self.single, self._rough)
         except np.linalg.LinAlgError:
             return None
-        return estimate if np.isfinite(estimate.llf) else None
+        return start if np.isfinite(start.value) else None
 
-    def best_of(
-        self, estimator: MixtureEstimator, fits: list[Estimate], n_starts: int
+    def finish(
+        self, estimator: MixtureEstimator, best: Estimate, n_starts: int = 1, n_best: int = 1
     ) -> Candidate:
-        """Finish the best of some fits, with its classes in order of rising expected count."""
-        if not fits:
-            raise RuntimeError("No start reached a finite likelihood. Try fewer classes or terms.")
-        # Smooths differ in their degrees of freedom from start to start, so those are paid for.
-        merit = np.array([fit.llf - fit.n_params for fit in fits])
-        settled = np.array([fit.converged for fit in fits])
-        top = (
-            merit[settled].max()
-            if settled.any() and merit[settled].max() > merit.max() - 1
-            else merit.max()
-        )
-        reached = np.abs(merit - top) < _SAME
-        best = fits[int(np.argmax(np.where(reached, merit + settled, -np.inf)))]
+        """Take a fit to its end, with its classes in order of rising expected count."""
         best = estimator.reordered(best, self._order(estimator, best), self.control)
         if (np.diff(order := self._order(estimator, best)) < 0).any():
             best = estimator.reordered(best, order, self.control)
         found = estimator.posterior(best), estimator.information_ratio(best)
-        return Candidate(len(order), best, *found, n_starts, int(reached.sum()))
+        return Candidate(len(order), best, *found, n_starts, n_best)
 
     def _order(self, estimator: MixtureEstimator, estimate: Estimate) -> Ints:
         params = estimator.coordinates.working(estimate.params)

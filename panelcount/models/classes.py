@@ -72,7 +72,7 @@ class ClassModel(RateModel):
     """A rate model in `k` copies, between which the coefficients marked `_own` differ.
 
     `_search_record` is what a fit found out on the way: the table of criteria, and the classes'
-    average shares with their gradients.
+    average shares with their gradients and the variance that comes from sampling the covariates.
     """
 
     def __init__(self, frame: ModelFrame, span: list[float], wanted: int | str) -> None:
@@ -196,7 +196,8 @@ class ClassModel(RateModel):
         )
         single = component.fit(self._component_start(own), control)
         ladder = [Candidate(1, single, np.ones((component.n_subjects, 1)))]
-        if self._wanted != 1:
+        # A spline that dives makes the caller steady it and search again, so classes can wait.
+        if self._wanted != 1 and not process.dives(single.params[~component.nuisance]):
             self._add_classes(ladder, component, start, control)
         size = self._frame.sample_size
         criteria = {candidate.k: candidate.criteria(size) for candidate in ladder}
@@ -242,7 +243,7 @@ class ClassModel(RateModel):
                 estimator = self._mixture(process, most)
                 nuisance = estimator.kernel.index.assemble(single.params)[len(start) :]
                 given = estimator.unstuck(estimator.coordinates.working(np.append(start, nuisance)))
-                ladder.append(search.best_of(estimator, [estimator.fit(given, control)], 1))
+                ladder.append(search.finish(estimator, estimator.fit(given, control)))
                 break
             # On the way to a given number of classes, the fits only supply starts and a comparison.
             n_starts = self._n_starts if auto or last else min(self._n_starts, 2)
@@ -259,7 +260,11 @@ class ClassModel(RateModel):
         slopes = [
             shares[:, g] @ self._index.share_slopes(shares, predictors, g) for g in range(self._k)
         ]
-        record.update(shares=shares.mean(axis=0), share_slopes=np.array(slopes) / len(shares))
+        record.update(
+            shares=shares.mean(axis=0),
+            share_slopes=np.array(slopes) / len(shares),
+            share_noise=shares.var(axis=0) / len(shares),
+        )
         if self._wanted not in ("auto", self._k):
             problems.append(
                 f"The data do not hold {self._wanted} classes: some came out empty or alike. This "

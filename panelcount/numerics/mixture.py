@@ -19,7 +19,17 @@ _M_STEPS, _EM_STEPS = 6, 8
 # Each of those stages ends once a step promises less than this in all, or this for each subject.
 _SMALL_GAIN, _SMALL_GAIN_EACH = 0.5, 0.05
 _UNINFORMED = 1e-6  # information, in working coordinates, that is as good as none
+_STEP = 1e-6
 _DOUBT = 0.02  # the weight of a start's labels that is spread over all classes
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a start led in so many `steps`: working parameters, and the objective's `value`."""
+
+    params: Floats
+    value: float
+    steps: int
 
 
 @dataclass(frozen=True)
@@ -105,27 +115,37 @@ class MixtureEstimator(LikelihoodEstimator):
         equations = super().linearize(estimate, weights)
         if not self._pseudo:
             return equations
-        at, own = equations.information, self.component.nuisance
+        at, params = equations.information, self.coordinates.working(estimate.params)
         assert isinstance(at, MixtureEvaluation)
-        assert estimate.penalty is not None
         scores, derivative = equations.all_scores.copy(), at.total(weights)
         for number, chance in enumerate(self.posterior(estimate).T):
             places = self.kernel.index.places[number]
-            alone = replace(
-                estimate,
-                params=estimate.params[places],
-                penalty=estimate.penalty[places],
-                held=np.zeros((len(places), 0)),
+            terms, *moved = (
+                chance[:, None] * self._own_terms(estimate, places, point, weights * chance)
+                for point in params[places] + _STEP * np.eye(len(places) + 1, len(places), -1)
             )
-            part, rows = self.component.linearize(alone, weights * chance), places[own]
-            scores[:, rows] = chance[:, None] * part.all_scores[:, own]
-            derivative[rows] = -(weights * scores[:, rows].T) @ at.posterior_slopes(number)
-            derivative[np.ix_(rows, places)] += part.information.total(weights * chance)[own]
+            rows = places[self.component.nuisance]
+            scores[:, rows] = terms
+            derivative[rows] = -(weights * terms.T) @ at.posterior_slopes(number)
+            derivative[np.ix_(rows, places)] += (weights @ (terms - np.array(moved))).T / _STEP
         free = equations.free
         derivative = derivative[np.ix_(free, free)] + np.diag(equations.roughness)
         change = np.linalg.lstsq(derivative.T, equations.total(weights))[0]
         scores[:, free] = scores[:, free] @ change
         return replace(equations, all_scores=scores)
+
+    def _own_terms(
+        self, estimate: Estimate, places: Ints, params: Floats, weights: Floats
+    ) -> Floats:
+        """Give subjects' terms of the equation for one class's variance, at its working `params`."""
+        assert estimate.penalty is not None
+        alone = replace(
+            estimate,
+            params=self.component.coordinates.basis @ params,
+            penalty=estimate.penalty[places],
+            held=np.zeros((len(places), 0)),
+        )
+        return self.component.linearize(alone, weights).all_scores[:, self.component.nuisance]
 
     def frozen(self, params: Floats, weights: Floats) -> "MixtureEstimator | None":
         """Freeze each class's kernel at its own parameters, if the component has anything to freeze."""
@@ -139,24 +159,28 @@ class MixtureEstimator(LikelihoodEstimator):
         """Give each subject's chance of each class."""
         return self.kernel.posterior(self.coordinates.working(estimate.params))
 
-    def from_labels(self, labels: Floats, single: Floats, control: Control) -> Estimate:
-        """Fit from a guess at the classes, with `single` the working parameters of one class for all.
+    def from_labels(self, labels: Floats, single: Floats, control: Control) -> Start:
+        """Climb from a guess at the classes, with `single` the working parameters of one for all.
 
         An M-step and a few of EM, which never go downhill far from an optimum, precede Newton's.
+        Smooths have one moderate penalty whatever the guess, so that starts can be compared.
         """
         index, everyone = self.kernel.index, np.ones(self.n_subjects)
-        labelled = self.kernel.labelled((1 - _DOUBT) * labels + _DOUBT / index.k)
         params, held = index.assemble(single), np.zeros(index.size, dtype=bool)
-        objective = Weighted(labelled, everyone)
-        penalty = smoothing.starting_penalty(self.smooths, objective.unpenalized(params)[1])
-        expected = Weighted(replace(self.kernel, complete=True), everyone)
+        penalty = np.zeros(index.size)
+        if self.smooths:
+            curvature = Weighted(self.component.kernel, everyone / index.k).unpenalized(single)[1]
+            penalty = index.assemble(smoothing.starting_penalty(self.component.smooths, curvature))
         steps, gain = 0, max(_SMALL_GAIN, _SMALL_GAIN_EACH * self.n_subjects)
-        for stage, most in ((objective, _M_STEPS), (expected, _EM_STEPS)):
-            limit = Control(min(most, control.maxiter), gain)
-            solution = self.climb(stage, params, penalty, held, limit)
+        for kernel, most, tol in (
+            (self.kernel.labelled((1 - _DOUBT) * labels + _DOUBT / index.k), _M_STEPS, gain),
+            (replace(self.kernel, complete=True), _EM_STEPS, gain),
+            (self.kernel, control.maxiter, control.tol),
+        ):
+            objective, limit = Weighted(kernel, everyone), Control(min(most, control.maxiter), tol)
+            solution = self.climb(objective, params, penalty, held, limit)
             params, steps = solution.params, steps + solution.iterations
-        estimate = self.fit(params, control)
-        return replace(estimate, iterations=estimate.iterations + steps)
+        return Start(params, objective.value(params), steps)
 
     def reordered(
         self, estimate: Estimate, order: Ints, control: Control, weights: Floats | None = None

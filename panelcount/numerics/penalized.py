@@ -17,6 +17,7 @@ from panelcount.numerics.solver import Control, Solution, maximize
 
 _SCANS = 4  # rounds in which smoothing parameters are tried over their whole range
 _DAMPED_FROM = 25  # rounds after which they move only half way, in case they are going round
+_LEVEL = 1e-8  # curvature, in working coordinates, that is only rounding
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,8 @@ class LikelihoodEstimator:
         fresh = penalty is None
         if penalty is None:
             penalty = smoothing.starting_penalty(self.smooths, objective.unpenalized(start)[1])
+        if not weights.all() and (lost := self._lost(objective, start, penalty, held)).size:
+            return self._estimate(objective, Solution(start, False, 0, lost), penalty)
         outside = self.outside_update(objective, start, ~held & np.isfinite(penalty)) is not None
         held = held | (self.nuisance & outside)
         if not outside and all(smooth.fixed is not None for smooth in self.smooths):
@@ -121,6 +124,19 @@ class LikelihoodEstimator:
             )
             solution, penalty = self._alternate(objective, first, penalty, held, control)
         return self._estimate(objective, solution, penalty)
+
+    def _lost(self, objective: Weighted, start: Floats, penalty: Floats, held: Flags) -> Floats:
+        """Give the level directions, if a covariate is among them once some subjects are left out.
+
+        Such a fit has failed, and a search would only wander on rounding errors.
+        """
+        free = ~held & ~self.nuisance & np.isfinite(penalty)
+        curvature = objective.unpenalized(start)[1][np.ix_(free, free)] + np.diag(penalty[free])
+        if not np.isfinite(curvature).all():
+            return np.zeros((len(start), 0))
+        values, vectors = np.linalg.eigh(curvature)
+        level = np.eye(len(start))[:, free] @ vectors[:, np.abs(values) < _LEVEL]
+        return level if self.coordinates.infinite(level).size else level[:, :0]
 
     def climb(
         self, objective: Weighted, start: Floats, penalty: Floats, held: Flags, control: Control

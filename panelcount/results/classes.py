@@ -43,6 +43,9 @@ class ClassResults(Results):
     def shares(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the classes' shares with their uncertainty.
 
+        The shares stand for the population's, so their errors include the sampling of any
+        ``membership`` covariates.
+
         Parameters
         ----------
         alpha : float, default 0.05
@@ -54,10 +57,8 @@ class ClassResults(Results):
             By class: ``estimate``, ``se``, and limits ``lower`` and ``upper`` from the logit scale.
         """
         check_fraction("alpha", alpha)
-        share, errors = (
-            self.weights.to_numpy(),
-            self._fit.errors(self.model._search_record["share_slopes"]),
-        )
+        share, record = self.weights.to_numpy(), self.model._search_record
+        errors = np.sqrt(self._fit.errors(record["share_slopes"]) ** 2 + record["share_noise"])
         reach = pointwise_multiplier(alpha) * errors / np.maximum(share * (1 - share), 1e-300)
         lower, upper = special.expit(special.logit(share) + np.outer([-1, 1], reach))
         return pd.DataFrame(

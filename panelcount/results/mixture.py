@@ -36,11 +36,10 @@ class MixtureResults(ClassResults):
             own = places[size:]
             place = slice(own[0], own[-1] + 1) if own.size else slice(0, 0)
             table = frailty.family_table(self._fit, family, place, alpha)
-            tables.append(table.add_prefix(f"class{number}:" * (self.k > 1), axis=0))
+            tables.append(table.add_prefix(f"class{number}:", axis=0) if self.k > 1 else table)
         return pd.concat(tables)
 
     def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
         tables = [t for t in (super()._nuisance(alpha)[1], self.frailty_params(alpha)) if len(t)]
-        return "Classes" if self.k > 1 else "Frailty", pd.concat(
-            tables
-        ) if tables else pd.DataFrame()
+        title = "Classes" if self.k > 1 else "Frailty"
+        return title, pd.concat(tables) if tables else pd.DataFrame()
