@@ -185,7 +185,8 @@ def test_influence_tracks_leaving_a_subject_out(res):
 def test_summary_fits_a_terminal_and_puts_covariates_first(res):
     text = str(res.summary())
     assert max(map(len, text.splitlines())) <= 80
-    assert text.index("arm[T.b]") < text.index("Intercept")
+    tables = text[text.index("-" * 80) :]
+    assert tables.index("arm[T.b]") < tables.index("Intercept")
     assert ")[0]" not in text
     assert "<table" in res.summary()._repr_html_()
     assert "arm[T.b]" in res.summary().as_csv()
