@@ -64,7 +64,7 @@ def check_membership(frame: ModelFrame) -> None:
     check_rank(side, scaling.apply(matrix).T @ scaling.apply(matrix), scaling.basis, 0)
     if frame.design.terms[0].factors:
         raise DataError(
-            "A mixture needs a formula with an intercept, which each class has its own of."
+            "A mixture needs a formula with an intercept, as each class has its own. Remove the 0 or -1."
         )
 
 

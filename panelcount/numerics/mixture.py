@@ -103,7 +103,9 @@ class MixtureEstimator(LikelihoodEstimator):
         penalty, chances = objective.penalty + np.zeros(len(params)), self.kernel.posterior(params)
         for places, chance in zip(index.places, chances.T, strict=True):
             part = Weighted(self.component.kernel, objective.weights * chance, penalty[places])
-            found.append(self.component.outside_update(part, params[places], free[places]))
+            own = self.component.outside_update(part, params[places], free[places])
+            assert own is not None
+            found.append(own)
         return np.concatenate(found)
 
     def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
@@ -167,7 +169,7 @@ class MixtureEstimator(LikelihoodEstimator):
         """
         index, everyone = self.kernel.index, np.ones(self.n_subjects)
         params, held = index.assemble(single), np.zeros(index.size, dtype=bool)
-        penalty = np.zeros(index.size)
+        penalty: Floats = np.zeros(index.size)
         if self.smooths:
             curvature = Weighted(self.component.kernel, everyone / index.k).unpenalized(single)[1]
             penalty = index.assemble(smoothing.starting_penalty(self.component.smooths, curvature))
