@@ -93,7 +93,9 @@ def test_toronto_agrees_with_flexmix(reference, k, llf, shares):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"frailty": None}, {"dispersion": "pseudo"}, {"observed": "exact"}], ids=str
+    "options",
+    [{}, {"frailty": None}, {"dispersion": 0.5}, {"dispersion": "pseudo"}, {"observed": "exact"}],
+    ids=str,
 )
 def test_one_class_is_nhpp(trial, options):
     formula = "N ~ ps(t, df=6) + arm + x"
@@ -103,7 +105,9 @@ def test_one_class_is_nhpp(trial, options):
     assert_allclose(one.params, plain.params)
     assert_allclose([one.llf, one.bic, one.dispersion], [plain.llf, plain.bic, plain.dispersion])
     assert_frame_equal(one.frailty_params(), plain.frailty_params(), check_index_type=False)
-    assert_frame_equal(one.forecast(until=10.5), plain.forecast(until=10.5), rtol=1e-4)
+    # A mixture's forecast errors also count that of an estimated frailty variance.
+    columns = ["estimate", "frailty"] + ["se"] * plain.frailty_params().empty
+    assert_frame_equal(one.forecast(until=10.5)[columns], plain.forecast(until=10.5)[columns])
     assert list(one.weights) == [1]
 
 
