@@ -39,13 +39,15 @@ def simulate(size: int, rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-def estimates(size: int, number: int) -> pd.DataFrame:
+def estimates(size: int, number: int) -> pd.DataFrame | None:
     model = pcm.mixture(
         "N ~ ps(t) + ps(t, by=treat)", simulate(size, np.random.default_rng(number)), k=2
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         res = model.fit(seed=number, n_starts=3, progress=False)
+    if res.k != 2 or not res.converged:
+        return None
     # The fit orders its classes by expected count; here the first is the one that falls.
     early = res.class_baselines([0.1, 1])["estimate"].unstack()
     tables = {}
@@ -66,7 +68,9 @@ def estimates(size: int, number: int) -> pd.DataFrame:
 
 
 def main(count: int, size: int) -> None:
-    fits = pd.concat([estimates(size, number) for number in range(count)])
+    tables = [table for number in range(count) if (table := estimates(size, number)) is not None]
+    print(f"{count - len(tables)} fits lost a class or did not converge")
+    fits, count = pd.concat(tables), len(tables)
     fits["covered"] = fits["truth"].between(fits["lower"], fits["upper"])
     table = fits.groupby(level=[0, 1, 2], sort=False).agg(
         truth=("truth", "first"),

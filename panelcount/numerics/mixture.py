@@ -91,6 +91,14 @@ class MixtureEstimator(LikelihoodEstimator):
             params[index.logits],
         )
 
+    def smoothing_curvature(self, objective: Weighted, params: Floats) -> Floats:
+        """Smooth each class under its posterior weights, as Nielsen (2007) does.
+
+        Without the penalty Louis's information can be indefinite, even at the optimum.
+        """
+        with np.errstate(all="ignore"):
+            return self.kernel.evaluate(params).complete(objective.weights)
+
     @property
     def _pseudo(self) -> bool:
         return bool(getattr(self.component, "pseudo", False))

@@ -10,7 +10,7 @@ from panelcount.numerics import smoothing
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimate import Estimate
-from panelcount.numerics.information import Linearization
+from panelcount.numerics.information import Linearization, invert
 from panelcount.numerics.kernel import Kernel, Weighted
 from panelcount.numerics.smoothing import Smooth
 from panelcount.numerics.solver import Control, Solution, maximize
@@ -70,6 +70,10 @@ class LikelihoodEstimator:
     def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
         """Give the nuisance parameters, if they come from an equation other than the score."""
         return None
+
+    def smoothing_curvature(self, objective: Weighted, params: Floats) -> Floats:
+        """Give the curvature against which smoothness and degrees of freedom are judged."""
+        return objective.unpenalized(params)[1]
 
     def fit(
         self,
@@ -161,7 +165,8 @@ class LikelihoodEstimator:
         solution = replace(solution, converged=False)
         for number in range(control.maxiter - iterations):
             params, settled = solution.params, True
-            derivatives = objective.unpenalized(params)
+            gradient = objective.unpenalized(params)[0]
+            derivatives = gradient, self.smoothing_curvature(objective, params)
             if not np.isfinite(derivatives[1]).all():
                 break
             free = ~held & ~self.nuisance
@@ -177,7 +182,8 @@ class LikelihoodEstimator:
             ) is not None:
                 settled = bool(np.abs(given - params[self.nuisance]).max() < 100 * control.tol)
                 params = np.append(params[~self.nuisance], given)
-            solution = self.climb(objective, params, penalty, held, one_step)
+            start = _without_dropped(objective, params, derivatives[1], penalty, free)
+            solution = self.climb(objective, start, penalty, held, one_step)
             iterations += 1
             # Dropping a smooth moves the fit without a step, so that round cannot be the last.
             settled &= not params[np.isinf(penalty)].any()
@@ -194,7 +200,8 @@ class LikelihoodEstimator:
         freedom: Floats = np.ones((2, len(params)))
         if self.smooths:
             free = ~self.nuisance & np.isfinite(penalty) & ~space.pivots(flat)
-            freedom = smoothing.degrees_of_freedom(objective.unpenalized(params)[1], penalty, free)
+            curvature = self.smoothing_curvature(objective, params)
+            freedom = smoothing.degrees_of_freedom(curvature, penalty, free)
         return Estimate(
             params=space.basis @ params,
             dispersion=self.dispersion(params),
@@ -242,3 +249,20 @@ class LikelihoodEstimator:
         return Linearization(
             at.scores, at, free, space.basis, space.essential, penalty, noise=noise
         )
+
+
+def _without_dropped(
+    objective: Weighted, params: Floats, curvature: Floats, penalty: Floats, free: Flags
+) -> Floats:
+    """Zero the coefficients whose penalty has become infinite, and let the `free` ones make up.
+
+    Zeroing alone can tilt a curve so far that a mixture's class loses its members for good.
+    """
+    dropped = np.isinf(penalty)
+    if not params[dropped].any():
+        return params
+    free, plain = free & ~dropped, np.where(dropped, 0.0, params)
+    inverse, _ = invert(curvature[np.ix_(free, free)] + np.diag(penalty[free]))
+    moved = plain.copy()
+    moved[free] += inverse @ curvature[np.ix_(free, dropped)] @ params[dropped]
+    return max(plain, moved, key=objective.loglike)

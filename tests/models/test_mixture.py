@@ -203,6 +203,22 @@ def test_resamples_keep_their_classes_when_the_totals_cross():
     assert len(set(power[0] > power[1])) == 1
 
 
+def test_a_class_is_not_smoothed_away():
+    # One class's curves become straight lines here, which must not cost it its members.
+    rng, visits = np.random.default_rng(21), np.arange(1, 26) / 25
+    group, treat = rng.choice(2, 100, p=[0.4, 0.6]), np.arange(100) % 2
+    t = visits[:, None] - np.arange(0.5, 40) / 1000
+    base, effect = np.array([[3.6 - 2 * t, 3.4 - np.cos(4 * np.pi * t)], [0 * t - 0.5, 0.3 - t]])
+    means = np.exp(base[group] + treat[:, None, None] * effect[group]).mean(axis=2) / 25
+    variance = np.array([0.2, 0.6])[group]
+    counts = rng.poisson(rng.gamma(1 / variance, variance)[:, None] * means)
+    subject = np.repeat(range(100), 25)
+    data = {"id": subject, "t": np.tile(visits, 100), "N": counts.ravel(), "treat": treat[subject]}
+    fit = pcm.mixture("N ~ ps(t) + ps(t, by=treat)", data, k=2).fit(seed=21, n_starts=3)
+    assert (fit.k, fit.converged) == (2, True)
+    assert np.mean(fit.classes == group) > 0.8
+
+
 def test_selection_columns(res, overlapping):
     table, size = res.selection, len(overlapping)
     deviance, count = -2 * table["llf"], table["n_params"]
