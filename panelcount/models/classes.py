@@ -280,6 +280,13 @@ class ClassModel(RateModel):
                 "The classes are not locally identifiable, as the information is singular. Standard "
                 "errors cannot be trusted; use fewer classes, or more shared terms."
             )
+        census = self._frame.census
+        few = census.rows - census.events < 20 * census.subjects
+        if self._k > 1 and self._frame.layout.integral == "horvitz_thompson" and few:
+            problems.append(
+                "With under 20 prompts for each subject, the Horvitz-Thompson estimate biases the "
+                "classes badly. Use integral='waagepetersen'."
+            )
         for message in problems:
             warn(message)
         found = record["criteria"][self._k]

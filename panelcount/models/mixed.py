@@ -204,8 +204,6 @@ class Mixed(ClassModel):
                 "slopes, which biases them and any classes. Use integral='waagepetersen'."
             )
             warn(notes[-1])
-        if isinstance(self._process, SampledProcess) and not terms[0].factors:
-            notes += self._process.variance_notes()
         return notes
 
     def _describe(self, estimate: Estimate) -> Description:

@@ -114,6 +114,8 @@ class RateModel(BaseModel):
                 "Some baseline coefficients have no finite value, as happens when the rate is zero "
                 "for a while. They are held fixed; read the curve, not them."
             )
+        if isinstance(self._process, SampledProcess) and self._estimator.n_nuisance:
+            notes += self._process.variance_notes()
         if self._steadied:
             notes.append(
                 "The rate is zero for a while, where a B-spline has no finite best fit. A faint "
