@@ -60,7 +60,7 @@ class ShardedProcess(Process):
         """Give a process that is accurate at some reported coefficients; itself if it already is."""
         if all(self.shards.map(lambda process: process.refined_for(params) is process)):
             return self
-        finer = self.shards.then(lambda process: process.refined_for(params))
+        finer = self.shards.then(partial(_replaced, params))
         return replace(self, integral=_Integrals(finer), accurate_at=(*self.accurate_at, params))
 
     def kernel(self, family: Family) -> Any:
@@ -80,6 +80,15 @@ class ShardedProcess(Process):
     def count_times(self) -> int:
         """Count the distinct times of the shard that has most."""
         return max(self.shards.map(lambda process: process.count_times()))
+
+
+def _replaced(params: Floats, process: Process) -> Process:
+    """Refine a shard, and free the coarse one's matrices, which it makes again if it is asked."""
+    finer = process.refined_for(params)
+    if finer is not process:
+        for name in ("mean", "event_times", "poisson"):
+            vars(process).pop(name, None)
+    return finer
 
 
 def _integral(frame: ModelFrame, sample: Sample) -> Integral:

@@ -94,9 +94,8 @@ class CountLikelihood:
     def under(self, family: Family) -> "CountLikelihood":
         """Give the likelihood under another family, sharing all that is worked out from the counts."""
         other = copy.copy(self)
-        vars(other).update(
-            family=family, totals=self.totals, _constants=self._constants, counted=self.counted
-        )
+        shared = ("totals", "linear", "counted", "_constants")
+        vars(other).update({name: getattr(self, name) for name in shared}, family=family)
         return other
 
     def expected_totals(self, params: Floats) -> Floats:

@@ -144,9 +144,10 @@ class Cells:
         signs[ends - 1] = -1
         signs[(ends - 2)[start == stop]] = signs[(ends - 1)[start == stop]] = 0
         combine = _by_rows(signs, columns, ends, len(self) + len(times))
-        nodes = (cell[:, None] * ORDER + np.arange(ORDER)).ravel()
-        weights = self._from_low(cell, times).ravel()
-        partial = _by_rows(weights, nodes, ORDER * np.arange(1, len(times) + 1), ORDER * len(self))
+        places = cell.astype(np.int32), np.arange(len(times) + 1, dtype=np.int32)
+        partial = sparse.bsr_array(
+            (self._from_low(cell, times)[:, None], *places), (len(times), ORDER * len(self))
+        )
         return Rule(partial, combine, self.points()[1].ravel())
 
     def _from_low(self, cell: Ints, times: Floats) -> Floats:
@@ -187,7 +188,7 @@ class Rule:
     interval is then some whole cells, plus one such piece and minus another, as `combine` says.
     """
 
-    partial: sparse.csr_array
+    partial: sparse.bsr_array
     combine: sparse.csr_array
     stretch: Floats
 
@@ -200,7 +201,11 @@ class Rule:
     def spread(self, factors: Floats) -> Floats:
         """Give each node's weight in the sum of the intervals' integrals times their factors."""
         by_cell, by_point = np.split(factors @ self.combine, [len(self.stretch) // ORDER])
-        return self.stretch * (by_point @ self.partial + np.outer(by_cell, _WEIGHTS).ravel())
+        pieces = self.partial
+        gather = sparse.csc_array(
+            (by_point, pieces.indices, pieces.indptr), (len(by_cell), len(by_point))
+        )
+        return self.stretch * (gather @ pieces.data[:, 0] + np.outer(by_cell, _WEIGHTS)).ravel()
 
 
 @dataclass(frozen=True)

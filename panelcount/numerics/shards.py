@@ -4,7 +4,7 @@ A large table is cut into shards so that only one shard's derivatives exist at a
 distributed table live on its workers. Either way, what comes back is a sum or one row for each subject.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
@@ -36,8 +36,8 @@ class Shards(Generic[S]):
         """The piece itself, if there is just one and it is at hand."""
         return self.pieces[0] if len(self.pieces) == 1 else None
 
-    def _call(self, functions: Sequence[Callable[[S], T]]) -> list[T]:
-        return [function(piece) for function, piece in zip(functions, self.pieces, strict=True)]
+    def _call(self, functions: Sequence[Callable[[S], T]]) -> Iterable[T]:
+        return (function(piece) for function, piece in zip(functions, self.pieces, strict=True))
 
     def then(self, function: Callable[[S], T]) -> "Shards[T]":
         """Make something of each piece, and keep it where the piece is."""
@@ -45,6 +45,9 @@ class Shards(Generic[S]):
 
     def map(self, function: Callable[..., T], *by_subject: np.ndarray | None) -> list[T]:
         """Call a function on each piece, and on its subjects' part of any arrays."""
+        return list(self._each(function, *by_subject))
+
+    def _each(self, function: Callable[..., T], *by_subject: np.ndarray | None) -> Iterable[T]:
         parts = [
             [None if a is None else a[members] for a in by_subject] for members in self.members
         ]
@@ -56,10 +59,11 @@ class Shards(Generic[S]):
 
     def gather(self, function: Callable[..., Floats], *by_subject: np.ndarray | None) -> Floats:
         """Put together what `map` gives, if that is a row for each subject."""
-        parts = self.map(function, *by_subject)
-        whole = np.empty((self.n_subjects, *parts[0].shape[1:]))
-        for members in self.members:
-            whole[members] = parts.pop(0)
+        whole = np.empty(0)
+        for members, part in zip(self.members, self._each(function, *by_subject), strict=True):
+            if not len(whole):
+                whole = np.empty((self.n_subjects, *part.shape[1:]))
+            whole[members] = part
         return whole
 
 
