@@ -60,6 +60,25 @@ class Sum:
 
 
 @dataclass(frozen=True)
+class LastApart:
+    """Some information, but the last parameter has its `own` and is orthogonal to the others."""
+
+    others: Information
+    own: Floats
+
+    def total(self, weights: Floats) -> Floats:
+        """Add up the matrices under weights for subjects."""
+        total = np.pad(self.others.total(weights)[:-1, :-1], (0, 1))
+        total[-1, -1] = weights @ self.own
+        return total
+
+    def times(self, direction: Floats) -> Floats:
+        """Multiply each subject's matrix by a vector."""
+        others = self.others.times(np.append(direction[:-1], 0))[:, :-1]
+        return np.column_stack([others, self.own * direction[-1]])
+
+
+@dataclass(frozen=True)
 class Linearization:
     """Estimating equations to first order: a score and an information matrix for each subject.
 

@@ -12,6 +12,7 @@ from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.information import Linearization
 from panelcount.numerics.kernel import Weighted
+from panelcount.numerics.nhpp import ProcessEstimator
 from panelcount.numerics.penalized import LikelihoodEstimator
 from panelcount.numerics.solver import Control
 
@@ -131,7 +132,7 @@ class MixtureEstimator(LikelihoodEstimator):
         for number, chance in enumerate(self.posterior(estimate).T):
             places = self.kernel.index.places[number]
             terms, *moved = (
-                chance[:, None] * self._own_terms(estimate, places, point, weights * chance)
+                chance[:, None] * self._own_terms(equations, places, point, weights * chance)
                 for point in params[places] + _STEP * np.eye(len(places) + 1, len(places), -1)
             )
             rows = places[self.component.nuisance]
@@ -145,17 +146,14 @@ class MixtureEstimator(LikelihoodEstimator):
         return replace(equations, all_scores=scores)
 
     def _own_terms(
-        self, estimate: Estimate, places: Ints, params: Floats, weights: Floats
+        self, equations: Linearization, places: Ints, params: Floats, weights: Floats
     ) -> Floats:
         """Give subjects' terms of the equation for one class's variance, at its working `params`."""
-        assert estimate.penalty is not None
-        alone = replace(
-            estimate,
-            params=self.component.coordinates.basis @ params,
-            penalty=estimate.penalty[places],
-            held=np.zeros((len(places), 0)),
-        )
-        return self.component.linearize(alone, weights).all_scores[:, self.component.nuisance]
+        component, penalty = self.component, equations.penalty
+        assert isinstance(component, ProcessEstimator)
+        assert penalty is not None
+        at, free = component.kernel.evaluate(params), equations.free[places]
+        return component.variance_terms(at, weights, penalty[places], free)[0][:, None]
 
     def frozen(self, params: Floats, weights: Floats) -> "MixtureEstimator | None":
         """Freeze each class's kernel at its own parameters, if the component has anything to freeze."""

@@ -9,7 +9,7 @@ from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimate import Estimate
 from panelcount.numerics.families import ByVariance
 from panelcount.numerics.frailty import Gamma
-from panelcount.numerics.information import Linearization, OuterProducts, Sum
+from panelcount.numerics.information import LastApart, Linearization, OuterProducts, Sum, invert
 from panelcount.numerics.kernel import Weighted
 from panelcount.numerics.likelihood import CountEvaluation, CountLikelihood
 from panelcount.numerics.penalized import LikelihoodEstimator
@@ -65,27 +65,41 @@ class ProcessEstimator(LikelihoodEstimator):
         equations = super().linearize(estimate, weights)
         at, family = equations.information, self.kernel.family
         assert isinstance(at, CountEvaluation | PooledEvaluation)
-        if (
-            self.kernel.event_times is not None
-            or not isinstance(at.law, Gamma)
-            or self.n_nuisance > 1
-        ):
+        if self.pseudo:
+            return self._with_own_equation(equations, at, weights)
+        exact = self.kernel.event_times is not None
+        if exact or not isinstance(at.law, Gamma) or self.n_nuisance > 1:
             return equations
-        scores, own = equations.all_scores, None
-        if isinstance(family, ByVariance):
-            own = at.variance_information
-            if self.pseudo:
-                assert equations.penalty is not None
-                leverage = self._leverages(at, weights, equations.penalty, equations.free)
-                terms, slope = dispersion.pseudo_terms(
-                    self.kernel.totals, at.expected, leverage, at.law.variance
-                )
-                scores = np.column_stack([scores[:, :-1], terms])
-                own = slope * (family.unit + at.law.variance)
+        own = at.variance_information if isinstance(family, ByVariance) else None
         information = at.expected_information(own)
-        return replace(
-            equations, all_scores=scores, information=information, observed=at, expected=True
-        )
+        return replace(equations, information=information, observed=at, expected=True)
+
+    def variance_terms(
+        self, at: CountEvaluation | PooledEvaluation, weights: Floats, penalty: Floats, free: Flags
+    ) -> tuple[Floats, Floats]:
+        """Give subjects' terms of the pseudo-likelihood equation, and minus their mean derivative."""
+        leverage = self._leverages(at, weights, penalty, free)
+        return dispersion.pseudo_terms(self.kernel.totals, at.expected, leverage, at.law.variance)
+
+    def _with_own_equation(
+        self, equations: Linearization, at: CountEvaluation | PooledEvaluation, weights: Floats
+    ) -> Linearization:
+        """Put the pseudo-likelihood equation in place of the variance's score.
+
+        It moves with the coefficients, so the multiple of their scores that cancels the movement is
+        taken from it. The information is then symmetric.
+        """
+        family, variance, free = self.kernel.family, at.law.variance, equations.free
+        assert isinstance(family, ByVariance)
+        assert equations.penalty is not None
+        terms, slope = self.variance_terms(at, weights, equations.penalty, free)
+        own, panel = slope * (family.unit + variance), self.kernel.event_times is None
+        information = at.expected_information(own) if panel else LastApart(at, own)
+        equations = replace(equations, information=information, observed=at, expected=panel)
+        spread = 1 + variance * at.expected
+        cross = np.append((weights * (2 * spread - 1) / spread**2) @ at.total_slopes, 0)
+        terms = terms - equations.scores @ (invert(equations.total(weights))[0] @ cross[free])
+        return replace(equations, all_scores=np.column_stack([equations.all_scores[:, :-1], terms]))
 
 
 @dataclass(frozen=True)

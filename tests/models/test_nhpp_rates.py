@@ -166,3 +166,18 @@ def test_a_rate_with_no_finite_integral_is_reported():
     data = pd.DataFrame({"id": np.repeat(range(6), 3), "t": [1, 2, 3] * 6, "N": [9, 1, 0] * 6})
     with pytest.warns(pcm.DataWarning, match="integral is unreliable"):
         fit("offset(-1.2 * np.log(t))", data)
+
+
+@pytest.mark.parametrize("observed", ["panel", "exact"])
+def test_the_pseudo_likelihood_variance_has_the_error_of_a_moment_estimate(observed):
+    """With equal follow-up and no covariates it is (s^2 - m) / m^2, whose influence is known."""
+    data = pcm.simulate.events(3000, 1.0, 2.0, frailty="gamma", dispersion=1.0, seed=0)
+    totals = data.groupby("id")["event"].sum()
+    if observed == "panel":
+        data = totals.reset_index().assign(t=2.0)
+    res = pcm.nhpp("event ~ 1", data, observed=observed, dispersion="pseudo").fit()
+    mean, spread = totals.mean(), totals.var()
+    influence = ((totals - mean) ** 2 - (2 * spread / mean - 1) * (totals - mean)) / mean**2
+    found = res.frailty_params().loc["variance"]
+    assert_allclose(found["estimate"], (spread - mean) / mean**2, rtol=1e-6)
+    assert_allclose(found["se"], influence.sem(), rtol=5 / len(totals))
