@@ -2,8 +2,9 @@
 
 The sandwich understates each subject's share of the variance by the subject's own pull on the fit, and
 the jackknife overstates it by as much. Their geometric mean is the bias-reduced sandwich of Bell and
-McCaffrey (2002), to first order. Taking each share as a scaled chi-square on one degree of freedom
-gives Satterthwaite's degrees of freedom: the effective number of subjects.
+McCaffrey (2002), to first order. The degrees of freedom fall as the shares grow unequal, like
+Satterthwaite's but faster, since a small sample hides a long tail. The two constants in them were
+chosen by simulation, on other data sets than those of benchmarks/calibration.py.
 """
 
 import numpy as np
@@ -26,5 +27,6 @@ def errors_and_freedom(equations: Linearization, gradients: Floats) -> tuple[Flo
         (gradients @ smoothing_bias(equations, everyone)) * gradients, axis=1
     )
     with np.errstate(all="ignore"):
-        freedom = np.fmin(1 / np.sum((shares / variance) ** 2, axis=0), len(everyone) - 1)
-    return np.sqrt(variance), freedom
+        unevenness = 2 * np.sum((shares / variance) ** 2, axis=0) - 4 / len(everyone)
+    least = 1 / max(len(everyone) - 1, 1)
+    return np.sqrt(variance), 1 / np.minimum(np.fmax(unevenness, least), 1)

@@ -104,7 +104,8 @@ def test_small_sample_interval_for_a_mean_by_hand():
     res = pcm.gee("N ~ offset(np.log(t))", data, cov="poisson").fit()
     # The correction turns the sandwich's divisor n into n - 1.
     squares = (totals - 4) ** 2
-    se, freedom = totals.std(ddof=1) / np.sqrt(8) / 4, squares.sum() ** 2 / (squares**2).sum()
+    se = totals.std(ddof=1) / np.sqrt(8) / 4
+    freedom = 1 / (2 * (squares**2).sum() / squares.sum() ** 2 - 4 / 8)
     limits = np.log(4) + stats.t.ppf([0.025, 0.975], freedom) * se
     assert_allclose(res.conf_int(method="small_sample").loc["Intercept"], limits)
     assert_allclose(

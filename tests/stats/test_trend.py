@@ -224,7 +224,7 @@ def test_refusals(lhd, formula, options, message):
     [
         ([1, 2, 1, 2], [1, 0, 1, 0], {"method": "rank"}, "no process has two"),
         ([1, 2, 1, 2], [1, 0, 1, 0], {}, "score is zero"),
-        ([0, 2, 1, 2], [1, 0, 1, 0], {"method": "military_handbook"}, "no time at risk"),
+        ([0, 2, 1, 2], [1, 0, 1, 0], {"method": "military_handbook"}, "subject 1 at time 0"),
         ([0, 0, 1, 2], [1, 0, 1, 0], {"method": "laplace"}, "subject 1 at time 0"),
         ([1, 2, 1, 2], [0, 1, 0, 1], {"truncation": "failure"}, "leaves none"),
     ],
