@@ -1,4 +1,4 @@
-"""Names for the array types used throughout the package."""
+"""The array types used throughout the package, and its most frequent product."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,3 +6,13 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating]
 Ints = NDArray[np.integer]
 Flags = NDArray[np.bool_]
+
+_BLOCK = 4096
+
+
+def weighted_product(left: Floats, weights: Floats, right: Floats) -> Floats:
+    """Give ``left.T @ diag(weights) @ right``, by blocks of rows that fit the processor's cache."""
+    if len(weights) <= _BLOCK:
+        return left.T @ (weights[:, None] * right)
+    blocks = (slice(first, first + _BLOCK) for first in range(0, len(weights), _BLOCK))
+    return np.asarray(sum(weighted_product(left[b], weights[b], right[b]) for b in blocks))

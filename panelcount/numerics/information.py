@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.arrays import Flags, Floats, Ints, weighted_product
 
 _RUN_CELLS = 50_000_000
 
@@ -33,7 +33,7 @@ class OuterProducts:
 
     def total(self, weights: Floats) -> Floats:
         """Add up the matrices under weights for subjects."""
-        return self.vectors.T @ ((weights[self.owner] * self.factor)[:, None] * self.vectors)
+        return weighted_product(self.vectors, weights[self.owner] * self.factor, self.vectors)
 
     def times(self, direction: Floats) -> Floats:
         """Multiply each subject's matrix by a vector."""

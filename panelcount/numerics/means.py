@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Floats, weighted_product
 from panelcount.numerics.segments import Segments
 
 
@@ -53,7 +53,7 @@ class LogLinear:
         return Expansion(
             values,
             jacobian,
-            lambda factors: self.matrix.T @ (factors[:, None] * jacobian),
+            lambda factors: weighted_product(self.matrix, factors, jacobian),
             lambda direction: (self.matrix @ direction)[:, None] * jacobian,
         )
 
@@ -76,7 +76,8 @@ class Increments:
         """Give each row's increment, and the cumulative mean at its start."""
         at_stop = np.exp(self.level @ params + self.offset)
         rise = self.rise @ params + self.rise_offset
-        return -at_stop * np.expm1(-rise), at_stop * np.exp(-rise)
+        increments = -at_stop * np.expm1(-rise)
+        return increments, at_stop - increments
 
     def values(self, params: Floats) -> Floats:
         """Give the expected counts."""
@@ -89,8 +90,8 @@ class Increments:
         jacobian = values[:, None] * self.level + from_start
 
         def curvature(factors: Floats) -> Floats:
-            bends = (factors[:, None] * from_start).T @ (self.level - self.rise)
-            return self.level.T @ (factors[:, None] * jacobian) + bends
+            bends = weighted_product(from_start, factors, self.level - self.rise)
+            return weighted_product(self.level, factors, jacobian) + bends
 
         def along(direction: Floats) -> Floats:
             own = (jacobian @ direction)[:, None] * self.level

@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from scipy import sparse
 
 from panelcount.limits import check_limit
-from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.arrays import Flags, Floats, Ints, weighted_product
 from panelcount.numerics.means import Expansion
 
 ORDER = 10
@@ -252,7 +252,7 @@ class IntegratedRate:
 
         def curvature(factors: Floats) -> Floats:
             total = np.empty((len(params), len(params)))
-            total[fixed] = (factors[:, None] * self.at_rows).T @ jacobian
+            total[fixed] = weighted_product(self.at_rows, factors, jacobian)
             total[:, fixed] = total[fixed].T
             spread = self.rule.spread(factors * by_row[:, 0])
             total[np.ix_(timed, timed)] = self.at_nodes.T @ (spread[:, None] * weighted[:, 1:])

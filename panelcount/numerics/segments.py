@@ -37,13 +37,8 @@ class Segments:
 
     def sum(self, values: Floats) -> Floats:
         """Add up the rows of each run."""
-        if (
-            values.ndim == 2
-            and len(values) > _MANY
-            and values.shape[1] > 1
-            and values.flags.c_contiguous
-        ):
-            return np.asarray(self._adder @ values)  # Several times quicker for rows laid out so.
+        if len(values) > _MANY and values.ndim <= 2 and values.dtype == float:
+            return np.asarray(self._adder @ values)  # Several times quicker, once it is set up.
         return np.add.reduceat(values, self.first, axis=0)
 
     @cached_property
