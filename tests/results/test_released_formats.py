@@ -1,0 +1,87 @@
+"""Files of every released format open, and give the numbers that they gave when they were saved.
+
+Run this file as a script to add files of a new format. It never rewrites those of an old one.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import panelcount as pcm
+from panelcount.results.saved import FORMAT
+
+FOLDER = Path(__file__).with_name("saved")
+FILES = sorted(FOLDER.glob("*/*.pickle"))
+
+
+def numbers(res, with_rows):
+    found = {
+        "params": res.params,
+        "bse": res.bse,
+        "llf": res.llf,
+        "baseline": res.baseline([2, 5]),
+        "predict": res.predict({"t": 4, "arm": "b", "x": 0.5}, which="cumulative")
+        if "arm" in res.model.formula
+        else [],
+    }
+    if with_rows:
+        found["fittedvalues"] = res.fittedvalues.iloc[:10]
+        found["jackknife"] = res.get_robustcov_results("jackknife", one_step=True).bse
+    return {name: np.ravel(values).astype(float).tolist() for name, values in found.items()}
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_released_file_opens_whole(path):
+    res, then = pickle.loads(path.read_bytes()), json.loads(path.with_suffix(".json").read_text())
+    now = numbers(res, "fittedvalues" in then)
+    for name, values in then.items():
+        assert_allclose(now[name], values, rtol=1e-6, atol=1e-9, err_msg=name)
+    assert f"{res.params.iloc[0]:.4f}" in str(res.summary())
+
+
+def test_every_format_has_files():
+    assert {path.parent.name for path in FILES} == {f"format-{n + 1}" for n in range(FORMAT)}
+
+
+def fits():
+    """Fit every kind of model to simulated data."""
+    design = {
+        "covariates": {"arm": np.resize(["a", "b"], 30), "x": lambda rng, n: rng.normal(size=n)},
+        "effects": {"arm": {"b": -0.5}, "x": 0.3},
+        "seed": 0,
+    }
+    levels = np.resize([0.4, 0.4, 2.4], 30)
+    panel = pcm.simulate.panel(
+        30, lambda t: 2 * t**0.8, [2, 4, 6, 8], frailty=lambda *_: levels, **design
+    )
+    exact = pcm.simulate.events(30, 0.8, 8.0, frailty="gamma", dispersion=0.5, **design)
+    diary = pcm.simulate.diary(20, days=6, seed=0)
+    sampled = {"observed": "sampled", "density": "density"}
+    return {
+        "gee": pcm.gee("N ~ bs(t, df=3) + arm + center(x)", panel).fit(
+            "bootstrap", reps=20, seed=0
+        ),
+        "gee-steps": pcm.gee("N ~ steps(t) + arm + x", panel).fit(),
+        "gee-strata": pcm.gee("N ~ np.log(t) + x", panel, strata="arm").fit(),
+        "nhpp": pcm.nhpp("N ~ ps(t, df=5) + arm + x", panel).fit(),
+        "nhpp-exact": pcm.nhpp("event ~ x + carryover(0.5)", exact, observed="exact").fit(),
+        "nhpp-sampled": pcm.nhpp("event ~ 1", diary, frailty=None, **sampled).fit(),
+        "mixture": pcm.mixture("N ~ np.log(t)", panel, 2, frailty=None, shared="arm + x").fit(
+            seed=0
+        ),
+        "mixed": pcm.mixed("N ~ np.log(t) + arm + x", panel).fit(),
+    }
+
+
+if __name__ == "__main__":
+    folder = FOLDER / f"format-{FORMAT}"
+    folder.mkdir(parents=True)
+    fitted = fits()
+    for name, res in {**fitted, "gee-without-rows": fitted["gee"]}.items():
+        path, with_rows = folder / f"{name}.pickle", name in fitted
+        res.save(path, remove_data=not with_rows)
+        path.with_suffix(".json").write_text(json.dumps(numbers(res, with_rows)) + "\n")
