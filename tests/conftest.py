@@ -91,6 +91,11 @@ class Family:
     def has_classes(self):
         return self.call == "mixture"
 
+    @property
+    def is_flat(self):
+        """Whether the mean is level between jumps, and zero before the first."""
+        return self.baseline == "steps(t)"
+
     @cached_property
     def trial(self):
         """The trial, with subjects in two real classes if the model looks for them."""
@@ -119,6 +124,7 @@ FAMILIES = {
     "gee-frailty": Family("gee", "bs(t, df=4)"),
     "gee-independence": Family("gee", "bs(t, df=4)", {"cov": "independence"}),
     "gee-weibull-ml": Family("gee", "np.log(t)", {"dispersion": "ml"}),
+    "gee-steps": Family("gee", "steps(t)"),
     "nhpp-smooth": Family("nhpp", "ps(t, df=8)"),
     "nhpp-weibull-lognormal": Family("nhpp", "np.log(t)", {"frailty": "lognormal"}),
     "mixture": Family("mixture", "np.log(t)", {"k": 2, "frailty": None}),

@@ -296,11 +296,12 @@ def test_a_stretch_with_no_events(family, first, last):
     assert res.get_robustcov_results("jackknife", one_step=True).bse["x"] < 0.2
 
 
-def test_prediction_at_the_edges(clean, trial):
+def test_prediction_at_the_edges(family, clean, trial):
     first = trial["t"].min()
     rows = pd.DataFrame({"t": [0, first / 2, first], "arm": "b", "x": 0.0})
     at_zero, before, at_first = clean.predict(rows)
-    assert 0 == at_zero < before < at_first
+    assert at_zero == 0
+    assert before == 0 if family.is_flat else 0 < before < at_first
     with pytest.warns(pcm.ExtrapolationWarning, match="past the last visit.*extrapolated"):
         assert clean.predict(rows.assign(t=20)).min() > clean.predict(rows.assign(t=10)).max()
     with pytest.raises(pcm.DataError, match="level 'z'"):

@@ -146,6 +146,8 @@ def plain_column(column: pd.Series) -> pd.Series:
     if column.dtype in (np.float64, np.int64):
         return column
     if isinstance(column.dtype, pd.CategoricalDtype):
+        if isinstance(column.cat.categories, pd.IntervalIndex):
+            return column
         levels = plain_column(pd.Series(column.cat.categories))
         return pd.Series(pd.Categorical.from_codes(column.cat.codes, levels, column.cat.ordered))
     if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
