@@ -56,6 +56,11 @@ def seconds(run: Callable[[], object], repeats: int = 5) -> float:
     return statistics.median(times[1:])
 
 
+def in_turn(own: Callable[[], object], other: Callable[[], object], repeats: int) -> np.ndarray:
+    """Time two close rivals by turns, so that a busy machine slows both alike."""
+    return np.median([[seconds(run, 1) for run in (own, other)] for _ in range(repeats)], axis=0)
+
+
 def in_r(package: str, call: str, data: pd.DataFrame, repeats: int) -> tuple[float, float]:
     """Time a call on the table `d` in R; also give the log likelihood of its fit."""
     if not shutil.which("Rscript"):
@@ -99,7 +104,7 @@ def comparisons() -> list[tuple[str, str, float, Callable[[], tuple[float, float
     data, bladder = pcm.simulate.hua_zhang(1, 10_000, seed=0), pcm.datasets.load_bladder()
     start = data.groupby("id")["t"].shift(fill_value=0)
     data = data.assign(length=data["t"] - start, middle=(data["t"] + start) / 2)
-    model, times = pcm.gee(SPLINE, data), {}
+    times = {}
 
     def once(name: str, run: Callable[[], object], repeats: int = 5) -> float:
         if name not in times:
@@ -117,7 +122,7 @@ def comparisons() -> list[tuple[str, str, float, Callable[[], tuple[float, float
             fit = smf.glm(SPLINE, data, family=sm.families.Poisson()).fit
             return fit(cov_type="cluster", cov_kwds={"groups": data["id"]}).bse
 
-        return ours(), seconds(run)
+        return in_turn(lambda: MODELS["`gee`"](data), run, 15)
 
     def steps() -> tuple[float, float]:
         try:
@@ -135,7 +140,10 @@ def comparisons() -> list[tuple[str, str, float, Callable[[], tuple[float, float
         return own / 999, seconds(lambda: exchangeable(formula, bladder))
 
     def jackknife() -> tuple[float, float]:
-        return seconds(lambda: pcm.gee(model.formula, data).fit("jackknife", one_step=True)), ours()
+        def run() -> object:
+            return pcm.gee(SPLINE, data).fit("jackknife", one_step=True)
+
+        return in_turn(run, lambda: MODELS["`gee`"](data), 5)
 
     def smooth() -> tuple[float, float]:
         call = f"gam(N ~ s(middle, bs='ps', k=21) + {Z} + offset(log(length)), poisson, d, method='REML')"

@@ -144,9 +144,14 @@ class CountEvaluation:
     @cached_property
     def _products(self) -> Information:
         """The part of the observed information that holds no second derivatives of the mean."""
-        rows = self._rows
-        relative = self.mean.jacobian[rows] * self._inverse[:, None]
-        events = self._outer(relative, self._kernel.counts[rows], self._subjects.owner[rows])
+        rows, owner, counts = self._rows, self._subjects.owner, self._kernel.counts
+        if 3 * len(rows) > len(owner) and self._inverse.max() < 1e100:  # Quicker than picking rows.
+            factor = np.zeros(len(owner))
+            factor[rows] = counts[rows] * self._inverse**2
+            events = self._outer(self.mean.jacobian, factor, owner)
+        else:
+            relative = self.mean.jacobian[rows] * self._inverse[:, None]
+            events = self._outer(relative, counts[rows], owner[rows])
         if not self._spread.any():
             return events
         return Sum((events, self._outer(self.total_slopes, -self._spread)))

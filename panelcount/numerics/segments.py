@@ -37,9 +37,11 @@ class Segments:
 
     def sum(self, values: Floats) -> Floats:
         """Add up the rows of each run."""
-        if len(values) > _MANY and values.ndim <= 2 and values.dtype == float:
+        if len(values) <= _MANY or values.ndim > 2 or values.dtype != float or not values.size:
+            return np.add.reduceat(values, self.first, axis=0)
+        if values.ndim == 1 or values.flags.c_contiguous:
             return np.asarray(self._adder @ values)  # Several times quicker, once it is set up.
-        return np.add.reduceat(values, self.first, axis=0)
+        return np.array([self._adder @ column for column in values.T]).T
 
     @cached_property
     def _adder(self) -> sparse.csr_array:
