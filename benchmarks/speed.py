@@ -226,7 +226,7 @@ def peers() -> None:
             f"{own:.3g}",
             f"{other:.3g}",
             f"{other / own:.2f}",
-            f"{target:g}" + ", missed" * (other < target * own),
+            f"{target:g}" + ", missed" * bool(other < target * own),
         )
 
 
