@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimate import Estimate
@@ -83,6 +84,8 @@ class StepEstimator(GEEEstimator):
         support, kernel = self.support(estimate.pilot), self.kernel(self.cov, estimate.dispersion)
         assert isinstance(kernel.mean, StepMean)
         reduced = self._reduced(estimate.pilot, support)
+        cells, fix = len(kernel.mean.first) * len(reduced), "Give breaks=, or use fit('none')."
+        check_limit("design cells", cells, "The covariance of steps(t)", fix)
         at = replace(kernel, mean=kernel.mean.on(support)).evaluate(reduced)
         # The intercept sets a curve's size, so its largest jump is no parameter.
         order = np.lexsort((reduced[self._width :], self.stratum[support]))

@@ -318,3 +318,11 @@ def test_steps_of_a_covariate_stay_ordinary_columns(trial):
     res = pcm.gee("N ~ steps(t) + steps(x, breaks=[-0.5, 0.5])", trial).fit()
     coded = pcm.gee("N ~ steps(t) + C(g)", trial.assign(g=np.digitize(trial["x"], [-0.5, 0.5])))
     assert_allclose(res.params, coded.fit().params, atol=1e-6)
+
+
+def test_a_covariance_too_large_to_hold_is_refused(bladder, monkeypatch):
+    model = pcm.gee(FORMULA, bladder, cov="poisson")
+    monkeypatch.setitem(pcm.limits.LIMITS, "design cells", 3000)
+    with pytest.raises(pcm.DataError, match=r"covariance of steps.*fit\('none'\)"):
+        model.fit()
+    assert model.fit("none").converged
