@@ -62,8 +62,12 @@ def maximize(
         noise = _ROUNDING * abs(value)
         converged = bool(abs(gradient @ step) <= control.tol + noise)
         step = step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        # Where an interval with events has almost no mean, the way off a bound begins with steps as
+        # small as rounding, which must not be snapped back.
+        telling = (np.abs(step) < 1e-10) & (gradient * step > 1e-3)
         for halving in range(_HALVINGS):
-            candidate = snap(params + step / 2**halving, lower, upper)
+            moved = params + step / 2**halving
+            candidate = np.where(telling, np.clip(moved, lower, upper), snap(moved, lower, upper))
             if (reached := objective.value(candidate)) >= value - noise:
                 params, value = candidate, reached
                 break

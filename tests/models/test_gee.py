@@ -180,3 +180,14 @@ def test_models_that_make_no_sense_are_refused(bladder, formula, arguments, erro
 def test_terms_in_time_that_cannot_rise_are_refused(bladder):
     with pytest.raises(pcm.DataError, match="rising term"):
         pcm.gee("N ~ np.sin(t)", bladder).fit()
+
+
+def test_the_search_escapes_a_bound_that_leaves_events_almost_no_mean():
+    """On these data an early step leaves an interval with an event a mean of about 1e-13."""
+    data = pcm.simulate.hua_zhang(2, 50, np.random.default_rng([2, 50, 122]))
+    formula = "N ~ bs(t) + z1 + z2 + z3"
+    res = pcm.gee(formula, data, cov="poisson").fit()
+    nearby = pcm.gee(formula, data, dispersion=0.01).fit()
+    again = pcm.gee(formula, data, cov="poisson").fit(start_params=nearby.params)
+    assert res.converged
+    assert_allclose(res.params, again.params, atol=1e-6)
