@@ -1,0 +1,100 @@
+"""Pickles of curves, tests and other results that are not fits open in every later release.
+
+Run this file as a script to add files of a new format. It never rewrites those of an old one.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import panelcount as pcm
+
+FOLDER = Path(__file__).with_name("saved")
+FILES = sorted(FOLDER.glob("*/outcomes/*.pickle"))
+COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+def numbers(name, item):
+    """Give the numbers that a user can read from an outcome, by the kind that begins its name."""
+    found = {
+        "mcf": lambda: [item.at([2, 5])[COLUMNS], item.test.pvalue if item.test else []],
+        "test": lambda: [item.statistic, item.pvalue, item.df or 0],
+        "ratio": lambda: list(item),
+        "carryover": lambda: [item.delta, item.pvalue, item.observed, item.variance, item.table],
+        "prediction": lambda: [item.summary_frame(0.1)],
+        "comparison": lambda: [item],
+        "knots": lambda: [item.knots, item.table, item.exhaustive],
+        "report": lambda: [item.n_subjects, item.n_visits, item.n_events, item.n_gaps, item.ok],
+        "summary": lambda: [len(item.tables)],
+        "wald": lambda: [item.pvalue],
+        "error": lambda: [item.rows],
+    }[name.partition("-")[0]]()
+    return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in found]).tolist()
+
+
+def words(name, item):
+    """Give the text of an outcome that holds its text ready made."""
+    if name.startswith(("summary", "error")):
+        return str(item)
+    if name.startswith("report"):
+        return "\n".join(item.problems + item.notes)
+    return str(item.summary()) if name.startswith(("test", "ratio", "carryover", "knots")) else ""
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parents[1].name}-{path.stem}")
+def test_a_released_outcome_opens_whole(path):
+    then = json.loads(path.with_suffix(".json").read_text())
+    opened = pickle.loads(path.read_bytes())
+    for item in (opened, pickle.loads(pickle.dumps(opened))):
+        assert type(item).__name__ == then["type"]
+        assert_allclose(numbers(path.stem, item), then["numbers"], rtol=1e-9, atol=1e-12)
+        assert words(path.stem, item).split() == then["words"].split()
+        if path.stem.startswith(("mcf", "carryover")):
+            assert item.plot().axes[0].lines
+            assert "<table" in item.summary().as_html()
+
+
+def outcomes():
+    """Make every kind of outcome from simulated data."""
+    design = {"covariates": {"arm": np.resize(["a", "b"], 30)}, "seed": 0}
+    design |= {"effects": {"arm": {"b": -0.5}}, "frailty": "gamma", "dispersion": 0.5}
+    panel = pcm.simulate.panel(30, lambda t: 2 * t**0.8, [1, 2, 4, 5, 6, 8], **design)
+    exact = pcm.simulate.events(30, 0.8, 8.0, **design)
+    fit, simpler = (pcm.nhpp(f"N ~ np.log(t){more}", panel).fit() for more in (" + arm", ""))
+    faulty = panel.assign(N=panel["N"].where(panel.index != 3, -1), x=[np.nan, 1.0] * 90)
+    with pytest.raises(pcm.DataError) as error:
+        pcm.gee("N ~ np.log(t)", faulty)
+    return {
+        "mcf-exact": pcm.mcf("event ~ arm", exact, observed="exact"),
+        "mcf-one-group": pcm.mcf("event ~ 1", exact, observed="exact"),
+        "mcf-panel": pcm.mcf("N ~ arm", panel, reps=20, seed=0),
+        "test-trend": pcm.trend_test("event ~ 1", exact),
+        "test-overdispersion": fit.test_overdispersion(),
+        "test-proportionality": fit.test_proportionality("arm"),
+        "test-gamma": fit.test_gamma(),
+        "ratio": fit.compare_lr_test(simpler),
+        "carryover-normal": pcm.carryover_test("event ~ 1", exact, [0.2, 0.5]),
+        "carryover-simulated": pcm.carryover_test("event ~ 1", exact, [0.2, 0.5], reps=19, seed=0),
+        "prediction": fit.get_prediction({"t": [2, 4], "arm": ["a", "b"]}, "cumulative"),
+        "comparison": pcm.compare(fit, simpler),
+        "knots": pcm.search_knots(pcm.gee("N ~ bs(t, df=3, degree=2) + arm", panel)),
+        "report": pcm.check_data(faulty),
+        "summary": fit.summary(),
+        "wald": fit.wald_test("arm[T.b] = 0"),
+        "error": error.value,
+    }
+
+
+if __name__ == "__main__":
+    from panelcount.results.saved import FORMAT
+
+    folder = FOLDER / f"format-{FORMAT}" / "outcomes"
+    folder.mkdir(parents=True)
+    for name, item in outcomes().items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(item, protocol=4))
+        then = {"type": type(item).__name__, "numbers": numbers(name, item)}
+        (folder / f"{name}.json").write_text(json.dumps(then | {"words": words(name, item)}) + "\n")
