@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import panelcount as pcm
-from panelcount.stats.carryover import carryover_test
+from panelcount.stats.carryover.procedure import carryover_test
 
 DELTAS, CRITICAL = [0.0202, 0.0513, 0.1054], np.array([1.645, 1.960, 2.326])
 # In ten-thousandths: for each m, the shares above each critical value at each delta. The first

@@ -11,8 +11,8 @@ import matplotlib
 import numpy as np
 
 import panelcount as pcm
-from panelcount.models.mcf import mcf
-from panelcount.results.event_plot import plot_events
+from panelcount.api.mcf import mcf
+from panelcount.plotting.events import plot_events
 
 TIME, TRUTH = 5.0, 5.0
 ESTIMATORS = {

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import panelcount as pcm
+from panelcount.fitted.effects import smooth_test
 from panelcount.formula.smooths import smooth_curves
-from panelcount.results.effects import smooth_test
 
 FORMULA = "N ~ ps(t) + ps(t, by=arm) + ps(x, df=10)"
 
@@ -34,7 +34,10 @@ def one_study(subjects: int, rng: np.random.Generator) -> list[dict]:
     }
     return [
         {"subjects": subjects, "covariance": name}
-        | {curve.name: smooth_test(fit, curve)[3] < 0.05 for curve in smooth_curves(fit.layout)}
+        | {
+            curve.name: smooth_test(fit, curve)[3] < 0.05
+            for curve in smooth_curves(fit.coefficients)
+        }
         for name, fit in fits.items()
     ]
 

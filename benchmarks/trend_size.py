@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import panelcount as pcm
-from panelcount.stats.trend import trend_test
+from panelcount.stats.trend.procedure import trend_test
 
 CRITICAL = np.array([1.645, 1.960, 2.326])
 PRINTED_SAMPLES = 10_000

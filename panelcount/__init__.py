@@ -5,23 +5,23 @@ from importlib.metadata import version as _version
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelcount import datasets, simulate
+from panelcount.api.check_data import check_data
+from panelcount.api.mcf import mcf
 from panelcount.data.binning import to_panel
-from panelcount.data.files import read_data
 from panelcount.data.sampling import prompt_density
 from panelcount.data.wide import from_wide
 from panelcount.errors import DataError, DataWarning, ExtrapolationWarning
-from panelcount.models.gee import GEE, gee
-from panelcount.models.mcf import mcf
-from panelcount.models.mixed import Mixed, mixed
-from panelcount.models.mixture import Mixture, mixture
-from panelcount.models.nhpp import NHPP, nhpp
+from panelcount.io.files import read_data
+from panelcount.models.gee.model import GEE, gee
+from panelcount.models.latent.mixed import Mixed, mixed
+from panelcount.models.latent.mixture import Mixture, mixture
+from panelcount.models.rate.nhpp import NHPP, nhpp
+from panelcount.plotting.events import plot_events
 from panelcount.results.base import load
-from panelcount.results.data_report import check_data
-from panelcount.results.event_plot import plot_events
-from panelcount.stats.carryover import carryover_test
-from panelcount.stats.comparison import compare
-from panelcount.stats.knots import search_knots
-from panelcount.stats.trend import trend_test
+from panelcount.stats.adequacy.comparison import compare
+from panelcount.stats.carryover.procedure import carryover_test
+from panelcount.stats.knots.search import search_knots
+from panelcount.stats.trend.procedure import trend_test
 
 __version__ = _version("panelcount")
 __all__ = [

@@ -25,7 +25,7 @@ def imports():
 
 def test_there_are_no_import_cycles():
     order = list(graphlib.TopologicalSorter(imports()).static_order())
-    assert order.index("panelcount.numerics.solver") < order.index("panelcount.models.gee")
+    assert order.index("panelcount.numerics.solver") < order.index("panelcount.models.gee.model")
 
 
 def test_lower_layers_know_nothing_of_higher_ones():

@@ -26,7 +26,7 @@ def test_shards_give_the_same_fit(trial, monkeypatch, call, formula, settings):
     expected = [whole.get_robustcov_results(**options).bse for options in others]
     checks = whole.test_overdispersion("lr").statistic if "frailty" not in settings else None
 
-    monkeypatch.setattr("panelcount.formula.frame._SHARD_ROWS", 70)
+    monkeypatch.setattr("panelcount.frame.model_frame._SHARD_ROWS", 70)
     res = getattr(pcm, call)(formula, trial, **settings).fit()
     assert len(res._fit.frame.shards().pieces) >= 3
     assert_allclose(res.params, whole.params, atol=1e-7)

@@ -10,7 +10,7 @@ from panelcount.arguments import check_choice, check_flag, suggests_keywords
 from panelcount.data.clock import read_times
 from panelcount.data.counts import read_counts
 from panelcount.data.intervals import Intervals, read_intervals
-from panelcount.data.layout import Layout
+from panelcount.data.roles import ColumnRoles
 from panelcount.data.spells import checked_spells
 from panelcount.data.table import Table
 from panelcount.errors import DataError, first_few, warn
@@ -69,14 +69,14 @@ def to_panel(
     check_flag("cumulative", cumulative)
     check_choice("missing", missing, ("drop", "raise"))
     table = Table(events)
-    layout = Layout.resolve(table, groups, time, start, origin, "exact", [], time_unit)
-    everything = read_intervals(table, layout)
+    roles = ColumnRoles.resolve(table, groups, time, start, origin, "exact", [], time_unit)
+    everything = read_intervals(table, roles)
     counts = read_counts(table, table[response], response)[everything.row]
     lost, problem = np.isnan(counts), f"The response {response!r} is missing"
     everything.reject(lost & (missing == "raise"), problem, "Fill it in, or pass missing='drop'.")
     if lost.any():
         warn(f"{problem}: {everything.describe(lost)}. These intervals become gaps in follow-up.")
-    visitor, visit_time = _read_visits(visits, table, layout, everything)
+    visitor, visit_time = _read_visits(visits, table, roles, everything)
 
     # A moment is a subject and a time in one number, so that all subjects are searched at once.
     times, (begin, end, visit) = distinct_times(everything.start, everything.stop, visit_time)
@@ -93,14 +93,14 @@ def to_panel(
     subject = closes // len(times)
     since = np.searchsorted(end, subject * len(times)) if cumulative else first
 
-    names = ["id"] if layout.groups[0] not in table.names else list(layout.groups)
+    names = ["id"] if roles.groups[0] not in table.names else list(roles.groups)
     ids = everything.ids[subject]
     columns: dict[Hashable, Any] = {name: ids.get_level_values(k) for k, name in enumerate(names)}
     since_origin, until = times[opens % len(times)], times[closes % len(times)]
     if (since_origin > np.where(np.diff(subject, prepend=-1), 0.0, np.roll(until, 1))).any():
         columns["start"] = since_origin
     columns.update({"t": until, "N": totals[beyond] - totals[since]})
-    taken = {*columns, "start", "time", "stop", layout.time, layout.start, response}
+    taken = {*columns, "start", "time", "stop", roles.time, roles.start, response}
     others = [name for name in table.names if name not in taken]
     columns.update(_carried(table, others, intervals.row, first, np.searchsorted(end, closes)))
     data = pd.DataFrame(columns)
@@ -109,7 +109,7 @@ def to_panel(
 
 
 def _read_visits(
-    visits: Any, events: Table, layout: Layout, intervals: Intervals
+    visits: Any, events: Table, roles: ColumnRoles, intervals: Intervals
 ) -> tuple[Ints, Floats]:
     """Give the subject and time of every visit."""
     size = len(intervals.ids)
@@ -121,17 +121,17 @@ def _read_visits(
         check_limit("simulated rows", size * len(times), "visits", "Use fewer visits.")
         return np.repeat(np.arange(size), len(times)), np.tile(times.astype(float), size)
     table = Table(visits)
-    names = layout.groups if layout.groups[0] in events.names else ("id",)
+    names = roles.groups if roles.groups[0] in events.names else ("id",)
     keys = [table[name].astype(object) for name in names]
     index = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
     subject = intervals.ids.get_indexer(index)
     table.reject(subject < 0, "visits has a subject that events lacks", "Remove it.", keys[0])
     if len(unvisited := np.setdiff1d(np.arange(size), subject)):
         warn(f"Subjects with no visits are left out: {first_few(intervals.ids[unvisited])}.")
-    if isinstance(layout.origin, str):
+    if isinstance(roles.origin, str):
         rows = intervals.row[intervals.subjects.first][subject]
-        table.attach(layout.origin, events[layout.origin].array[rows])
-    return subject, read_times(table, layout.time, layout.origin, layout.time_unit)
+        table.attach(roles.origin, events[roles.origin].array[rows])
+    return subject, read_times(table, roles.time, roles.origin, roles.time_unit)
 
 
 def _cut(entries: Ints, exits: Ints, visits: Ints, span: int) -> tuple[Ints, Ints]:

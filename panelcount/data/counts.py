@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from panelcount.data.intervals import Intervals
-from panelcount.data.layout import Layout
+from panelcount.data.roles import ColumnRoles
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.numerics.arrays import Flags, Floats
@@ -93,29 +93,29 @@ def to_increments(counts: Floats, name: str, intervals: Intervals) -> tuple[Floa
     return increments, replace(intervals, start=intervals.start[merged.first][merged.owner])
 
 
-def find_entry_rows(counts: Floats, name: str, intervals: Intervals, layout: Layout) -> Flags:
+def find_entry_rows(counts: Floats, name: str, intervals: Intervals, roles: ColumnRoles) -> Flags:
     """Find the rows with no length and no events, which carry no information."""
-    empty, events = (intervals.start == intervals.stop) & (layout.observed != "sampled"), counts > 0
+    empty, events = (intervals.start == intervals.stop) & (roles.observed != "sampled"), counts > 0
     intervals.reject(
-        empty & events & (layout.observed == "panel"),
+        empty & events & (roles.observed == "panel"),
         f"The response {name!r} has events in an interval of no length",
         "Events from before follow-up belong in a covariate; else check start= and origin=.",
     )
     return np.asarray(empty & ~events)
 
 
-def check_time_zero(counts: Floats, intervals: Intervals, layout: Layout) -> None:
+def check_time_zero(counts: Floats, intervals: Intervals, roles: ColumnRoles) -> None:
     """Refuse ages or calendar years read as time since entry, unless the user set time zero."""
     opens, length = intervals.subjects.opens, intervals.stop - intervals.start
     later = ~opens & (length > 0)
-    if layout.start is not None or layout.origin is not None or not later.any():
+    if roles.start is not None or roles.origin is not None or not later.any():
         return
     counts, shortest = np.nan_to_num(counts), np.quantile(length[opens], 0.05)
     # The events that first intervals would hold at the rate of the later ones.
     due = length[opens].sum() * counts[later].sum() / length[later].sum()
     too_few = counts[opens].sum() < due / 4
     typical = np.median(length[later])
-    if layout.observed == "panel":
+    if roles.observed == "panel":
         dwarfed = shortest > 20 * typical or (shortest > 4 * typical and too_few)
     else:  # Waits between events vary too much to go by; compare with all the rest of follow-up.
         rest = intervals.subjects.sum(length * later).max()
@@ -124,6 +124,6 @@ def check_time_zero(counts: Floats, intervals: Intervals, layout: Layout) -> Non
         raise DataError(
             f"Follow-up is taken to begin at time 0, which makes first intervals about "
             f"{np.median(length[opens]):.4g} long and later ones only {typical:.4g}. If column "
-            f"{layout.time!r} holds ages or calendar years, give the beginning of each interval "
+            f"{roles.time!r} holds ages or calendar years, give the beginning of each interval "
             "with start=, or time zero with origin=. If follow-up did begin at 0, pass origin=0."
         )

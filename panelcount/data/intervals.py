@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelcount.data.clock import read_times
-from panelcount.data.layout import NO_TIME, Layout
+from panelcount.data.roles import NO_TIME, ColumnRoles
 from panelcount.data.table import Table
 from panelcount.errors import DataError, first_few
 from panelcount.numerics.arrays import Flags, Floats, Ints
@@ -69,27 +69,27 @@ class Intervals:
             raise DataError(f"{problem}: {self.describe(wrong)}. {fix}", self.row[wrong])
 
 
-def read_intervals(table: Table, layout: Layout) -> Intervals:
+def read_intervals(table: Table, roles: ColumnRoles) -> Intervals:
     """Give one interval for every row of the table."""
-    subject, ids = _read_subjects(table, layout)
-    if layout.observed == "sampled":  # Assessments are moments, and any number may share one.
+    subject, ids = _read_subjects(table, roles)
+    if roles.observed == "sampled":  # Assessments are moments, and any number may share one.
         times: Floats = np.zeros(len(table))
-        if layout.time != NO_TIME:
-            times = read_times(table, layout.time, layout.origin, layout.time_unit)
+        if roles.time != NO_TIME:
+            times = read_times(table, roles.time, roles.origin, roles.time_unit)
         row = np.lexsort((times, subject))
         return Intervals(ids, subject[row], times[row], times[row], row)
-    stop = read_times(table, layout.time, layout.origin, layout.time_unit)
+    stop = read_times(table, roles.time, roles.origin, roles.time_unit)
     given = (
         stop
-        if layout.start is None
-        else read_times(table, layout.start, layout.origin, layout.time_unit)
+        if roles.start is None
+        else read_times(table, roles.start, roles.origin, roles.time_unit)
     )
     in_order = (np.diff(subject) > 0) | ((np.diff(subject) == 0) & (np.diff(stop) > 0))
     row = np.arange(len(stop)) if in_order.all() else np.lexsort((given, stop, subject))
     subjects, stop = Segments(subject[row]), stop[row]
     start = previous = subjects.previous(stop, 0.0)
     tied = ~subjects.opens & (stop - previous <= _ROUNDING * stop)
-    if layout.start is not None:
+    if roles.start is not None:
         start = given[row]
         # Tied events may each repeat the interval that leads up to them; it counts once.
         repeated = tied & (start == np.roll(start, 1))
@@ -97,38 +97,37 @@ def read_intervals(table: Table, layout: Layout) -> Intervals:
         start = np.where(touching | repeated, previous, start)
     intervals = Intervals(ids, subjects.owner, start, stop, row)
 
-    if isinstance(layout.origin, str):
-        origins = pd.factorize(table[layout.origin])[0][row]
+    if isinstance(roles.origin, str):
+        origins = pd.factorize(table[roles.origin])[0][row]
         intervals.reject(
             origins != origins[subjects.first][subjects.owner],
-            f"The origin in column {layout.origin!r} changes within a subject",
+            f"The origin in column {roles.origin!r} changes within a subject",
             "Give all of a subject's rows the same one.",
         )
     intervals.reject(
-        tied & (layout.observed == "panel"),
-        f"Column {layout.time!r} has the same time twice for one subject",
+        tied & (roles.observed == "panel"),
+        f"Column {roles.time!r} has the same time twice for one subject",
         "Merge these rows, or check that groups= tells subjects apart.",
     )
     intervals.reject(
         start > stop,
-        f"Column {layout.start!r} is later than column {layout.time!r}",
+        f"Column {roles.start!r} is later than column {roles.time!r}",
         "An interval must end after it starts.",
     )
     intervals.reject(
         start < previous,
-        f"Intervals overlap, as column {layout.start!r} is earlier than the previous "
-        f"{layout.time!r}",
+        f"Intervals overlap, as column {roles.start!r} is earlier than the previous {roles.time!r}",
         "Correct these rows, or check start= and groups=.",
     )
     return intervals
 
 
-def _read_subjects(table: Table, layout: Layout) -> tuple[Ints, pd.Index]:
+def _read_subjects(table: Table, roles: ColumnRoles) -> tuple[Ints, pd.Index]:
     """Number subjects in the order of their ids, so that the order of rows plays no part."""
-    if not layout.groups:
+    if not roles.groups:
         return np.arange(len(table)), table.index
     codes, labels = [], []
-    for name in layout.groups:
+    for name in roles.groups:
         column = table[name]
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
@@ -148,4 +147,4 @@ def _read_subjects(table: Table, layout: Layout) -> tuple[Ints, pd.Index]:
     if len(codes) == 1:
         return codes[0], labels[0]
     distinct, subject = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-    return subject.ravel(), pd.MultiIndex(labels, list(distinct.T), names=layout.groups)
+    return subject.ravel(), pd.MultiIndex(labels, list(distinct.T), names=roles.groups)

@@ -7,14 +7,14 @@ import pandas as pd
 
 from panelcount.arguments import is_number, suggests_keywords
 from panelcount.data.intervals import Intervals
-from panelcount.data.layout import Layout
+from panelcount.data.roles import ColumnRoles
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.numerics.arrays import Flags, Floats
 
 
 def read_sampling(
-    table: Table, layout: Layout, intervals: Intervals, counts: Floats
+    table: Table, roles: ColumnRoles, intervals: Intervals, counts: Floats
 ) -> tuple[Floats, Floats]:
     """Give ``event_prob / density`` for each row, and the time that each prompt stands for.
 
@@ -28,9 +28,9 @@ def read_sampling(
     )
     used, needed = np.zeros((2, len(table)), dtype=bool)
     used[intervals.row] = True
-    needed[intervals.row] = (counts == 0) | (layout.integral == "waagepetersen")
-    density = _positive(table, layout.density, "density", np.inf, used, needed)
-    given = 1.0 if layout.event_prob is None else layout.event_prob
+    needed[intervals.row] = (counts == 0) | (roles.integral == "waagepetersen")
+    density = _positive(table, roles.density, "density", np.inf, used, needed)
+    given = 1.0 if roles.event_prob is None else roles.event_prob
     chance = _positive(table, given, "event_prob", 1, used, needed)
     _check_prompts(intervals, counts)
     return (chance / density)[intervals.row], np.where(counts == 0, 1 / density[intervals.row], 0)

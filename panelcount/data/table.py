@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from panelcount.data.files import read_data
 from panelcount.errors import DataError, first_few, suggestion
+from panelcount.io.files import read_data
 from panelcount.numerics.arrays import Flags, Floats, Ints
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")

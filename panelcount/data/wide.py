@@ -9,12 +9,12 @@ import pandas as pd
 
 from panelcount.arguments import check_choice, suggests_keywords
 from panelcount.data.counts import check_time_zero
-from panelcount.data.files import check_conventions, read_data
 from panelcount.data.intervals import read_intervals
-from panelcount.data.layout import Layout
+from panelcount.data.roles import ColumnRoles
 from panelcount.data.table import Table
-from panelcount.data.visits import as_moments, find_visits
+from panelcount.data.wide_visits import as_moments, find_visits
 from panelcount.errors import DataError, first_few, warn
+from panelcount.io.files import check_conventions, read_data
 from panelcount.numerics.arrays import Flags, Floats
 
 # New events fall about as often as they rise; running totals fall only by a slip in typing.
@@ -78,7 +78,7 @@ def from_wide(
     if isinstance(table, str | os.PathLike):
         table = read_data(table, decimal=decimal, dayfirst=dayfirst)
     wide = Table(table)
-    subjects = Layout.resolve(wide, groups, "t", None, None, "panel", ()).groups
+    subjects = ColumnRoles.resolve(wide, groups, "t", None, None, "panel", ()).groups
     ids = _read_ids(wide, subjects)
     if start is None and "start" in wide:
         start = "start"
@@ -215,10 +215,10 @@ def _entry_times(
 
 def _begins_late(long: pd.DataFrame) -> bool:
     """Look for ages or calendar years, as a model does when it is given no column of starts."""
-    table, layout = Table(long), Layout(("id",), "t", None, None, "panel")
-    intervals = read_intervals(table, layout)
+    table, roles = Table(long), ColumnRoles(("id",), "t", None, None, "panel")
+    intervals = read_intervals(table, roles)
     try:
-        check_time_zero(long["N"].to_numpy()[intervals.row], intervals, layout)
+        check_time_zero(long["N"].to_numpy()[intervals.row], intervals, roles)
     except DataError:
         return True
     return False

@@ -14,7 +14,7 @@ from panelcount.formula.factors import Factor
 from panelcount.formula.scope import BASES, Binding
 from panelcount.formula.terms import Term
 from panelcount.numerics.arrays import Flags, Floats, Ints
-from panelcount.plain import pack, unpack
+from panelcount.serialization import pack, unpack
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Side:
+class AuxiliaryFormula:
     """The terms and column names of a formula beside the main one, over the same factors."""
 
     terms: list[Term]
@@ -82,7 +82,7 @@ class Design:
     strata: str | None
     reference: Rows
     varying: dict[str, str]
-    sides: dict[str, Side]
+    auxiliaries: dict[str, AuxiliaryFormula]
     marked: list[list[str]]
 
     @cached_property
@@ -163,13 +163,15 @@ class Design:
             rows.values, rows.size, False
         )
 
-    def side(self, name: str) -> "Design":
+    def auxiliary(self, name: str) -> "Design":
         """Give a side formula as a design of its own."""
-        return replace(self, terms=self.sides[name].terms, names=self.sides[name].names, offsets=[])
+        return replace(
+            self, terms=self.auxiliaries[name].terms, names=self.auxiliaries[name].names, offsets=[]
+        )
 
-    def side_matrix(self, name: str, rows: Rows) -> Floats:
+    def auxiliary_matrix(self, name: str, rows: Rows) -> Floats:
         """Give the columns of a side formula."""
-        return self.side(name).row_matrix(rows)[0]
+        return self.auxiliary(name).row_matrix(rows)[0]
 
     def _values_at(self, rows: Rows, times: Floats) -> dict[str, np.ndarray]:
         columns, labels = {**rows.columns, self.time: pd.Series(times)}, _TimeLabels(times)
@@ -202,7 +204,9 @@ class Design:
             "names": self.names,
             "strata": self.strata,
             "varying": self.varying,
-            "sides": {name: asdict(side) for name, side in self.sides.items()},
+            "auxiliaries": {
+                name: asdict(auxiliary) for name, auxiliary in self.auxiliaries.items()
+            },
             "marked": self.marked,
             "reference": self.reference.to_state(),
         }
@@ -213,9 +217,11 @@ class Design:
         rebuilt = {
             "factors": {name: Factor.from_state(item) for name, item in state["factors"].items()},
             "terms": [Term(**term) for term in state["terms"]],
-            "sides": {
-                name: Side([Term(**term) for term in side["terms"]], side["names"])
-                for name, side in state["sides"].items()
+            "auxiliaries": {
+                name: AuxiliaryFormula(
+                    [Term(**term) for term in auxiliary["terms"]], auxiliary["names"]
+                )
+                for name, auxiliary in state["auxiliaries"].items()
             },
             "reference": Rows.from_state(state["reference"]),
         }

@@ -15,7 +15,7 @@ from panelcount.errors import DataError
 from panelcount.formula.history import TIME
 from panelcount.formula.resolver import Resolver
 from panelcount.formula.scope import BASES, TERMS, Binding, Scope
-from panelcount.plain import pack, unpack
+from panelcount.serialization import pack, unpack
 
 Columns = Mapping[str, pd.Series]
 

@@ -12,7 +12,7 @@ from panelcount.data.table import plain_column
 from panelcount.errors import DataError, first_few
 from panelcount.formula.expression import Columns, Expression
 from panelcount.limits import check_limit
-from panelcount.plain import pack, unpack
+from panelcount.serialization import pack, unpack
 
 
 @dataclass(frozen=True)

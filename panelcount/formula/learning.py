@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelcount.errors import DataError
-from panelcount.formula.design import Design, Rows, Side
+from panelcount.formula.design import AuxiliaryFormula, Design, Rows
 from panelcount.formula.expression import Columns, Expression, columns_of
 from panelcount.formula.factors import Factor, learn_factor
 from panelcount.formula.parse import Formula
@@ -25,13 +25,13 @@ def learn_design(
     strata: str | None,
     knot_rows: Flags,
     starts: Floats,
-    sides: Mapping[str, Formula],
+    auxiliaries: Mapping[str, Formula],
     marked: list[list[str]],
 ) -> tuple[Design, Rows]:
     """Give the design, and the rows that it was fixed on.
 
     Transforms of time learn from the `knot_rows` alone. Splines in time then widen their bounds to
-    hold every row's time and start; a start of NaN needs no holding. The factors of the `sides` must
+    hold every row's time and start; a start of NaN needs no holding. The factors of the `auxiliaries` must
     be among the formula's.
     """
     timed = [name for name, item in formula.factors.items() if time in item.columns.values()]
@@ -79,7 +79,8 @@ def learn_design(
     check_limit("design cells", len(names) * len(labels), "The formula", "Use fewer terms.")
 
     coded_sides = {
-        name: Side(*code_terms(side.terms, factors, contrasts)) for name, side in sides.items()
+        name: AuxiliaryFormula(*code_terms(auxiliary.terms, factors, contrasts))
+        for name, auxiliary in auxiliaries.items()
     }
 
     beside_time = [n for n in columns_of(factors[name].expression for name in timed) if n != time]

@@ -19,7 +19,7 @@ import patsy.builtins
 from panelcount.errors import calling_frame, warn
 from panelcount.formula.history import carryover, n_previous
 from panelcount.formula.splines import bs, ps, steps
-from panelcount.plain import pack, unpack
+from panelcount.serialization import pack, unpack
 
 
 def offset(x: Any) -> Any:

@@ -18,7 +18,7 @@ def leave_one_out(equations: Linearization) -> Floats:
     """Give the change in the parameters without each subject; NaN where one is then unknown."""
     scores = equations.scores
     everyone = np.ones(len(scores))
-    total = equations.total(everyone)
+    total = equations.information(everyone)
     inverse, unknown = invert(total)
     steps = np.empty_like(scores)
     for rows, own in equations.by_subject():
@@ -36,12 +36,12 @@ def leave_one_out(equations: Linearization) -> Floats:
 
 def reweighted(equations: Linearization, weights: Floats) -> tuple[Floats, Floats]:
     """Give the change in the parameters under weights, and sandwich variances after it."""
-    whole = equations.total(np.ones(len(weights)))
+    whole = equations.information(np.ones(len(weights)))
     inverse, scores = _inverse_under(equations, weights, whole), equations.scores
     if not equations.expected and np.isfinite(inverse).all():
-        inverse = _steadied(equations.total(weights), whole)
+        inverse = _steadied(equations.information(weights), whole)
     step = inverse @ ((weights - 1) @ scores)
-    covariance = around(equations, scores - equations.times(step), inverse, weights)
+    covariance = around(equations, scores - equations.hessian_product(step), inverse, weights)
     return equations.basis @ step, np.diag(covariance)
 
 
@@ -66,7 +66,7 @@ def _relative(resampled: Floats, whole: Floats) -> tuple[Floats, Floats]:
 def _inverse_under(equations: Linearization, weights: Floats, whole: Floats) -> Floats:
     """Invert the information; all NaN if the weights leave an essential coordinate unknown."""
     # An observed information can turn negative without being uninformative; that is no failure.
-    resampled = equations.total(weights)
+    resampled = equations.information(weights)
     inverse, unknown = invert(resampled, signed=True)
     if not equations.expected:
         shares, directions = _relative(resampled, whole)

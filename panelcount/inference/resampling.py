@@ -10,7 +10,7 @@ from panelcount.inference.parallel import run_tasks
 from panelcount.inference.replication import Replication
 from panelcount.inference.sandwich import sandwich
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.estimate import Estimate, Estimator
+from panelcount.numerics.estimators.estimate import Estimate, Estimator
 from panelcount.numerics.information import Linearization
 from panelcount.numerics.solver import Control
 

@@ -10,7 +10,7 @@ _BLOCK = 50_000  # subjects at a time
 
 def model_based(equations: Linearization, weights: Floats) -> Floats:
     """Give the inverse of the information, widened for any noise in the likelihood itself."""
-    inverse, _ = invert(equations.total(weights, model_based=True))
+    inverse, _ = invert(equations.information(weights, model_based=True))
     if equations.noise and (noise := equations.noise()) is not None:
         inverse = inverse + inverse @ noise[np.ix_(equations.free, equations.free)] @ inverse
     return equations.basis @ inverse @ equations.basis.T
@@ -18,7 +18,7 @@ def model_based(equations: Linearization, weights: Floats) -> Floats:
 
 def sandwich(equations: Linearization, weights: Floats) -> Floats:
     """Give the covariance of Liang and Zeger (1986), with no small-sample factor."""
-    return around(equations, equations.scores, invert(equations.total(weights))[0], weights)
+    return around(equations, equations.scores, invert(equations.information(weights))[0], weights)
 
 
 def around(equations: Linearization, scores: Floats, inverse: Floats, weights: Floats) -> Floats:
@@ -36,4 +36,6 @@ def smoothing_bias(equations: Linearization, weights: Floats) -> Floats:
 
     Resamples are all smoothed alike, so they cannot show it.
     """
-    return around(equations, equations.scores[:0], invert(equations.total(weights))[0], weights)
+    return around(
+        equations, equations.scores[:0], invert(equations.information(weights))[0], weights
+    )

@@ -15,11 +15,11 @@ from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import Linearization, invert
 
 
-def errors_and_freedom(equations: Linearization, gradients: Floats) -> tuple[Floats, Floats]:
+def errors_and_df(equations: Linearization, gradients: Floats) -> tuple[Floats, Floats]:
     """Give them for functions of the parameters, from their gradients."""
     everyone = np.ones(len(equations.scores))
     plain = equations.scores @ (
-        invert(equations.total(everyone))[0] @ (gradients @ equations.basis).T
+        invert(equations.information(everyone))[0] @ (gradients @ equations.basis).T
     )
     left_out = leave_one_out(equations) @ gradients.T
     shares = np.abs(plain * np.where(np.isnan(left_out), plain, left_out))

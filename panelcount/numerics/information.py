@@ -15,10 +15,10 @@ _RUN_CELLS = 50_000_000
 class Information(Protocol):
     """One symmetric matrix for each subject."""
 
-    def total(self, weights: Floats) -> Floats:
+    def information(self, weights: Floats) -> Floats:
         """Add up the matrices under weights for subjects."""
 
-    def times(self, direction: Floats) -> Floats:
+    def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's matrix by a vector."""
 
 
@@ -31,11 +31,11 @@ class OuterProducts:
     owner: Ints
     n_subjects: int
 
-    def total(self, weights: Floats) -> Floats:
+    def information(self, weights: Floats) -> Floats:
         """Add up the matrices under weights for subjects."""
         return weighted_product(self.vectors, weights[self.owner] * self.factor, self.vectors)
 
-    def times(self, direction: Floats) -> Floats:
+    def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's matrix by a vector."""
         factor, size = self.factor * (self.vectors @ direction), len(self.factor)
         gather = sparse.csc_array(
@@ -50,13 +50,13 @@ class Sum:
 
     parts: tuple[Information, ...]
 
-    def total(self, weights: Floats) -> Floats:
+    def information(self, weights: Floats) -> Floats:
         """Add up the matrices under weights for subjects."""
-        return np.asarray(sum(part.total(weights) for part in self.parts))
+        return np.asarray(sum(part.information(weights) for part in self.parts))
 
-    def times(self, direction: Floats) -> Floats:
+    def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's matrix by a vector."""
-        return np.asarray(sum(part.times(direction) for part in self.parts))
+        return np.asarray(sum(part.hessian_product(direction) for part in self.parts))
 
 
 @dataclass(frozen=True)
@@ -66,15 +66,15 @@ class LastApart:
     others: Information
     own: Floats
 
-    def total(self, weights: Floats) -> Floats:
+    def information(self, weights: Floats) -> Floats:
         """Add up the matrices under weights for subjects."""
-        total = np.pad(self.others.total(weights)[:-1, :-1], (0, 1))
+        total = np.pad(self.others.information(weights)[:-1, :-1], (0, 1))
         total[-1, -1] = weights @ self.own
         return total
 
-    def times(self, direction: Floats) -> Floats:
+    def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's matrix by a vector."""
-        others = self.others.times(np.append(direction[:-1], 0))[:, :-1]
+        others = self.others.hessian_product(np.append(direction[:-1], 0))[:, :-1]
         return np.column_stack([others, self.own * direction[-1]])
 
 
@@ -85,13 +85,13 @@ class Linearization:
     They are given in well-scaled working coordinates, and used in those that are `free`. `to_params`
     turns a working step into a change of the reported parameters. A resample that cannot determine
     an `essential` coordinate has failed. `penalty` is the diagonal of a roughness penalty, and
-    `observed` replaces `information` in the model-based covariance. `expected` says that
-    `information` is an expected one, which no weights can make negative. `noise` gives any
+    `observed` replaces `by_subjects` in the model-based covariance. `expected` says that
+    `by_subjects` is an expected one, which no weights can make negative. `noise` gives any
     variance of the total score beyond the information.
     """
 
     all_scores: Floats
-    information: Information
+    by_subjects: Information
     free: Flags
     to_params: Floats
     essential: Flags
@@ -115,16 +115,16 @@ class Linearization:
         """The diagonal of the penalty."""
         return (np.zeros(len(self.free)) if self.penalty is None else self.penalty)[self.free]
 
-    def total(self, weights: Floats, model_based: bool = False) -> Floats:
+    def information(self, weights: Floats, model_based: bool = False) -> Floats:
         """Give the information matrix under weights for subjects, penalty included."""
-        source = self.observed if model_based and self.observed else self.information
-        return source.total(weights)[np.ix_(self.free, self.free)] + np.diag(self.roughness)
+        source = self.observed if model_based and self.observed else self.by_subjects
+        return source.information(weights)[np.ix_(self.free, self.free)] + np.diag(self.roughness)
 
-    def times(self, step: Floats) -> Floats:
+    def hessian_product(self, step: Floats) -> Floats:
         """Multiply each subject's information matrix by a step."""
         direction = np.zeros(len(self.free))
         direction[self.free] = step
-        return self.information.times(direction)[:, self.free]
+        return self.by_subjects.hessian_product(direction)[:, self.free]
 
     def by_subject(self) -> Iterator[tuple[slice, Floats]]:
         """Give runs of subjects with their information matrices."""
@@ -135,7 +135,7 @@ class Linearization:
             rows = slice(first, min(first + run, n_subjects))
             matrices = np.empty((rows.stop - first, size, size))
             for column, unit in enumerate(np.eye(size)):
-                matrices[:, column] = self.times(unit)[rows]
+                matrices[:, column] = self.hessian_product(unit)[rows]
             yield rows, matrices
 
 

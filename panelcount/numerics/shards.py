@@ -12,8 +12,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from panelcount.numerics.arrays import Floats, Ints
-from panelcount.numerics.families import Family
-from panelcount.numerics.likelihood import CountLikelihood
+from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -74,13 +74,13 @@ def _with_arguments(function: Callable[..., T], arguments: list[Any], piece: Any
 
 @dataclass(frozen=True)
 class PooledLikelihood:
-    """The `CountLikelihood` of all shards under a family. `kernel_of` gives each shard's own.
+    """The `CountLikelihood` of all shards under a family. `loglik_of` gives each shard's own.
 
     `event_times` is None for panel counts, as it is there.
     """
 
     shards: Shards[Any]
-    kernel_of: Callable[[Any], CountLikelihood]
+    loglik_of: Callable[[Any], CountLikelihood]
     family: Family
     event_times: bool | None = None
 
@@ -88,14 +88,14 @@ class PooledLikelihood:
     def of(
         cls,
         shards: Shards[Any],
-        kernel_of: Callable[[Any], CountLikelihood],
+        loglik_of: Callable[[Any], CountLikelihood],
         family: Family,
         exact: bool = False,
     ) -> Any:
         """Give the likelihood; that of the one shard itself, if there is no other."""
         if (only := shards.only) is not None:
-            return kernel_of(only).under(family)
-        return cls(shards, kernel_of, family, exact or None)
+            return loglik_of(only).under(family)
+        return cls(shards, loglik_of, family, exact or None)
 
     @property
     def n_subjects(self) -> int:
@@ -104,36 +104,36 @@ class PooledLikelihood:
 
     def on_each(self, function: Callable[..., T]) -> Callable[..., T]:
         """Turn a function of a shard's kernel into one of the shard; it must not hold the shards."""
-        return partial(_on_kernel, function, self.kernel_of, self.family)
+        return partial(_on_loglik, function, self.loglik_of, self.family)
 
     @cached_property
     def totals(self) -> Floats:
         """Each subject's number of events."""
-        return self.shards.gather(self.on_each(lambda kernel: kernel.totals))
+        return self.shards.gather(self.on_each(lambda loglik: loglik.totals))
 
     def expected_totals(self, params: Floats) -> Floats:
         """Give each subject's expected number of events, for the mean's parameters."""
-        return self.shards.gather(self.on_each(lambda kernel: kernel.expected_totals(params)))
+        return self.shards.gather(self.on_each(lambda loglik: loglik.expected_totals(params)))
 
     def row_sums(self, function: Callable[..., Any], params: Floats, weights: Floats) -> Any:
         """Add up a function of the rows' counts, means and weights."""
         return self.shards.sum(
-            self.on_each(lambda kernel, w: kernel.row_sums(function, params, w)), weights
+            self.on_each(lambda loglik, w: loglik.row_sums(function, params, w)), weights
         )
 
     def values(self, params: Floats) -> Floats:
         """Give each subject's log likelihood."""
-        return self.shards.gather(self.on_each(lambda kernel: kernel.values(params)))
+        return self.shards.gather(self.on_each(lambda loglik: loglik.values(params)))
 
     def evaluate(self, params: Floats) -> "PooledEvaluation":
         """Give the derivatives."""
         return PooledEvaluation(self, params)
 
 
-def _on_kernel(
-    function: Callable[..., T], kernel_of: Any, family: Family, piece: Any, *arguments: Any
+def _on_loglik(
+    function: Callable[..., T], loglik_of: Any, family: Family, piece: Any, *arguments: Any
 ) -> T:
-    return function(kernel_of(piece).under(family), *arguments)
+    return function(loglik_of(piece).under(family), *arguments)
 
 
 class PooledEvaluation:
@@ -141,21 +141,23 @@ class PooledEvaluation:
 
     def __init__(
         self,
-        kernel: PooledLikelihood,
+        loglik: PooledLikelihood,
         params: Floats,
         expected: bool = False,
         own: Floats | None = None,
     ) -> None:
-        self._kernel, self._params, self._expected, self._own = kernel, params, expected, own
-        self.law = kernel.family.law(params[len(params) - kernel.family.bounds.shape[1] :])
+        self._loglik, self._params, self._expected, self._own = loglik, params, expected, own
+        self.distribution = loglik.family.distribution(
+            params[len(params) - loglik.family.bounds.shape[1] :]
+        )
         self._sums: tuple[Floats, Floats, Floats] | None = None
 
     def _ask(self, question: Callable[..., T]) -> Callable[..., T]:
         params = self._params
-        return self._kernel.on_each(lambda kernel, *rest: question(kernel.evaluate(params), *rest))
+        return self._loglik.on_each(lambda loglik, *rest: question(loglik.evaluate(params), *rest))
 
     def _by_subject(self, question: Callable[[Any], Floats]) -> Floats:
-        return self._kernel.shards.gather(self._ask(question))
+        return self._loglik.shards.gather(self._ask(question))
 
     @cached_property
     def scores(self) -> Floats:
@@ -183,9 +185,9 @@ class PooledEvaluation:
 
             def both(at: Any, part: Floats, own: Floats | None) -> Floats:
                 information = at.expected_information(own) if expected else at
-                return np.vstack([at.gradient(part), information.total(part)])
+                return np.vstack([at.gradient(part), information.information(part)])
 
-            stacked = np.sum(self._kernel.shards.map(self._ask(both), weights, self._own), axis=0)
+            stacked = np.sum(self._loglik.shards.map(self._ask(both), weights, self._own), axis=0)
             self._sums = weights, stacked[0], stacked[1:]
         return self._sums[1:]
 
@@ -193,19 +195,21 @@ class PooledEvaluation:
         """Add up the gradients under weights for subjects."""
         return self._summed(weights)[0]
 
-    def total(self, weights: Floats) -> Floats:
+    def information(self, weights: Floats) -> Floats:
         """Add up the information matrices under weights for subjects."""
         return self._summed(weights)[1]
 
-    def times(self, direction: Floats) -> Floats:
+    def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's information matrix by a vector."""
         expected = self._expected
 
         def product(at: Any, own: Floats | None) -> Floats:
-            return np.asarray((at.expected_information(own) if expected else at).times(direction))
+            return np.asarray(
+                (at.expected_information(own) if expected else at).hessian_product(direction)
+            )
 
-        return self._kernel.shards.gather(self._ask(product), self._own)
+        return self._loglik.shards.gather(self._ask(product), self._own)
 
     def expected_information(self, frailty_information: Floats | None = None) -> "PooledEvaluation":
         """Give the expected information in place of the observed."""
-        return PooledEvaluation(self._kernel, self._params, True, frailty_information)
+        return PooledEvaluation(self._loglik, self._params, True, frailty_information)

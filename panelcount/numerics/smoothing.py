@@ -166,9 +166,9 @@ def degrees_of_freedom(curvature: Floats, penalty: Floats, free: Flags) -> Float
 
     With F the matrix that shrinks the estimates, these are the diagonals of F and of 2F - F F.
     """
-    freedom = np.ones((2, len(free))) * np.isfinite(penalty)
+    df = np.ones((2, len(free))) * np.isfinite(penalty)
     if penalty[free].any():
         inverse, _ = invert(curvature[np.ix_(free, free)] + np.diag(penalty[free]))
         lost = inverse * penalty[free]
-        freedom[:, free] = 1 - np.array([np.diag(lost), np.diag(lost @ lost)])
-    return freedom
+        df[:, free] = 1 - np.array([np.diag(lost), np.diag(lost @ lost)])
+    return df

@@ -3,11 +3,11 @@
 from typing import Any
 
 from panelcount.arguments import suggests_keywords
+from panelcount.reporting.hypothesis_test import HypothesisTest, LikelihoodRatioTest
 from panelcount.results.base import Results
-from panelcount.results.outcome import HypothesisTest, LikelihoodRatioTest
-from panelcount.stats import frailty_tests, likelihood_ratio
-from panelcount.stats.comparison import fit_of
-from panelcount.stats.proportionality import proportionality
+from panelcount.stats.adequacy import frailty_tests, likelihood_ratio
+from panelcount.stats.adequacy.comparison import fit_of
+from panelcount.stats.adequacy.proportionality import proportionality
 
 
 class AdequacyResults(Results):

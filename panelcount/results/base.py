@@ -12,17 +12,19 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from panelcount.arguments import Seed, suggests_keywords
+from panelcount.fitted import diagnostics, prediction
+from panelcount.fitted.fit import Fit
+from panelcount.fitted.summary import summarize
 from panelcount.formula.design import Rows
-from panelcount.formula.sample import Sample
 from panelcount.formula.scope import Binding
+from panelcount.frame.model_data import ModelData
 from panelcount.inference.covariance import CovarianceRequest
 from panelcount.inference.replication import Replication
 from panelcount.numerics.arrays import Floats
-from panelcount.results import diagnostics, prediction, saved, simulation
+from panelcount.reporting.tables import Summary
+from panelcount.results import saved
 from panelcount.results.curves import CurveResults
-from panelcount.results.fit import Fit
-from panelcount.results.summary import summarize
-from panelcount.results.tables import Summary
+from panelcount.simulate import from_fit as simulation
 
 File = str | os.PathLike[str] | IO[bytes]
 
@@ -49,18 +51,18 @@ class Results(CurveResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The expected count of each fitted row's interval, in the order of the user's table."""
-        return self._fit.sample.by_row(diagnostics.by_row(self._fit)[1])
+        return self._fit.data.by_row(diagnostics.by_row(self._fit)[1])
 
     @property
     def resid_response(self) -> pd.Series:
         """Each interval's count minus its expected count."""
-        return self._fit.sample.by_row(np.subtract(*diagnostics.by_row(self._fit)))
+        return self._fit.data.by_row(np.subtract(*diagnostics.by_row(self._fit)))
 
     @property
     def resid_pearson(self) -> pd.Series:
         """Response residuals over their standard deviations, frailty included."""
         fit = self._fit
-        return fit.sample.by_row(diagnostics.pearson(fit, self._relative_variances()))
+        return fit.data.by_row(diagnostics.pearson(fit, self._relative_variances()))
 
     @suggests_keywords
     def summary(self, alpha: float = 0.05, method: str = "wald") -> Summary:
@@ -160,7 +162,7 @@ class Results(CurveResults):
         """
         fit = self._fit
         means, _ = fit.model._frailty(fit.estimate).posterior(*diagnostics.totals(fit))
-        return pd.Series(means, index=fit.sample.intervals.ids, name="frailty")
+        return pd.Series(means, index=fit.data.intervals.ids, name="frailty")
 
     @suggests_keywords
     def forecast(
@@ -191,8 +193,10 @@ class Results(CurveResults):
             raise TypeError("forecast() needs until=, the time at which the forecast ends.")
         return prediction.forecast(self._fit, history, until, alpha, groups, self._future)
 
-    def _future(self, sample: Sample, rows: Rows, start: Floats, stop: Floats) -> prediction.Future:
-        return prediction.future_with_frailty(self._fit, sample, rows, start, stop)
+    def _future(
+        self, data: ModelData, rows: Rows, start: Floats, stop: Floats
+    ) -> prediction.Future:
+        return prediction.future_with_frailty(self._fit, data, rows, start, stop)
 
     @suggests_keywords
     def simulate(self, seed: Seed = None) -> pd.DataFrame:
@@ -224,7 +228,7 @@ class Results(CurveResults):
         """
         fit = self._fit
         changes = np.where(fit.infinite, np.nan, diagnostics.influence(fit))
-        return pd.DataFrame(changes, index=fit.sample.intervals.ids, columns=fit.layout.names)
+        return pd.DataFrame(changes, index=fit.data.intervals.ids, columns=fit.coefficients.names)
 
     def remove_data(self) -> None:
         """Forget everything held by row or by subject.

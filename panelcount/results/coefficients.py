@@ -15,11 +15,11 @@ from statsmodels.stats.contrast import (
 )
 
 from panelcount.arguments import check_choice, check_fraction, suggests_keywords
+from panelcount.fitted import hypotheses
+from panelcount.fitted.fit import Fit
 from panelcount.inference import intervals
 from panelcount.inference.covariance import estimable, succeeded
 from panelcount.numerics.arrays import Floats
-from panelcount.results import hypotheses
-from panelcount.results.fit import Fit
 
 
 class CoefficientResults(LikelihoodModelResults):
@@ -30,12 +30,12 @@ class CoefficientResults(LikelihoodModelResults):
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
         super().__init__(fit.model, fit.params, fit.matrix)
-        estimate, census = fit.estimate, fit.frame.census
+        estimate, sizes = fit.estimate, fit.frame.sizes
         self.converged = bool(estimate.converged)
         self.dispersion: Any = float(estimate.dispersion)
-        self.n_subjects, self.nobs = census.subjects, census.rows
+        self.n_subjects, self.nobs = sizes.subjects, sizes.rows
         self.cov_type, self.n_failed = fit.covariance.kind, fit.covariance.n_failed
-        self.df_model, self.df_resid = len(fit.params) - 1, census.rows - len(fit.params)
+        self.df_model, self.df_resid = len(fit.params) - 1, sizes.rows - len(fit.params)
 
     @property
     def llf(self) -> float:
@@ -50,9 +50,7 @@ class CoefficientResults(LikelihoodModelResults):
     @property
     def bic(self) -> float:
         """Schwarz's criterion. Its sample size is the number of panel intervals, or else of events."""
-        return float(
-            -2 * self.llf + np.log(self._fit.frame.sample_size) * self._fit.estimate.n_params
-        )
+        return float(-2 * self.llf + np.log(self._fit.frame.bic_size) * self._fit.estimate.n_params)
 
     @property
     def replicates(self) -> pd.DataFrame | None:
@@ -62,10 +60,12 @@ class CoefficientResults(LikelihoodModelResults):
         """
         fit, values = self._fit, self._fit.covariance.replicates
         by_subject = self.cov_type == "jackknife" and fit.frame.partitions is None
-        index = fit.sample.intervals.ids if by_subject else None
+        index = fit.data.intervals.ids if by_subject else None
         if values is None:
             return None
-        table = pd.DataFrame(values[:, : len(fit.params)], index=index, columns=fit.layout.names)
+        table = pd.DataFrame(
+            values[:, : len(fit.params)], index=index, columns=fit.coefficients.names
+        )
         return table[succeeded(values)]
 
     def cov_params(
@@ -120,8 +120,8 @@ class CoefficientResults(LikelihoodModelResults):
         check_choice("method", method, ("wald", "small_sample", "percentile", "studentized"))
         fit = self._fit
         if method in ("wald", "small_sample"):
-            errors, freedom = fit.errors_and_freedom(np.eye(len(fit.params)), method)
-            reach = stats.t.isf(alpha / 2, freedom) * errors
+            errors, df = fit.errors_and_df(np.eye(len(fit.params)), method)
+            reach = stats.t.isf(alpha / 2, df) * errors
             return np.column_stack([fit.params - reach, fit.params + reach])
         if self.cov_type != "bootstrap":
             raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
@@ -146,7 +146,7 @@ class CoefficientResults(LikelihoodModelResults):
             Columns ``estimate``, ``lower``, ``upper`` and ``pvalue``, which is Wald's for a bootstrap
             interval. Splines and terms in time are left out, as their coefficients are no ratios.
         """
-        design = self._fit.layout
+        design = self._fit.coefficients
         wanted = np.zeros(len(self.params), dtype=bool)
         for term in design.terms:
             kinds = (design.is_baseline, design.in_time, design.is_spline)
@@ -202,17 +202,17 @@ class CoefficientResults(LikelihoodModelResults):
         if cov_p is not None or invcov is not None:
             given = matrix, values.ravel()
             return super().wald_test(given, cov_p, invcov, use_f, df_constraints, scalar)
-        chi2, freedom = hypotheses.joint_test(self._fit, matrix, values)
-        freedom = df_constraints or freedom
+        chi2, df = hypotheses.joint_test(self._fit, matrix, values)
+        df = df_constraints or df
         statistic = np.float64(chi2) if scalar else np.array([[chi2]])
         if use_f:
-            return ContrastResults(F=statistic / freedom, df_denom=self.df_resid, df_num=freedom)
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
         return ContrastResults(
             chi2=statistic,
-            df_denom=freedom,
+            df_denom=df,
             statistic=statistic,
             distribution="chi2",
-            distargs=(freedom,),
+            distargs=(df,),
         )
 
     def wald_test_terms(
@@ -239,7 +239,7 @@ class CoefficientResults(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        terms = {t.name: hypotheses.term_rows(self._fit, t) for t in self._fit.layout.terms}
+        terms = {t.name: hypotheses.term_rows(self._fit, t) for t in self._fit.coefficients.terms}
         tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
         for part in combine_terms or []:
             if not (chosen := [rows for name, rows in terms.items() if part in name]):
@@ -251,7 +251,7 @@ class CoefficientResults(LikelihoodModelResults):
             for _, rows in tests
         ]
         table = pd.DataFrame(
-            [(chi2, stats.chi2.sf(chi2, freedom), freedom) for chi2, freedom in found],
+            [(chi2, stats.chi2.sf(chi2, df), df) for chi2, df in found],
             index=[name for name, _ in tests],
             columns=["statistic", "pvalue", "df_constraint"],
         )

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
+from panelcount.fitted import effects, prediction
 from panelcount.formula.smooths import smooth_curves
 from panelcount.numerics.arrays import Floats
-from panelcount.results import effects, plots, prediction, style
+from panelcount.plotting import curves as plots
+from panelcount.plotting import style
 from panelcount.results.coefficients import CoefficientResults
 
 
@@ -147,14 +149,14 @@ class CurveResults(CoefficientResults):
         -------
         matplotlib.figure.Figure
         """
-        fit, layout = self._fit, self._fit.layout
+        fit, design = self._fit, self._fit.coefficients
         if term is not None:
             return effects.draw_effect(fit, term, ax, alpha, simultaneous)
-        smooths = {curve.term.name for curve in smooth_curves(layout)}
+        smooths = {curve.term.name for curve in smooth_curves(design)}
         others = [
             n
-            for n, t in effects.curve_terms(layout).items()
-            if n in smooths and not layout.is_baseline(t)
+            for n, t in effects.curve_terms(design).items()
+            if n in smooths and not design.is_baseline(t)
         ]
         if ax is None and others:
             ax, *panels = style.panels(1 + len(others))

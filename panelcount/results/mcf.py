@@ -8,12 +8,12 @@ import pandas as pd
 
 from panelcount.arguments import check_fraction, suggests_keywords
 from panelcount.errors import ExtrapolationWarning, first_few, warn
+from panelcount.models.mcf.curves import ResampledCurve, StepCurve
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.follow_up import ROUNDING
-from panelcount.results import style
-from panelcount.results.mcf_curves import ResampledCurve, StepCurve
-from panelcount.results.outcome import HypothesisTest
-from panelcount.results.tables import Block, Summary, number
+from panelcount.plotting import style
+from panelcount.reporting.hypothesis_test import HypothesisTest
+from panelcount.reporting.tables import Block, Summary, number
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _MOST_DRAWN = 2000

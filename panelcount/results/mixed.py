@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
+from panelcount.fitted import frailty
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.families import Reported
-from panelcount.numerics.laplace import triangle
-from panelcount.results import frailty
-from panelcount.results.classes import ClassResults
+from panelcount.numerics.frailty.families import Reported
+from panelcount.numerics.likelihoods.laplace import triangle
+from panelcount.results.latent import ClassResults
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class MixedResults(ClassResults):
 
     @property
     def _components(self) -> _Components:
-        return _Components(self._fit.design.sides["random"].names, self.model._scaling.basis)
+        return _Components(self._fit.design.auxiliaries["random"].names, self.model._scaling.basis)
 
     @property
     def _place(self) -> slice:
@@ -76,13 +76,13 @@ class MixedResults(ClassResults):
         With classes, it is the posterior average of the modes about each class's mean.
         """
         fit, names = self._fit, self._components.names
-        known, params = self.model._subjects(fit.estimate, fit.sample), fit.estimate.params
+        known, params = self.model._subjects(fit.estimate, fit.data), fit.estimate.params
         modes = []
-        for kernel, places in zip(known.kernel.components, known.kernel.index.places, strict=True):
-            at = kernel.at_modes(params[places])
+        for loglik, places in zip(known.loglik.components, known.loglik.index.places, strict=True):
+            at = loglik.at_modes(params[places])
             modes.append(at.modes.u @ (self._components.basis @ at.root).T)
         table = pd.DataFrame(
-            np.einsum("ig,giq->iq", known.classes(params), modes), fit.sample.intervals.ids, names
+            np.einsum("ig,giq->iq", known.classes(params), modes), fit.data.intervals.ids, names
         )
         return dict(table.iterrows())
 

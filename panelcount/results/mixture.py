@@ -3,9 +3,9 @@
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
-from panelcount.results import frailty
-from panelcount.results.classes import ClassResults
-from panelcount.results.fit import Fit
+from panelcount.fitted import frailty
+from panelcount.fitted.fit import Fit
+from panelcount.results.latent import ClassResults
 
 
 class MixtureResults(ClassResults):

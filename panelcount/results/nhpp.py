@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
-from panelcount.results import frailty, rescaling
+from panelcount.fitted import frailty, rescaling
 from panelcount.results.adequacy import AdequacyResults
 
 

@@ -9,15 +9,30 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from panelcount.formula.frame import ModelFrame
+from panelcount.fitted.fit import Fit
+from panelcount.frame.model_frame import ModelFrame
 from panelcount.inference.covariance import Covariance
-from panelcount.numerics.estimate import Estimate
+from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.solver import Control
-from panelcount.results.fit import Fit
 
-FORMAT = 1
+FORMAT = 2
 State = dict[str, Any]
-_MIGRATIONS: dict[int, Callable[[State], State]] = {}
+
+
+def _renamed(state: State, **names: str) -> State:
+    return {names.get(key, key): value for key, value in state.items()}
+
+
+def _from_format_1(state: State) -> State:
+    frame = _renamed(state["frame"], layout="roles", census="sizes", sample="data")
+    frame["design"] = _renamed(frame["design"], sides="auxiliaries")
+    stepped = state["model_state"].get("jumps") is not None
+    pilot = "working" if stepped else "first_stage"
+    estimate = _renamed(state["estimate"], freedom="edf", pilot=pilot)
+    return state | {"frame": frame, "estimate": estimate}
+
+
+_MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_format_1}
 _MODELS: dict[str, Callable[[ModelFrame, Mapping[str, Any]], Any]] = {}
 
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import panelcount as pcm
-from panelcount.formula.frame import build_frame
-from panelcount.models.gee_curve import after_earliest_entry
+from panelcount.frame.model_frame import build_frame
+from panelcount.models.gee.curve import after_earliest_entry
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from panelcount.numerics.families import by_variance
-from panelcount.numerics.frailty import GammaMixture
-from panelcount.numerics.gig import GeneralizedInverseGaussian
+from panelcount.numerics.frailty.distributions import GammaMixture
+from panelcount.numerics.frailty.families import by_variance
+from panelcount.numerics.frailty.gig import GeneralizedInverseGaussian
 
 
 def gamma(v):
@@ -57,7 +57,7 @@ def test_mixing_integral_and_posterior(name):
     masses = special.softmax(joint, axis=1)
     mean = masses @ z
     variance = np.sum(masses * (z - mean[:, None]) ** 2, axis=1)
-    assert_allclose(law.log_mixing(observed, expected), special.logsumexp(joint, 1), atol=1e-7)
+    assert_allclose(law.log_marginal(observed, expected), special.logsumexp(joint, 1), atol=1e-7)
     assert_allclose(law.posterior(observed, expected)[0], mean, rtol=1e-7)
     assert_allclose(law.posterior(observed, expected)[1], variance, rtol=1e-5)
     assert_allclose([mean[0], variance[0]], [1, law.variance], rtol=1e-6)
@@ -66,9 +66,9 @@ def test_mixing_integral_and_posterior(name):
 @pytest.mark.parametrize("name", LAWS)
 def test_density_and_draws(name):
     law, density = LAWS[name]
-    draws = law.distribution().rvs(size=4000, random_state=np.random.default_rng(0))
+    draws = law.frozen().rvs(size=4000, random_state=np.random.default_rng(0))
     quartiles = np.quantile(draws, [0.25, 0.5, 0.75])
-    assert_allclose(law.distribution().pdf(quartiles), np.exp(density(quartiles)), rtol=1e-8)
+    assert_allclose(law.frozen().pdf(quartiles), np.exp(density(quartiles)), rtol=1e-8)
     grid = np.geomspace(quartiles[0], quartiles[2], 500)
     # The share between the sample's quartiles has a standard error of 0.008.
     assert integrate.trapezoid(np.exp(density(grid)), grid) == pytest.approx(0.5, abs=0.03)
@@ -79,7 +79,7 @@ def test_density_and_draws(name):
 def test_variances_near_zero_follow_the_first_order_expansion(name, variance):
     law, (observed, expected) = by_variance(name, variance), TOTALS.T
     first_order = -expected + variance * ((observed - expected) ** 2 - observed) / 2
-    assert_allclose(law.log_mixing(observed, expected), first_order, atol=1e-7, rtol=0)
+    assert_allclose(law.log_marginal(observed, expected), first_order, atol=1e-7, rtol=0)
     mean, spread = law.posterior(observed, expected)
     assert_allclose(mean, 1 + variance * (observed - expected), atol=1e-10, rtol=0)
     assert_allclose([law.variance, *spread], variance, atol=1e-13, rtol=1e-4)

@@ -3,8 +3,8 @@ import pytest
 from scipy import optimize
 
 import panelcount as pcm
-from panelcount.numerics import panel_mean
-from panelcount.numerics.panel_mean import PanelCounts
+from panelcount.numerics.estimators import panel_mean
+from panelcount.numerics.estimators.panel_mean import PanelCounts
 from panelcount.numerics.segments import Segments
 
 

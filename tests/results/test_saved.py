@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_index_equal, assert_series_equal
 
 import panelcount as pcm
-from panelcount.plain import pack, unpack
 from panelcount.results import saved
+from panelcount.serialization import pack, unpack
 
 
 class OnlyPlainValues(pickle.Unpickler):

@@ -1,0 +1,274 @@
+"""Everything that is wrong with a table, found at once."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar, Unpack
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import DataArguments, check_choice, with_data_arguments
+from panelcount.data import counts as response
+from panelcount.data.intervals import Intervals, read_intervals
+from panelcount.data.roles import ColumnRoles
+from panelcount.data.table import Table, plain_column
+from panelcount.errors import DataError, DataWarning, counted, first_few
+from panelcount.formula.expression import Expression, columns_of
+from panelcount.formula.factors import learn_factor
+from panelcount.formula.parse import parse_formula
+from panelcount.formula.scope import Scope
+from panelcount.frame.model_data import read_response
+from panelcount.frame.model_frame import build_frame
+from panelcount.reporting.tables import Summary
+
+T = TypeVar("T")
+_RESPONSES = ("N", "count", "event", "events")
+
+
+@dataclass(repr=False)
+class DataReport:
+    """What `check_data` found. Print it, or read its members.
+
+    Attributes
+    ----------
+    n_subjects, n_visits, n_events, n_gaps : int
+        Counts over the rows whose subject and time can be read. A gap is a period between two of a
+        subject's rows in which it was not followed, or whose count is missing.
+    problems : list of str
+        What would stop a model, each with its place and its fix.
+    notes : list of str
+        What a model would go ahead with, such as missing values.
+    """
+
+    n_subjects: int = 0
+    n_visits: int = 0
+    n_events: int = 0
+    n_gaps: int = 0
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    _facts: list[tuple[str, str]] = field(default_factory=list)
+
+    @property
+    def ok(self) -> bool:
+        """Whether there are no problems."""
+        return not self.problems
+
+    def summary(self) -> Summary:
+        """Give the report as text, HTML or LaTeX.
+
+        Returns
+        -------
+        Summary
+        """
+        sizes = {"Subjects": self.n_subjects, "Visits": self.n_visits, "Events": self.n_events}
+        facts = [(name, f"{size:,}") for name, size in {**sizes, "Gaps": self.n_gaps}.items()]
+        found = [(f"Problem {number}", text) for number, text in enumerate(self.problems, 1)]
+        return Summary(
+            "Check of the data",
+            facts + self._facts + (found or [("Problems", "none")]),
+            [],
+            self.notes,
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _attempt(self, step: Callable[[Table], T], table: Table) -> T | None:
+        """Run a check; note each problem, and run it again without the rows that the problem names."""
+        while True:
+            try:
+                return step(table)
+            except DataError as error:
+                if str(error) not in self.problems:
+                    self.problems.append(str(error))
+                if not 0 < len(np.unique(error.rows)) < len(table):
+                    return None
+                table = table.without(error.rows)
+
+
+@with_data_arguments
+def check_data(
+    data: Any,
+    formula: str | None = None,
+    *,
+    observed: str = "panel",
+    **arguments: Unpack[DataArguments],
+) -> DataReport:
+    """Count a table's subjects, visits, events and gaps, and list every problem in it.
+
+    A model stops at the first problem; this goes on, and raises no error for any of them.
+
+    Parameters
+    ----------
+    data : table or path
+        One row for each visit or event.
+    formula : str, optional
+        The model's formula, or just the name of the response. Without a formula every other column
+        is checked as a covariate, and the response is ``N``, ``count``, ``event`` or ``events``.
+    observed : {"panel", "exact"}, default "panel"
+        Whether the response counts events somewhere in the row's interval, or at its end.
+    {data_arguments}
+
+    Returns
+    -------
+    DataReport
+        With ``n_subjects``, ``n_visits``, ``n_events``, ``n_gaps``, ``problems``, ``notes``, ``ok``
+        and ``summary()``.
+    """
+    check_choice("observed", observed, ("panel", "exact"))
+    report = DataReport()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        _check(report, Table(data), formula, observed, arguments)
+    report.notes += dict.fromkeys(
+        str(item.message) for item in caught if item.category is DataWarning
+    )
+    return report
+
+
+def _check(
+    report: DataReport, table: Table, text: str | None, observed: str, arguments: Mapping[str, Any]
+) -> None:
+    parsed, counted_by, covariates = None, None, []
+    if text is not None and "~" in text:
+        if parsed := report._attempt(lambda t: parse_formula(text, t, Scope()), table):
+            counted_by, covariates = parsed.response, list(parsed.factors.values())
+    else:
+        counted_by = report._attempt(lambda t: _response(t, text), table)
+    roles = [arguments.get(name) for name in ("groups", "time", "start", "origin")]
+    splines = parsed.spline_variables if parsed else []
+    unit = arguments.get("time_unit")
+    column_roles = report._attempt(
+        lambda t: ColumnRoles.resolve(
+            t, roles[0], roles[1], roles[2], roles[3], observed, splines, unit
+        ),
+        table,
+    )
+    taken = [
+        *(column_roles.columns if column_roles else []),
+        *columns_of([counted_by] if counted_by else []),
+    ]
+    if text is None or "~" not in text:
+        covariates = [_column(name) for name in table.names if name not in taken and column_roles]
+    counts = counted_by and report._attempt(lambda t: _counts(t, counted_by), table)
+    for expression in covariates:
+        if not expression.history and not (
+            column_roles and column_roles.time in expression.columns.values()
+        ):
+            report._attempt(partial(_check_covariate, expression, lenient=parsed is None), table)
+    read = columns_of([*covariates, *([counted_by] if counted_by else [])])
+    _note_missing(
+        report, table, [n for n in read if n in table], arguments.get("missing") == "raise"
+    )
+    if column_roles is None:
+        return
+
+    def timeline(rows: Table) -> tuple[Table, Intervals]:
+        return rows, read_intervals(rows, column_roles)
+
+    if (found := report._attempt(timeline, table)) is None:
+        return
+    _describe(
+        report,
+        *found,
+        column_roles,
+        counts,
+        getattr(counted_by, "code", ""),
+        arguments.get("cumulative"),
+    )
+    if parsed and report.ok:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            report._attempt(
+                lambda t: build_frame(parsed.text, t, observed=observed, **arguments), table
+            )
+
+
+def _column(name: Any) -> Expression:
+    return Expression(str(name), "_0", {"_0": name}, {})
+
+
+def _response(table: Table, name: str | None) -> Expression:
+    found = [name] if name else [known for known in _RESPONSES if known in table]
+    if len(found) != 1:
+        raise DataError(f"Say which column holds the counts, with formula=. {table.listing()}")
+    table[found[0]]  # An unknown name gets the table's own error.
+    return _column(found[0])
+
+
+def _counts(table: Table, counted_by: Expression) -> pd.Series:
+    """Give the counts that can be read, by position in the whole table."""
+    return pd.Series(read_response(table, counted_by), table.positions)
+
+
+def _check_covariate(expression: Expression, table: Table, lenient: bool) -> None:
+    """Check one factor. If `lenient`, dates and free text pass, as they may be no covariates at all."""
+    names = columns_of([expression])
+    known = np.all([np.full(len(table), True), *(table[name].notna() for name in names)], axis=0)
+    columns = {name: plain_column(table[name][known]) for name in names}
+    if not known.any() or (lenient and _is_label(columns[names[0]])):
+        return
+    learn_factor(expression.learn(columns), columns, table.index[known])
+
+
+def _is_label(column: pd.Series) -> bool:
+    if column.dtype.kind != "O" or column.nunique() <= 100:
+        return bool(column.dtype.kind in "mM")
+    return bool(pd.to_numeric(column.astype(str), errors="coerce").isna().mean() > 0.5)
+
+
+def _note_missing(report: DataReport, table: Table, names: list[Any], strict: bool) -> None:
+    for name in names:
+        if (absent := table[name].isna().to_numpy()).any():
+            where = f"{counted(int(absent.sum()), 'row')}: {first_few(table.index[absent])}"
+            message = f"Column {name!r} is missing in {where}. A model drops such rows."
+            (report.problems if strict else report.notes).append(message)
+
+
+def _describe(
+    report: DataReport,
+    table: Table,
+    intervals: Intervals,
+    roles: ColumnRoles,
+    by_position: pd.Series | None,
+    name: str,
+    cumulative: bool | None,
+) -> None:
+    """Count what there is, and check the counts against the intervals."""
+    subjects, visits = intervals.subjects, np.bincount(intervals.subject)
+    report.n_subjects, report.n_visits = len(intervals.ids), len(intervals)
+    gaps = ~subjects.opens & (intervals.start > subjects.previous(intervals.stop, 0.0))
+    report._facts += [
+        ("Visits a subject", f"{visits.min()} to {visits.max()}, median {np.median(visits):g}"),
+        ("Follow-up", f"{intervals.start.min():g} to {intervals.stop.max():g}"),
+        ("Late entries", f"{np.count_nonzero(intervals.start[subjects.first]):,}"),
+    ]
+    report.n_gaps = int(gaps.sum())
+    if by_position is None:
+        return
+    counts = by_position.reindex(table.positions).to_numpy()[intervals.row]
+
+    def once(check: Callable[[], T]) -> T | None:
+        try:
+            return check()
+        except DataError as error:
+            report.problems.append(str(error))
+            return None
+
+    if cumulative is None and roles.observed == "panel":
+        cumulative = once(lambda: response.are_running_totals(counts, name, intervals))
+    if cumulative and (increments := once(lambda: response.to_increments(counts, name, intervals))):
+        counts = increments[0]
+    if cumulative is not None:
+        report._facts.append(("Response", "running totals" if cumulative else "increments"))
+    if not cumulative:
+        lost = by_position.isna().reindex(table.positions, fill_value=False).to_numpy()
+        report.n_gaps += int((lost[intervals.row] & (intervals.stop > intervals.start)).sum())
+    report.n_events = int(np.nansum(counts))
+    once(lambda: response.find_entry_rows(counts, name, intervals, roles))
+    if (lasting := intervals.stop > intervals.start).any():
+        once(lambda: response.check_time_zero(counts[lasting], intervals.keep(lasting), roles))
+    if not report.n_events:
+        report.problems.append(f"The response {name!r} holds no events.")

@@ -1,0 +1,1 @@
+"""A finished fit, and the numbers computed from it: predictions, tests and residuals."""

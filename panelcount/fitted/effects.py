@@ -1,0 +1,194 @@
+"""Single terms as curves on the log scale: their values, tests and plots."""
+
+import ast
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from panelcount.errors import suggestion
+from panelcount.fitted.fit import Fit
+from panelcount.fitted.prediction import band, checked_times
+from panelcount.formula.design import Design
+from panelcount.formula.expression import Expression, columns_of
+from panelcount.formula.scope import BASES
+from panelcount.formula.smooths import SmoothCurve, smooth_curves
+from panelcount.formula.terms import Term
+from panelcount.plotting import style
+
+_GRID = 200
+
+
+def curve_terms(design: Design) -> dict[str, Term]:
+    """Give the terms that are curves in one variable, by name."""
+    return {t.name: t for t in design.terms if _axis(design, t) is not None}
+
+
+def _axis(design: Design, term: Term) -> str | None:
+    """Give the one factor of a term that is a spline or a function of time, if it has one column."""
+    expressions = {name: design.factors[name].expression for name in term.factors}
+    curved = [n for n, e in expressions.items() if n in design.time_factors or e.calls(*BASES)]
+    if len(curved) != 1 or len(columns_of([expressions[curved[0]]])) != 1:
+        return None
+    return curved[0] if len(term.factors) <= 2 else None
+
+
+def find_term(design: Design, name: str) -> Term:
+    """Find a curve by its name, however it is spaced, or by the factor whose effect it varies."""
+    terms = curve_terms(design)
+    known = {key.replace(" ", ""): term for key, term in terms.items()}
+    key = str(name).replace(" ", "")
+    varied = [s for s, by in design.varying.items() if by.replace(" ", "") == key and s in terms]
+    if len(varied) > 1:
+        raise ValueError(
+            f"The effect of {name} varies in more than one term. Choose from {varied}."
+        )
+    if varied:
+        return terms[varied[0]]
+    if key not in known:
+        raise ValueError(
+            f"{name!r} is not one of the curves {list(terms)}.{suggestion(name, terms)}"
+        )
+    return known[key]
+
+
+def effect(fit: Fit, name: str, at: Any, alpha: float, simultaneous: bool) -> pd.DataFrame:
+    """Give a term's part of the linear predictor, with the main effect that it lets vary."""
+    design = fit.coefficients
+    term = find_term(design, name)
+    axis = str(_axis(design, term))
+    grid, along = _along(fit, axis, at)
+    values = {axis: along}
+    by = next((other for other in term.factors if other != axis), None)
+    main = [t for t in design.terms if t.factors == [by] and t.owner in (term.owner, None)]
+    settings: dict[Any, dict[str, np.ndarray]] = {None: {}}
+    if by is not None and (levels := design.factors[by].levels) is not None:
+        settings = {level: {by: np.full(len(grid), code)} for code, level in enumerate(levels)}
+    elif by is not None:
+        units = np.eye(design.factors[by].width)
+        settings = {k: {by: np.tile(unit, (len(grid), 1))} for k, unit in enumerate(units)}
+    frames = {}
+    for level, setting in settings.items():
+        gradients = np.zeros((len(grid), len(fit.params)))
+        for part in (term, *main):
+            gradients[:, part.columns] = part.build(values | setting, len(grid))
+        if gradients.any() or len(settings) == 1:  # The reference level's effect is zero.
+            columns = band(fit, gradients @ fit.params, gradients, "log", alpha, simultaneous)
+            frames[level] = pd.DataFrame(columns, index=grid)
+    return next(iter(frames.values())) if len(frames) == 1 else pd.concat(frames, names=[by])
+
+
+def _argument(spline: Expression) -> str:
+    """Give the code of what a spline is a function of."""
+    call = ast.parse(spline.code, mode="eval").body
+    assert isinstance(call, ast.Call)
+    given = call.args[0] if call.args else next(k.value for k in call.keywords if k.arg == "x")
+    return ast.unparse(given)
+
+
+def _along(fit: Fit, axis: str, at: Any) -> tuple[pd.Index, np.ndarray]:
+    """Give the places at which to show a curve, and its factor's values there."""
+    design = fit.design
+    factor = design.factors[axis]
+    (variable,) = columns_of([factor.expression])
+    if axis in design.time_factors:
+        zero, last = fit.curve.limits(design.reference)
+        grid = (
+            np.linspace(zero[0], last[0], _GRID + 1)[1:]
+            if at is None
+            else checked_times(at, "times")
+        )
+        fit.curve.warn_outside(design.reference.take(np.zeros(len(grid), dtype=int)), grid)
+    elif at is None:  # Only the range of the spline's own argument is known, as of log(x).
+        spline = factor.expression.transform()
+        grid = spline.grid(_GRID)
+        return pd.Index(grid, name=_argument(factor.expression)), spline.transform(grid)
+    else:
+        grid = np.atleast_1d(np.asarray(at, dtype=float))
+    index = pd.Index(grid, name=variable)
+    return index, factor.evaluate({variable: pd.Series(grid)}, index)
+
+
+def smooth_test(fit: Fit, curve: SmoothCurve) -> tuple[float, float, int, float]:
+    """Test that a penalised curve is level: its edf, the statistic, its df and the p-value.
+
+    As in Wood (2013), only as many directions of the curve's covariance count as it has effective
+    degrees of freedom, rounded up; the penalty has all but removed the others.
+    """
+    assert fit.estimate.edf is not None
+    edf, reference = fit.estimate.edf[:, curve.columns].sum(axis=1)
+    rank = min(int(np.ceil(reference - 0.05)), len(curve.columns))
+    if rank == 0:
+        return edf, 0.0, 0, 1.0
+    if not np.isfinite(fit.errors(np.eye(len(fit.params))[curve.columns])).all():
+        return edf, np.nan, rank, np.nan
+    root = np.linalg.qr(curve.spline.transform(curve.spline.grid(_GRID))).R
+    values, vectors = np.linalg.eigh(
+        root @ fit.matrix[np.ix_(curve.columns, curve.columns)] @ root.T
+    )
+    statistic = np.sum(
+        (fit.params[curve.columns] @ root.T @ vectors[:, -rank:]) ** 2 / values[-rank:]
+    )
+    return edf, float(statistic), rank, float(stats.chi2.sf(statistic, rank))
+
+
+def _penalized_curves(design: Design, name: str | None) -> list[SmoothCurve]:
+    curves = smooth_curves(design)
+    names = [curve.term.name for curve in curves]
+    if name is None:
+        name = next(iter(names), None)
+    elif name not in names:
+        name = find_term(design, name).name
+    if name not in names:
+        raise ValueError("Only ps() terms have a penalty.")
+    return [curve for curve in curves if curve.term.name == name]
+
+
+def log_penalty(fit: Fit, name: str | None) -> pd.DataFrame:
+    """Give the log of the penalty along each curve of a penalised term, by default the first."""
+    curves = _penalized_curves(fit.coefficients, name)
+    assert fit.estimate.penalty is not None
+    factors = (fit.coefficients.factors[factor].expression for factor in curves[0].term.factors)
+    axis = _argument(next(expression for expression in factors if expression.calls("ps")))
+    index = pd.Index(curves[0].spline.positions(), name=axis)
+    with np.errstate(divide="ignore"):
+        return pd.DataFrame(
+            {c.name: np.log(fit.estimate.penalty[c.penalized]) for c in curves}, index
+        )
+
+
+def draw_effect(fit: Fit, name: str, ax: Any, alpha: float, simultaneous: bool) -> Any:
+    """Draw a term's curves with their bands."""
+    table, ax = effect(fit, name, None, alpha, simultaneous), style.axes(ax)
+    several = table.index.nlevels > 1
+    levels = table.index.unique(0) if several else [None]
+    parts = {str(level): table.loc[level] if several else table for level in levels}
+    handles = [
+        style.draw_curve(ax, part.index.to_numpy(), part, position + several, label)
+        for position, (label, part) in enumerate(parts.items())
+    ]
+    ax.axhline(0, color="0.3", lw=0.8, zorder=1)
+    key = [style.band_key(alpha, simultaneous)] * (fit.covariance.kind != "none")
+    style.legend(ax, handles * several + key, table.index.names[0] if several else None)
+    style.finish(
+        ax, table.index.names[-1], "Effect on the log scale", find_term(fit.coefficients, name).name
+    )
+    ax.margins(x=0)
+    return ax.figure
+
+
+def draw_penalty(fit: Fit, name: str | None, ax: Any) -> Any:
+    """Draw the log penalty of a term's curves."""
+    table, ax = log_penalty(fit, name), style.axes(ax)
+    handles = []
+    for position, (label, values) in enumerate(table.items()):
+        label += " (infinite)" * bool(np.isposinf(values).all())
+        handles += ax.plot(table.index, values, color=style.colour(position), lw=2, label=label)
+    style.legend(ax, handles)
+    style.finish(ax, table.index.name, "Log penalty (higher is smoother)")
+    ax.set_xlim(_penalized_curves(fit.coefficients, name)[0].spline.bounds)
+    # A tight axis would make much of changes in the penalty that hardly move the curve.
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, (low + high) / 2 - 2), max(high, (low + high) / 2 + 2))
+    return ax.figure

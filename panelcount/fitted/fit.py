@@ -1,0 +1,231 @@
+"""A finished fit, and what results need from the model behind it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from panelcount.errors import DataWarning, counted, first_few, warn
+from panelcount.formula.design import Design, Rows
+from panelcount.formula.scaling import covariate_columns
+from panelcount.frame.model_data import ModelData
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.inference import small_sample
+from panelcount.inference.covariance import Covariance, CovarianceRequest, estimable, propagate
+from panelcount.inference.resampling import Resampler
+from panelcount.inference.sandwich import sandwich
+from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.estimators.estimate import Estimate, Estimator
+from panelcount.numerics.frailty.distributions import FrailtyDistribution
+from panelcount.numerics.solver import Control
+
+_FEWEST_FOR_SANDWICH = 5
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model's own lines of the summary; `assumes` is what its naive covariance takes as true."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    assumes: str
+
+
+class Curve(Protocol):
+    """Expected counts and rates for any rows, each with its gradient in the parameters."""
+
+    @property
+    def increasing(self) -> bool:
+        """Whether the cumulative mean is sure not to fall."""
+
+    @property
+    def log_linear_rate(self) -> bool:
+        """Whether a rate's limits belong on the log scale, which blows up where it can be zero."""
+
+    def limits(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Give the times between which subjects like each row were followed."""
+
+    def count(
+        self, params: Floats, rows: Rows, start: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        """Give the expected count of ``(start, stop]`` for each row."""
+
+    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give the rate of each row at its time."""
+
+    def warn_outside(self, rows: Rows, times: Floats) -> None:
+        """Say how the curve is continued, if any of the times lies outside follow-up."""
+
+
+class FittedModel(Protocol):
+    """The members of a model that results use. They are the package's own, not for users."""
+
+    saved_as: ClassVar[str]
+    _results: ClassVar[Any]
+    _frame: ModelFrame
+
+    @property
+    def _coefficients(self) -> Design: ...
+    @property
+    def _estimator(self) -> Estimator: ...
+    @property
+    def _curve(self) -> Curve: ...
+    def _frailty(self, estimate: Estimate) -> FrailtyDistribution: ...
+    def _describe(self, estimate: Estimate) -> Description: ...
+    def _with_frame(self, frame: ModelFrame) -> Self: ...
+    def _to_state(self) -> dict[str, Any]: ...
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model with its estimate and covariance.
+
+    `sandwich_errors` accompany a bootstrap, whose studentized intervals need them. With
+    `own_curve`, the fit stands for a part of the model, such as one class.
+    """
+
+    model: FittedModel
+    estimate: Estimate
+    control: Control
+    notes: list[str]
+    covariance: Covariance
+    sandwich_errors: Floats | None = None
+    own_curve: Curve | None = None
+
+    @classmethod
+    def complete(
+        cls,
+        model: Any,
+        estimate: Estimate,
+        control: Control,
+        notes: list[str],
+        request: CovarianceRequest,
+    ) -> "Fit":
+        """Add the covariance to an estimate, and warn of anything amiss with either."""
+        bare = cls(model, estimate, control, notes, Covariance("none", np.empty((0, 0))))
+        for message, category in bare.estimate_problems():
+            warn(message, category)
+        return bare.with_covariance(request)
+
+    def with_covariance(self, request: CovarianceRequest) -> "Fit":
+        """Give the same estimate with another covariance."""
+        n_subjects = self.frame.sizes.subjects
+        design = self.design
+        plain = covariate_columns(design) & ~design.columns_where(design.is_spline)
+        needed = (plain.sum() + len(design.strata_levels)) * (
+            len(self.params) // len(design.names)
+        ) + 1
+        resampler = self.resampler()
+        covariance = request.compute(resampler, n_subjects >= max(needed, _FEWEST_FOR_SANDWICH))
+        errors = None
+        if covariance.kind == "bootstrap":
+            errors = np.sqrt(np.diag(sandwich(resampler.equations(), np.ones(n_subjects))))
+        fit = replace(self, covariance=covariance, sandwich_errors=errors)
+        for message, category in fit.covariance_problems():
+            warn(message, category)
+        return fit
+
+    def resampler(self) -> Resampler:
+        """Give the means to resample subjects around the estimate."""
+        return Resampler(self.model._estimator, self.estimate, self.control)
+
+    @property
+    def frame(self) -> ModelFrame:
+        """The model frame."""
+        return self.model._frame
+
+    @property
+    def design(self) -> Design:
+        """The design."""
+        return self.frame.design
+
+    @property
+    def data(self) -> ModelData:
+        """The fitted rows."""
+        return self.frame.data
+
+    @property
+    def curve(self) -> Curve:
+        """The fitted mean."""
+        return self.own_curve or self.model._curve
+
+    @property
+    def params(self) -> Floats:
+        """The coefficients, without any parameters of the frailty."""
+        return self.estimate.params[: len(self.coefficients.names)]
+
+    @property
+    def matrix(self) -> Floats:
+        """The covariance of the coefficients."""
+        return self.covariance.matrix[: len(self.params), : len(self.params)]
+
+    @property
+    def coefficients(self) -> Design:
+        """The design, with the terms and names of the reported coefficients."""
+        return self.model._coefficients
+
+    def padded(self, gradients: Floats) -> Floats:
+        """Add zeros to gradients that stop at the coefficients."""
+        return np.pad(gradients, ((0, 0), (0, len(self.estimate.params) - gradients.shape[1])))
+
+    @property
+    def infinite(self) -> Flags:
+        """Which coefficients have no finite estimate."""
+        return np.asarray(self.estimate.infinite.any(axis=1))[: len(self.params)]
+
+    def errors(self, gradients: Floats) -> Floats:
+        """Give the standard errors of functions of the parameters, from their gradients."""
+        return propagate(self.padded(gradients), self.covariance.matrix, self.estimate.infinite)
+
+    def errors_and_df(self, gradients: Floats, method: str) -> tuple[Floats, Floats]:
+        """Give standard errors with degrees of freedom, which are infinite unless "small_sample"."""
+        if method != "small_sample":
+            return self.errors(gradients), np.full(len(gradients), np.inf)
+        if self.frame.sizes.subjects == 1:
+            raise ValueError(
+                "method='small_sample' measures how subjects differ, so it needs several."
+            )
+        gradients = self.padded(gradients)
+        errors, df = small_sample.errors_and_df(self.resampler().equations(), gradients)
+        return np.where(estimable(gradients, self.estimate.infinite), errors, np.nan), df
+
+    def estimate_problems(self) -> list[tuple[str, type[Warning]]]:
+        """List what makes the estimates unsafe, for a warning and for the summary."""
+        problems: list[tuple[str, type[Warning]]] = []
+        if not self.estimate.converged:
+            steps = counted(self.estimate.iterations, "iteration")
+            message = (
+                f"The fit did not converge in {steps}, so its numbers are not final. Raise "
+                "maxiter, or simplify the model."
+            )
+            problems.append((message, ConvergenceWarning))
+        if self.infinite.any():
+            names = first_few(np.array(self.coefficients.names)[self.infinite], 10)
+            message = (
+                f"These coefficients are infinite or not determined by the data: {names}. This "
+                "happens when a group has no events. The values shown are where the search "
+                "stopped, and have no standard errors; the other estimates stand."
+            )
+            problems.append((message, DataWarning))
+        return problems
+
+    def covariance_problems(self) -> list[tuple[str, type[Warning]]]:
+        """List what makes the covariance unsafe, for a warning and for the summary."""
+        covariance = self.covariance
+        if not covariance.n_failed:
+            return []
+        message = (
+            f"{covariance.n_failed} of {covariance.n_resamples} {covariance.kind} resamples failed "
+            "and are left out, so standard errors may be too small. A resample fails if it does "
+            "not converge or leaves a coefficient infinite or unknown."
+        )
+        return [(message, ConvergenceWarning)]
+
+    def without_rows(self) -> "Fit":
+        """Drop everything that is held by row or by subject."""
+        covariance = self.covariance
+        if covariance.kind == "jackknife":
+            covariance = replace(covariance, replicates=None)
+        model = self.model._with_frame(self.frame.without_rows())
+        return replace(self, model=model, covariance=covariance)

@@ -1,0 +1,83 @@
+"""The fitted frailty law: its parameters with intervals, and its density."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import check_fraction
+from panelcount.fitted.fit import Fit
+from panelcount.inference.intervals import pointwise_multiplier
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.frailty.distributions import FrailtyDistribution, GammaMixture
+from panelcount.numerics.frailty.families import Family
+from panelcount.plotting import style
+
+_STEP = 1e-5
+
+
+def family_table(fit: Fit, family: Family, place: slice, alpha: float) -> pd.DataFrame:
+    """Tabulate the parameters at `place` in the estimate, with limits that respect their range.
+
+    One that rests on a bound, as a variance of zero does, has no standard error.
+    """
+    check_fraction("alpha", alpha)
+    params = fit.estimate.params[place]
+    reported = family.report(params)
+    gradients = np.zeros((len(reported), len(fit.estimate.params)))
+    for column, step in zip(
+        range(len(fit.estimate.params))[place], _STEP * np.eye(len(params)), strict=True
+    ):
+        moved = [family.report(params + sign * step) for sign in (1, -1)]
+        if all(len(rows) == len(reported) for rows in moved):
+            gradients[:, column] = [
+                (a.linked - b.linked) / (2 * _STEP) for a, b in zip(*moved, strict=True)
+            ]
+    errors, rows = fit.errors(gradients) * [item.determined for item in reported], []
+    for item, error in zip(reported, np.where(errors > 0, errors, np.nan), strict=True):
+        reach = pointwise_multiplier(alpha) * error
+        with np.errstate(over="ignore"):
+            value, lower, upper, after = item.unlink(
+                item.linked + np.array([0, -reach, reach, 1e-7])
+            )
+        rows.append([value, error * (after - value) / 1e-7, lower, upper])
+    names = pd.Index([item.name for item in reported], dtype=object)
+    return pd.DataFrame(rows, names, ["estimate", "se", "lower", "upper"], dtype=float)
+
+
+def density(frailty_distribution: FrailtyDistribution, at: Any) -> pd.Series:
+    """Give a law's density, by default on a grid that holds nearly all of it."""
+    if frailty_distribution.variance == 0:
+        raise ValueError(
+            "The frailty variance is zero: every frailty is 1, so there is no density."
+        )
+    distribution = frailty_distribution.frozen()
+    reach = 4 * np.sqrt(min(frailty_distribution.variance, 4))
+    grid: Floats = np.linspace(max(1 - reach, 0), 1 + reach, 301)[1:]
+    grid = grid if at is None else np.atleast_1d(np.asarray(at, dtype=float))
+    if grid.ndim != 1 or not np.isfinite(grid).all():
+        raise ValueError("z must be a list of finite numbers.")
+    return pd.Series(distribution.pdf(grid), pd.Index(grid, name="frailty"), name="density")
+
+
+def draw_density(distribution: FrailtyDistribution, frailties: pd.Series | None, ax: Any) -> Any:
+    """Draw the density over a histogram of the subjects' posterior means, if those are at hand."""
+    curve, ax = density(distribution, None), style.axes(ax)
+    handles = ax.plot(curve.index, curve, color=style.colour(0), lw=2, label="fitted density")
+    if isinstance(distribution, GammaMixture) and (
+        point := distribution.shares[distribution.variances == 0].sum()
+    ):
+        label = f"and a share of {point:.2f} at exactly 1"
+        handles.append(ax.axvline(1, color=style.colour(0), ls="--", lw=1.2, label=label))
+    if frailties is not None:
+        # The bins start a step before the grid, so that they hold frailties near zero.
+        bins = int(np.clip(2 * len(frailties) ** 0.5, 10, 40))
+        edges = np.linspace(2 * curve.index[0] - curve.index[1], curve.index[-1], bins + 1)
+        weights = np.full(len(frailties), 1 / (len(frailties) * np.diff(edges)[0]))
+        handles.append(ax.hist(frailties, edges, weights=weights, color="0.85", ec="white")[2][0])
+        handles[-1].set_label("subjects' posterior means")
+    style.legend(ax, handles)
+    style.finish(ax, "Frailty", "Density")
+    ax.set_ylim(0, min(ax.get_ylim()[1], 2 * curve.iloc[5:].max()))
+    ax.margins(x=0)
+    return ax.figure

@@ -1,0 +1,67 @@
+"""Wald tests of whole terms, and the contrasts between a factor's levels."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import patsy
+from scipy import stats
+
+from panelcount.errors import suggestion
+from panelcount.fitted.fit import Fit
+from panelcount.formula.terms import Term
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.information import invert
+
+
+def constraints(fit: Fit, hypotheses: Any) -> tuple[Floats, Floats]:
+    """Read hypotheses in any form that statsmodels takes, whichever formula engine it is set to."""
+    parsed = patsy.DesignInfo(fit.coefficients.names).linear_constraint(hypotheses)
+    return parsed.coefs, parsed.constants
+
+
+def term_rows(fit: Fit, term: Term) -> Floats:
+    """Give the constraint matrix that sets all of a term's coefficients to zero."""
+    return np.eye(len(fit.params))[term.columns]
+
+
+def single_tests(fit: Fit, method: str) -> tuple[Floats, Floats, Floats]:
+    """Give each coefficient's standard error, its ratio to that, and the p-value."""
+    errors, df = fit.errors_and_df(np.eye(len(fit.params)), method)
+    with np.errstate(all="ignore"):
+        ratios = fit.params / errors
+    return errors, ratios, 2 * stats.t.sf(np.abs(ratios), df)
+
+
+def joint_test(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> tuple[float, int]:
+    """Give the Wald statistic and its degrees of freedom; NaN if the covariance cannot tell."""
+    covariance = matrix @ fit.matrix @ matrix.T
+    by_subject = fit.covariance.kind not in ("naive", "none")
+    too_few = by_subject and np.linalg.matrix_rank(matrix) >= fit.frame.sizes.subjects
+    if too_few or not np.isfinite(fit.errors(matrix)).all():
+        return np.nan, len(matrix)
+    inverse, unknown = invert(covariance, cutoff=1e-10)
+    effects = matrix @ fit.params - np.ravel(values)
+    return float(effects @ inverse @ effects), len(matrix) - unknown.shape[1]
+
+
+def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats, Floats]:
+    """Give labels and contrasts for each pair of a factor's levels, and the factor's coding."""
+    design = fit.coefficients
+    choices = {
+        term.name: term
+        for term in design.terms
+        if len(term.factors) == 1 and design.factors[term.factors[0]].levels
+    }
+    if name not in choices:
+        raise ValueError(f"{name!r} is not a categorical main effect.{suggestion(name, choices)}")
+    (factor,) = choices[name].factors
+    levels = design.factors[factor].levels or []
+    coded = np.zeros((len(levels), len(fit.params)))
+    coded[:, choices[name].columns] = choices[name].build(
+        {factor: np.arange(len(levels))}, len(levels)
+    )
+    pairs = list(combinations(range(len(levels)), 2))
+    labels = [f"{levels[second]}-{levels[first]}" for first, second in pairs]
+    contrasts = np.array([coded[second] - coded[first] for first, second in pairs])
+    return labels, contrasts, coded[:, choices[name].columns]

@@ -1,0 +1,264 @@
+"""Baselines, predictions and forecasts, with their uncertainty."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from panelcount.arguments import check_choice, check_flag, check_fraction
+from panelcount.errors import DataError, first_few, warn
+from panelcount.fitted.fit import Fit
+from panelcount.formula.design import Rows
+from panelcount.frame.model_data import ModelData
+from panelcount.inference import intervals
+from panelcount.numerics.arrays import Floats
+
+_GRID = 101
+
+
+def band(
+    fit: Fit,
+    values: Floats,
+    gradients: Floats,
+    kind: str,
+    alpha: float,
+    simultaneous: bool,
+    method: str = "wald",
+) -> dict[str, Floats]:
+    """Give a curve's estimates, standard errors and limits; a "log" curve may take any sign."""
+    check_fraction("alpha", alpha)
+    check_flag("simultaneous", simultaneous)
+    check_choice("method", method, ("wald", "small_sample"))
+    errors, df = fit.errors_and_df(gradients, method)
+    multiplier: Any = intervals.pointwise_multiplier(alpha)
+    if simultaneous:
+        known = fit.padded(gradients)[np.isfinite(errors)]
+        multiplier = intervals.simultaneous_multiplier(known, fit.covariance.matrix, alpha)
+    if method == "small_sample":  # The same tail area, under Student's t.
+        multiplier = stats.t.isf(stats.norm.sf(multiplier), df)
+    lower, upper = values - multiplier * errors, values + multiplier * errors
+    if kind != "log":
+        lower, upper = intervals.wald_limits(values, multiplier * errors, _on_log_scale(fit, kind))
+    return {"estimate": values, "se": errors, "lower": lower, "upper": upper}
+
+
+def _on_log_scale(fit: Fit, kind: str) -> bool:
+    return kind != "rate" or fit.curve.log_linear_rate
+
+
+def curve_at(fit: Fit, rows: Rows, times: Floats, kind: str) -> tuple[Floats, Floats]:
+    """Give the cumulative mean or the rate of each row at its time, with gradients."""
+    if kind == "rate":
+        return fit.curve.rate(fit.estimate.params, rows, times)
+    return fit.curve.count(fit.estimate.params, rows, np.zeros(len(times)), times)
+
+
+def baseline(
+    fit: Fit,
+    times: Any,
+    kind: str,
+    alpha: float,
+    simultaneous: bool,
+    stratum: Any,
+    method: str = "wald",
+) -> pd.DataFrame:
+    """Give the curve of the reference row, in one stratum or in all."""
+    check_choice("kind", kind, ("cumulative", "rate"))
+    design, levels = fit.design, fit.design.strata_levels
+    if stratum not in (None, *levels):
+        raise DataError(f"There is no stratum {stratum!r}. The strata are {first_few(levels, 20)}.")
+    frames = {}
+    for number, level in enumerate(levels):
+        if stratum is not None and level != stratum:
+            continue
+        reference = design.reference_in(number)
+        zero, last = fit.curve.limits(reference)
+        grid = (
+            np.linspace(zero[0], last[0], _GRID) if times is None else checked_times(times, "times")
+        )
+        rows = reference.take(np.zeros(len(grid), dtype=int))
+        fit.curve.warn_outside(rows, grid)
+        values, gradients = curve_at(fit, rows, grid, kind)
+        if kind == "cumulative" and fit.curve.increasing:  # Flat stretches wobble by rounding.
+            order = np.argsort(grid)
+            values[order] = np.maximum.accumulate(values[order])
+        columns = band(fit, values, gradients, kind, alpha, simultaneous, method)
+        frames[level] = pd.DataFrame(columns, index=pd.Index(grid, name=design.time))
+    if design.strata is None or stratum is not None:
+        return next(iter(frames.values()))
+    return pd.concat(frames, names=[design.strata])
+
+
+def checked_times(values: Any, name: str) -> Floats:
+    """Require times since the origin."""
+    given = np.atleast_1d(np.asarray(values))
+    if given.dtype.kind in "iuf" and given.ndim == 1 and (np.isfinite(given) & (given >= 0)).all():
+        return given.astype(float)
+    raise DataError(f"{name} must be finite numbers of 0 or more, counted from the model's origin.")
+
+
+class Prediction:
+    """Predicted means with their standard errors, as `Results.get_prediction` returns them.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : Series
+        One value for each row, labelled as the rows were. `predicted` and `se` are the same.
+    """
+
+    def __init__(self, mean: pd.Series, se: pd.Series, log_scale: bool) -> None:
+        self.predicted = self.predicted_mean = mean
+        self.se = self.se_mean = se
+        self._log_scale = log_scale
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Give confidence limits for the means.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        ndarray
+            The lower and upper limit of each row.
+        """
+        check_fraction("alpha", alpha)
+        margins = intervals.pointwise_multiplier(alpha) * self.se.to_numpy()
+        limits = intervals.wald_limits(self.predicted.to_numpy(), margins, self._log_scale)
+        return np.column_stack(limits)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the means, standard errors and limits.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+        """
+        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(table, index=self.predicted.index, columns=names)
+
+
+def expected_counts(fit: Fit, data: ModelData) -> tuple[Floats, Floats]:
+    """Give the expected count of each interval, or that each prompt stands for, with gradients."""
+    if data.odds is not None:
+        rates, gradients = curve_at(fit, data.rows, data.intervals.stop, "rate")
+        factor = np.where(data.counts == 0, data.odds, 0)
+        return factor * rates, factor[:, None] * gradients
+    return fit.curve.count(
+        fit.estimate.params, data.rows, data.intervals.start, data.intervals.stop
+    )
+
+
+def predict(fit: Fit, data: Any, which: str | None, groups: Any) -> Prediction:
+    """Predict for new rows, or for the fitted ones."""
+    # An assessment is a moment, so it has a rate but no count.
+    choices = (
+        ("rate",) if fit.frame.roles.observed == "sampled" else ("count", "cumulative", "rate")
+    )
+    check_choice("which", which := which or choices[0], choices)
+    if data is None:
+        model_data = fit.data
+    else:
+        model_data = fit.frame.read_new(data, groups, with_counts=False, separate=which == "rate")
+    stop, subjects, runs = (
+        model_data.intervals.stop,
+        model_data.intervals.subjects,
+        model_data.intervals.table_rows,
+    )
+    fit.curve.warn_outside(model_data.rows, stop)
+    if which == "count":
+        values, gradients = map(runs.sum, expected_counts(fit, model_data))
+    elif which == "rate":
+        values, gradients = curve_at(fit, model_data.rows.take(runs.last), stop[runs.last], which)
+    else:
+        # A subject's past is unknown in a gap, so a model that uses it counts only time at risk.
+        start = model_data.intervals.start if fit.design.history else subjects.previous(stop, 0.0)
+        pieces = fit.curve.count(fit.estimate.params, model_data.rows, start, stop)
+        values, gradients = (subjects.cumsum(piece)[runs.last] for piece in pieces)
+    # An entry row has no covariates on record, so only what is zero there can be predicted.
+    at_zero = which == "count" or (which == "cumulative" and fit.frame.roles.start is None)
+    mean, se = (
+        model_data.by_row(column, 0.0 if at_zero else np.nan, whole_table=data is not None)
+        for column in (values, fit.errors(gradients))
+    )
+    return Prediction(mean, se, log_scale=_on_log_scale(fit, which))
+
+
+@dataclass(frozen=True)
+class Future:
+    """By subject: a future count's mean and its gradients, and its variance beyond Poisson's."""
+
+    mean: Floats
+    gradients: Floats
+    excess: Floats
+    frailty: Floats
+
+
+def future_with_frailty(
+    fit: Fit, data: ModelData, rows: Rows, start: Floats, stop: Floats
+) -> Future:
+    """Scale each subject's expected count by its posterior frailty."""
+    subjects = data.intervals.subjects
+    expected, slopes = map(subjects.sum, expected_counts(fit, data))
+    frailty, spread = fit.model._frailty(fit.estimate).posterior(
+        subjects.sum(data.counts), expected
+    )
+    future, gradients = fit.curve.count(fit.estimate.params, rows, start, stop)
+    # The posterior mean falls with the expected total at the rate of the posterior variance.
+    gradients = frailty[:, None] * gradients - (future * spread)[:, None] * slopes
+    return Future(frailty * future, gradients, future**2 * spread, frailty)
+
+
+def forecast(
+    fit: Fit,
+    history: Any,
+    until: Any,
+    alpha: float,
+    groups: Any,
+    moments: Callable[[ModelData, Rows, Floats, Floats], Future],
+) -> pd.DataFrame:
+    """Forecast each subject's count from its last visit on, given its count so far."""
+    check_fraction("alpha", alpha)
+    if fit.frame.roles.observed == "sampled":
+        raise ValueError("A diary's covariates are unknown between assessments. Use predict().")
+    if fit.design.history:
+        raise ValueError(
+            "With carryover() or n_previous(), each future event changes the rate, so a forecast "
+            "has no closed form. Use simulate()."
+        )
+    data = fit.data if history is None else fit.frame.read_new(history, groups, True)
+    ids, subjects = data.intervals.ids, data.intervals.subjects
+    rows, start = data.rows.take(subjects.last), data.intervals.stop[subjects.last]
+    if isinstance(until, Mapping | pd.Series):
+        until = pd.Series(until).reindex(ids)
+        if until.isna().any():
+            raise DataError(f"until has no time for subjects {first_few(ids[until.isna()])}.")
+    elif np.ndim(until):
+        raise DataError("until must be one time, or a Series of times indexed by subject.")
+    until = np.broadcast_to(checked_times(until, "until"), len(ids))
+    if (past := until < start).any():
+        message = f"until is before the last visit of subjects {first_few(ids[past])}"
+        if past.all():
+            raise DataError(f"{message}. It is a time since the origin, not a duration.")
+        warn(f"{message}; their forecast is 0.")
+    stop = np.maximum(until, start)
+    fit.curve.warn_outside(rows, stop)
+
+    future = moments(data, rows, start, stop)
+    mean, frailty = future.mean, future.frailty
+    excess = future.excess + fit.errors(future.gradients) ** 2
+    lower, upper = intervals.count_limits(mean, excess, alpha)
+    columns = {"estimate": mean, "se": np.sqrt(mean + excess), "lower": lower, "upper": upper}
+    return pd.DataFrame({**columns, "frailty": frailty, "start": start, "until": stop}, index=ids)

@@ -1,0 +1,77 @@
+"""Time-rescaling residuals: waits between events, on a scale where they are standard exponential."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from panelcount.errors import DataError
+from panelcount.fitted.fit import Fit
+from panelcount.fitted.prediction import expected_counts
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.frailty.distributions import Conditional
+from panelcount.numerics.segments import Segments
+from panelcount.plotting import style
+
+_ALPHA = 0.05
+
+
+def rescaled_waits(fit: Fit) -> pd.DataFrame:
+    """Give each wait's ``residual``, the ``time`` it ended, and whether it was ``censored``.
+
+    The residual is minus the log of the chance of so long a wait, given the subject's past alone.
+    Multiplying by a posterior frailty instead would use the future, and make waits too regular.
+    """
+    if fit.frame.roles.observed != "exact":
+        raise DataError(
+            "Rescaled waits need the time of every event. For panel counts, use plot_diagnostics()."
+        )
+    data, distribution = fit.data, fit.model._frailty(fit.estimate)
+    intervals, subjects = data.intervals, data.intervals.subjects
+    clock = subjects.cumsum(expected_counts(fit, data)[0])
+    events = np.repeat(np.arange(len(clock)), data.counts.astype(int))
+    order = np.argsort(row := np.append(events, subjects.last), kind="stable")
+    row, censored = row[order], order >= len(events)
+    waits, end = Segments(intervals.subject[row]), clock[row]
+    begin, before = waits.previous(end, 0.0), np.arange(len(row)) - waits.first[waits.owner]
+    if isinstance(distribution, Conditional):
+        # Given their number, events are uniform on the clock; one that ends a record is not random.
+        total = end[waits.last][waits.owner]
+        kept = end < total
+        to_come = waits.sum(kept.astype(float))[waits.owner] - before
+        residual = to_come * np.log1p((end - begin) / np.where(kept, total - end, 1.0))
+    else:
+        kept = ~censored | (end > begin)
+        counts = before.astype(float)
+        residual = distribution.log_marginal(counts, begin) - distribution.log_marginal(counts, end)
+    table = {"time": intervals.stop[row], "residual": np.maximum(residual, 0), "censored": censored}
+    return pd.DataFrame(table, index=intervals.ids[waits.owner])[kept]
+
+
+def _hazard(waits: pd.DataFrame) -> tuple[Floats, dict[str, Floats]]:
+    """Give the Nelson-Aalen estimate, and the range it should keep to if the model is right."""
+    waits = waits.sort_values(["residual", "censored"])
+    residual, ended = waits["residual"].to_numpy(), ~waits["censored"].to_numpy()
+    at_risk = np.arange(len(waits), 0, -1)
+    spread = np.sqrt(np.cumsum(np.diff(residual, prepend=0.0) / at_risk))
+    margin = stats.norm.isf(_ALPHA / 2) * spread
+    curve = {
+        "estimate": np.cumsum(ended / at_risk),
+        "lower": np.maximum(residual - margin, 0),
+        "upper": residual + margin,
+    }
+    return np.append(0, residual), {name: np.append(0, values) for name, values in curve.items()}
+
+
+def plot_rescaling(fit: Fit, ax: Any) -> Any:
+    """Draw the cumulative hazard of the rescaled waits, which should follow the diagonal."""
+    x, curve = _hazard(rescaled_waits(fit))
+    ax = style.axes(ax)
+    ax.fill_between(x, curve["lower"], curve["upper"], color="0.5", alpha=0.25, lw=0)
+    diagonal = ax.plot(x[[0, -1]], x[[0, -1]], color="0.3", ls=":", lw=1.2, label="model")[0]
+    stroke = {"color": style.colour(0), "lw": 2, "ds": "steps-post"}
+    line = ax.plot(x, curve["estimate"], label="Nelson-Aalen estimate", **stroke)[0]
+    style.legend(ax, [line, diagonal, style.band_key(_ALPHA)])
+    style.finish(ax, "Rescaled wait", "Cumulative hazard")
+    return ax.figure

@@ -1,0 +1,1 @@
+"""A formula bound to a table's intervals, in memory or on Dask."""

@@ -1,0 +1,160 @@
+"""The model frame: a formula bound to the usable rows of a table, and the way to read new ones."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcount.data.roles import ColumnRoles
+from panelcount.data.table import Table, is_distributed
+from panelcount.formula.design import Design
+from panelcount.formula.expression import Expression
+from panelcount.formula.scope import Binding
+from panelcount.frame.model_data import ModelData, Reading
+from panelcount.frame.partitions import read_partitions
+from panelcount.frame.plan import Plan, SampleSizes
+from panelcount.numerics.shards import Shards
+from panelcount.serialization import pack, unpack
+
+_SHARD_ROWS = 60_000
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """The samples of a distributed table, and a few `witness` rows that span its times and levels."""
+
+    shards: Shards[ModelData]
+    witness: ModelData
+
+
+@dataclass(frozen=True)
+class ModelFrame:
+    """What a model knows of its data. `stored` is None if the rows are removed or in `partitions`."""
+
+    formula: str
+    response: Expression
+    roles: ColumnRoles
+    design: Design
+    sizes: SampleSizes
+    stored: ModelData | None
+    partitions: Partitions | None = None
+
+    @property
+    def data(self) -> ModelData:
+        """The fitted rows."""
+        if self.stored is None:
+            raise ValueError(
+                "This needs the fitted rows in memory. These results have none, because remove_data() "
+                "removed them or the table was a Dask DataFrame."
+            )
+        return self.stored
+
+    @property
+    def extent(self) -> ModelData:
+        """Rows that span the fitted times and levels."""
+        return self.data if self.partitions is None else self.partitions.witness
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether the rows are too many, or too far away, to work on at once."""
+        return self.partitions is not None or len(self.data.counts) > _SHARD_ROWS
+
+    def shards(self) -> Shards[ModelData]:
+        """Give the rows in pieces of whole subjects; in one if they are few."""
+        if self.partitions is not None:
+            return self.partitions.shards
+        if self.is_sharded:
+            return self.data.cut(_SHARD_ROWS)
+        return Shards([self.data], [np.arange(self.sizes.subjects)])
+
+    @property
+    def bic_size(self) -> int:
+        """The size that BIC uses: the rows, or the events if rows can be split at will."""
+        return self.sizes.rows if self.roles.observed == "panel" else self.sizes.events
+
+    def read_new(
+        self, data: Any, groups: Any, with_counts: bool, separate: bool = False
+    ) -> ModelData:
+        """Read further rows as the fitted ones were read; each on its own if `separate`."""
+        table, history = Table(data), self.design.history
+        if separate and not history:
+            roles = replace(self.roles, groups=(), start=None)
+        else:
+            roles = self.roles.for_new(table, groups)
+        response = self.response if with_counts or history else None
+        reading = Reading.of(table, roles, response, self.sizes.cumulative)
+        reading = reading.with_history(history).complete(self.design.columns, "drop")
+        rows = self.design.encode(*reading.columns(self.design.columns))
+        return reading.model_data(rows, self.design.columns)
+
+    def rebound(self, change: Callable[[Binding], Binding]) -> "ModelFrame":
+        """Apply a change to every outside object that the formula refers to."""
+        design = self.design.rebound(change)
+        return replace(self, response=self.response.rebound(change), design=design)
+
+    def without_rows(self) -> "ModelFrame":
+        """Drop the rows, and any object in the formula that could hold subjects' data."""
+        size = self.sizes.subjects
+        frame = self.rebound(lambda item: item.withheld() if item.holds_rows(size) else item)
+        return replace(frame, stored=None, partitions=None)
+
+    def to_state(self) -> dict[str, Any]:
+        """Describe the frame in plain values."""
+        return {
+            "formula": self.formula,
+            "response": self.response.to_state(),
+            "roles": pack(vars(self.roles)),
+            "design": self.design.to_state(),
+            "sizes": asdict(self.sizes),
+            "data": None if self.stored is None else self.stored.to_state(),
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "ModelFrame":
+        """Undo `to_state`."""
+        return cls(
+            state["formula"],
+            Expression.from_state(state["response"]),
+            ColumnRoles(**unpack(state["roles"])),
+            Design.from_state(state["design"]),
+            SampleSizes(**state["sizes"]),
+            None if state["data"] is None else ModelData.from_state(state["data"]),
+        )
+
+
+def build_frame(text: str, data: Any, distributable: bool = False, **arguments: Any) -> ModelFrame:
+    """Check a table and bind a formula to its usable rows; the `arguments` are those of `Plan.of`.
+
+    Only a `distributable` model takes a Dask DataFrame.
+    """
+    if isinstance(text, pd.DataFrame):
+        raise TypeError("The formula comes first and the table second.")
+    if distributable and is_distributed(data):
+        plan, design, sizes, witness, shards = read_partitions(
+            lambda t: Plan.of(text, t, **arguments), data
+        )
+        return ModelFrame(
+            text,
+            plan.formula.response,
+            plan.roles,
+            design,
+            sizes,
+            None,
+            Partitions(shards, witness),
+        )
+    plan = Plan.of(text, table := Table(data), **arguments)
+    reading, sizes = plan.read(table)
+    plan.require_events(sizes)
+    order = reading.table_order
+    in_order = reading.intervals.repeated(order), plan.knot_rows(reading)[order]
+    design, rows = plan.learn(*reading.columns(plan.needed), *in_order)
+    return ModelFrame(
+        text,
+        plan.formula.response,
+        plan.roles,
+        design,
+        sizes,
+        reading.model_data(rows, plan.needed),
+    )

@@ -1,0 +1,1 @@
+"""Files to tables: decoding, delimiters, workbooks, headers and footers."""

@@ -1,0 +1,192 @@
+"""Columns of cells as numbers, dates, durations, truth values or text."""
+
+import datetime
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcount.errors import DataError, first_few, warn
+from panelcount.io import dates
+from panelcount.io.grid import as_text
+from panelcount.io.numerals import read_numbers
+from panelcount.io.readings import allowed, choose, complete
+
+_ID_NAME = re.compile(r"(?i:(.*[\W_])?id|subject|patient|row_name)|.*[a-z](Id|ID)")
+# A leading zero, or more digits than a float holds.
+_CODE = re.compile(r"0\d+|\d{16,}")
+_DATE_NAME = re.compile(r"date|datum|fecha|visit", re.IGNORECASE)
+# A spreadsheet's own numbers for the days from 1970 to 2049.
+_SERIAL_DATES = (25_569, 54_788)
+_TRUTH = {"true": True, "false": False}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What the user said, and the separator shows, about how a file writes its values."""
+
+    missing: Collection[str]
+    text: Collection[str]
+    decimal: str | None
+    dayfirst: bool | None
+    sep: str | None
+
+
+def typed(body: pd.DataFrame, conventions: Conventions) -> pd.DataFrame:
+    """Give each column its type; one that leaves no doubt settles a convention for the rest."""
+    columns = [_Column(cells, conventions) for _, cells in body.items()]
+    marks, orders = set[str](), set[bool]()
+    for column in columns:
+        if not column.is_label:
+            if len(possible := complete(column.numbers)) == 1:
+                marks.update(possible)
+            elif not possible and len(possible := complete(column.dates)) == 1:
+                orders.update(possible)
+    table = pd.DataFrame(dict(enumerate(column.read(marks, orders) for column in columns)))
+    table.columns = list(body.columns)
+    return table
+
+
+class _Column:
+    """The distinct values of a column, each of which is read only once."""
+
+    def __init__(self, cells: pd.Series, conventions: Conventions) -> None:
+        self._name, self._rows, self._conventions = str(cells.name), cells.index, conventions
+        codes, distinct = pd.factorize(cells.to_numpy())
+        values = pd.Series(distinct, dtype=object)
+        texts = pd.Series([as_text(value) for value in distinct], dtype=object)
+        known = ~texts.isin(list(conventions.missing)).to_numpy()
+        self._codes = np.append(np.where(known, np.cumsum(known) - 1, -1), -1)[codes]
+        self._values = values[known].reset_index(drop=True)
+        self._texts = texts[known].reset_index(drop=True)
+        self._written = self._are(str)
+
+    def _are(self, kind: Any) -> np.ndarray:
+        return np.array([isinstance(value, kind) for value in self._values], dtype=bool)
+
+    @cached_property
+    def numbers(self) -> dict[str, pd.Series]:
+        """The values under each possible decimal mark; a workbook's own numbers need none."""
+        stored = self._values.where(self._are(int | float), np.nan).astype(float)
+        readings = allowed(read_numbers(self._texts[self._written]), self._conventions.decimal)
+        return {mark: stored.fillna(numbers) for mark, numbers in readings.items()}
+
+    @cached_property
+    def dates(self) -> dict[bool, pd.Series]:
+        """The values under each possible order of day and month."""
+        return allowed(dates.read_dates(self._texts), self._conventions.dayfirst)
+
+    @cached_property
+    def is_label(self) -> bool:
+        """Whether the values are to stay text, however much they look like something else."""
+        if self._name in self._conventions.text:
+            return True
+        if _ID_NAME.fullmatch(self._name):
+            whole = self._texts.str.fullmatch(r"(0|-?[1-9][0-9]{0,14})(\.0)?").all()
+            return not whole or not self._texts.str.removesuffix(".0").is_unique
+        return bool(self._texts.str.fullmatch(_CODE).any() and self._texts.str.isdigit().all())
+
+    def read(self, marks: set[str], orders: set[bool]) -> pd.Series:
+        """Give the whole column, with the decimal `marks` and date `orders` of the others."""
+        values = None if self.is_label else self._converted(marks, orders)
+        if values is None:
+            self._check_text()
+            values = pd.Series(self._texts.tolist())
+        return values.reindex(self._codes).reset_index(drop=True)
+
+    def _converted(self, marks: set[str], orders: set[bool]) -> pd.Series | None:
+        what, texts = f"Column {self._name!r}", self._texts
+        if self._conventions.sep == "," and texts.str.contains(".", regex=False).any():
+            marks = marks | {"."}
+        numbers = choose(self.numbers, texts, what, "decimal", "read_data", marks)
+        if numbers is not None:
+            self._check_distinct(numbers)
+            self._check_serial_dates(numbers)
+            whole = len(numbers) and ((numbers.abs() < 2**53) & (numbers == numbers.round())).all()
+            return numbers.astype(np.int64) if whole else numbers
+        if texts.str.lower().isin(list(_TRUTH)).all():
+            return texts.str.lower().map(_TRUTH)
+        if self._are(datetime.timedelta).all():
+            return pd.to_timedelta(self._values)
+        days = choose(self.dates, texts, what, "dayfirst", "read_data", orders)
+        if days is None:
+            self._report_strays()
+        else:
+            dates.warn_of_doubts(what, texts, days, self._conventions.dayfirst is not None)
+        return days
+
+    def _show(self, wanted: pd.Series) -> str:
+        """Quote the first of some distinct values, with the row of the file where each is."""
+        return first_few(
+            f"{self._texts[code]!r} (row {self._rows[np.argmax(self._codes == code)]})"
+            for code in np.flatnonzero(wanted)[:6]
+        )
+
+    def _check_distinct(self, numbers: pd.Series) -> None:
+        """Warn where codes such as 1.1 and 1.10, or 007 and 7, would become one number."""
+        merged = numbers.duplicated(keep=False)
+        if merged.any():
+            padded = self._texts.str.fullmatch(r"0\d+|\d+[.,]\d*[1-9]0+").astype(bool)
+            merged &= numbers.isin(numbers[padded & self._written])
+        if merged.any():
+            warn(
+                f"Column {self._name!r} spells the same number in more than one way: "
+                f"{self._show(merged)}. If these are different labels, pass "
+                f"read_data(..., text=[{self._name!r}])."
+            )
+
+    def _check_serial_dates(self, numbers: pd.Series) -> None:
+        if _DATE_NAME.search(self._name) and len(numbers) and numbers.between(*_SERIAL_DATES).all():
+            warn(
+                f"Column {self._name!r} is read as numbers, but {self._texts[0]} looks like a "
+                "spreadsheet's serial number for a date. If so, format the column as dates and "
+                "save the file again."
+            )
+
+    def _report_strays(self) -> None:
+        """Point out the cells that keep a column from being numbers or dates."""
+        weights = np.bincount(self._codes[self._codes >= 0])
+        for kind, readings in (("numbers", self.numbers), ("dates", self.dates)):
+            unread = [values.isna() for values in readings.values()]
+            if kind == "dates" and not np.logical_and.reduce(unread).any():
+                raise DataError(
+                    f"Column {self._name!r} has dates with the day first, {self._show(unread[1])}, "
+                    f"and with the month first, {self._show(unread[0])}. Write them all alike, or "
+                    f"keep them as text with read_data(..., text=[{self._name!r}])."
+                )
+            strays = min(unread, key=lambda wrong: weights[wrong].sum())
+            alike = ~strays
+            if kind == "dates":
+                alike = dates.look_like_dates(self._texts)
+            elif self._conventions.decimal:  # Numbers with the other mark are numbers too.
+                alike |= self._texts.str.fullmatch(r"[-+]?\d+[.,]\d+").astype(bool)
+            if weights[alike].sum() >= weights.sum() / 2:
+                warn(
+                    f"Column {self._name!r} is left as text, since these cannot be read as {kind} "
+                    f"like the rest: {self._show(strays)}. Correct them, name them in "
+                    f"read_data(..., na_values=), or pass text=[{self._name!r}]."
+                )
+                return
+
+    def _check_text(self) -> None:
+        texts, sep = self._texts, self._conventions.sep
+        folded = texts.str.casefold().str.replace(r"\s+", " ", regex=True)
+        if (alike := folded.duplicated(keep=False) & ~texts.duplicated(keep=False)).any():
+            warn(
+                f"Column {self._name!r} has levels that differ only in letter case or spacing, "
+                f"and stay different: {self._show(folded == folded[alike].iloc[0])}. Spell them "
+                "alike if they mean the same."
+            )
+        if sep is not None:
+            mark = re.escape(sep)
+            rows = texts.str.contains(rf"\n[^\s{mark}]*{mark}[^\s{mark}]*(?:{mark}|$)").astype(bool)
+            if rows.any():
+                row = self._rows[np.argmax(self._codes == rows.idxmax())]
+                warn(
+                    f"Column {self._name!r} has a cell in row {row} that seems to hold further "
+                    'rows of the table. Look for a stray quotation mark (").'
+                )

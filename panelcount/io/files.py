@@ -1,0 +1,182 @@
+"""A table from a CSV, TSV or xlsx file."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from panelcount.arguments import check_choice, check_flag, check_whole, suggests_keywords
+from panelcount.errors import DataError, first_few, suggestion, warn
+from panelcount.io import file_limits
+from panelcount.io.cells import Conventions, typed
+from panelcount.io.decoding import decode
+from panelcount.io.delimited import read_delimited
+from panelcount.io.grid import as_text
+from panelcount.io.margins import find_table
+from panelcount.io.numerals import MARKS
+from panelcount.io.workbook import read_workbook
+
+_MISSING = ("NA", ".", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
+_ZIP = b"PK\x03\x04"
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
+    b"\x1f\x8b": "compressed with gzip, as R's own files are",
+    b"%PDF-": "a PDF document",
+    b"PAR1\x15": "in Parquet format",
+    b"$FL2": "in SPSS format",
+    b"<stata_dta>": "in Stata format",
+}
+
+
+@suggests_keywords
+def read_data(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    header_row: int | None = None,
+    skip_rows: int | Iterable[int] = (),
+    sep: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    text: str | Iterable[str] = (),
+    na_values: Any = (),
+    keep_default_na: bool = True,
+) -> pd.DataFrame:
+    """Read a table from a CSV, TSV or xlsx file, as people really save them.
+
+    The encoding, separator, header, decimal mark and spelling of dates are found from the file.
+    Where it leaves a doubt, an error or a warning names the argument that settles it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file on this computer. Its format is told from its content, not its name.
+    sheet : str, optional
+        The name of a workbook's sheet. By default the only visible one that holds a table.
+    header_row : int, optional
+        The row with the column names, counted from 1 as in a spreadsheet.
+    skip_rows : int or list of int, optional
+        Rows to leave out, such as units or totals, counted in the same way.
+    sep : str, optional
+        The character between the fields of a text file.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1250"``.
+    decimal : {".", ","}, optional
+        The decimal mark. The other one may separate thousands.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February (True) or in January (False).
+    text : str or list of str, optional
+        Columns to keep as text, however much they look like numbers or dates.
+    na_values : str, number or list of them, optional
+        Further spellings of a missing value, such as ``-99``.
+    keep_default_na : bool, default True
+        Whether ``NA``, ``.``, ``N/A``, ``n/a``, ``#N/A``, ``<NA>``, ``NaN``, ``nan`` and ``NULL``
+        are missing values. An empty cell always is.
+
+    Returns
+    -------
+    DataFrame
+        Columns of numbers, dates, durations, truth values or text, with rows numbered from 0.
+
+    Raises
+    ------
+    DataError
+        If the file holds no table, can be read in more than one way, or is past a limit on size.
+    FileNotFoundError
+        If there is no such file.
+
+    Warns
+    -----
+    DataWarning
+        If a code page was guessed, rows of totals were left out, a few cells keep a column from
+        being numbers or dates, or levels differ only in letter case.
+    """
+    skip_rows, text = _listed(skip_rows), _listed(text)
+    _check_arguments(sheet, header_row, skip_rows, sep)
+    check_conventions(decimal, dayfirst)
+    check_flag("keep_default_na", keep_default_na)
+    missing = [*map(as_text, _listed(na_values)), *(_MISSING if keep_default_na else ())]
+
+    raw, guess = _read_bytes(path), None
+    if raw.startswith(_ZIP):
+        grid = read_workbook(raw, sheet)
+    elif sheet is not None:
+        raise DataError(f"sheet={sheet!r} is given, but the file is not an xlsx workbook.")
+    else:
+        content, guess = decode(raw, encoding)
+        grid = read_delimited(content, sep)
+    body = find_table(grid, header_row, skip_rows, missing)
+    for name in text:
+        if name not in body.columns:
+            raise DataError(
+                f"text= names {name!r}, which is not a column.{suggestion(name, body.columns)} "
+                f"The columns are: {first_few(body.columns, 40)}."
+            )
+    table = typed(body, Conventions(missing, text, decimal, dayfirst, grid.sep))
+    if guess is not None:
+        _report_guess(table, guess)
+    return table
+
+
+def check_conventions(decimal: str | None, dayfirst: bool | None) -> None:
+    """Check the two arguments that say how numbers and dates are written."""
+    check_choice("decimal", decimal, (*MARKS, None))
+    if dayfirst is not None:
+        check_flag("dayfirst", dayfirst)
+
+
+def _listed(values: Any) -> list[Any]:
+    if isinstance(values, dict):
+        raise TypeError(f"Give one value or a list of values, not the dict {values!r}.")
+    if values is None:
+        return []
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def _check_arguments(sheet: Any, header_row: Any, skip_rows: list[Any], sep: Any) -> None:
+    if not isinstance(sheet, str | None):
+        raise TypeError(f"sheet must be the name of a sheet, not {sheet!r}.")
+    if header_row is not None:
+        check_whole("header_row", header_row, 1)
+    for row in skip_rows:
+        check_whole("Each of skip_rows", row, 1)
+    if sep is not None and not (isinstance(sep, str) and re.fullmatch(r"[\t !#-~]", sep)):
+        raise ValueError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
+
+
+def _read_bytes(path: Any) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the path of a file, not a {type(path).__name__}.")
+    name = os.fsdecode(path)
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", name):
+        raise DataError(
+            f"{name!r} is a URL. Only local files are read: save it, and give its path."
+        )
+    file = Path(os.path.expanduser(name))
+    if not os.path.exists(file):
+        beside = os.listdir(file.parent) if os.path.isdir(file.parent) else []
+        raise FileNotFoundError(f"There is no file {name[:300]!r}.{suggestion(file.name, beside)}")
+    if not file.is_file():
+        raise DataError(f"{name!r} is a folder or a device. Give the path of a file.")
+    file_limits.check_size(file.stat().st_size, file_limits.MAX_FILE_BYTES, "bytes")
+    raw = file.read_bytes()
+    for signature, kind in _OTHER_FORMATS.items():
+        if raw.startswith(signature):
+            raise DataError(f"The file is {kind}. Save the table as CSV or plain xlsx.")
+    return raw
+
+
+def _report_guess(table: pd.DataFrame, encoding: str) -> None:
+    """Show the text that would be different under another code page, if the table has any."""
+    columns = [table.columns, *(cells for _, cells in table.items() if cells.dtype.kind == "O")]
+    affected = (repr(v) for cells in columns for v in cells.unique() if not str(v).isascii())
+    if shown := first_few(affected):
+        warn(
+            f"The file is not in UTF-8 and does not say which code page it uses. Read as "
+            f"{encoding}, it has {shown}. Confirm this with read_data(..., encoding={encoding!r}), "
+            "or name the right one."
+        )

@@ -1,0 +1,1 @@
+"""The proportional mean model for panel counts, fitted by estimating equations."""

@@ -1,0 +1,83 @@
+"""The choices that make one GEE estimator, and the formulas that it can take."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from panelcount.arguments import check_choice, check_flag, is_number
+from panelcount.errors import DataError
+from panelcount.fitted.fit import Description
+from panelcount.formula.design import Design
+from panelcount.numerics.arrays import Floats
+
+_COVARIANCES = {
+    "frailty": "frailty working covariance",
+    "poisson": "Poisson working covariance",
+    "independence": "independence working covariance for running totals",
+}
+_DISPERSIONS = {
+    "zeger": "Zeger's two-stage moment estimate",
+    "breslow": "Breslow's two-stage Pearson estimate",
+    "pseudo": "pseudo-likelihood",
+    "ml": "maximum likelihood, gamma frailty",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator; a `stepped` baseline jumps at its `breaks`, or else at any visit."""
+
+    cov: str
+    dispersion: str | float
+    monotone: bool
+    stepped: bool = False
+    breaks: Floats | None = None
+
+    @classmethod
+    def checked(cls, cov: str, dispersion: Any, monotone: bool) -> "Settings":
+        """Check the user's arguments."""
+        check_choice("cov", cov, tuple(_COVARIANCES))
+        check_flag("monotone", monotone)
+        if isinstance(dispersion, str):
+            check_choice("dispersion", dispersion, tuple(_DISPERSIONS))
+        elif is_number(dispersion) and dispersion >= 0:
+            dispersion = float(dispersion)
+        else:
+            raise ValueError(
+                f"dispersion must name an estimator or be a number of 0 or more: {dispersion!r}."
+            )
+        if cov != "frailty" and dispersion not in ("zeger", 0.0):
+            raise ValueError(f"dispersion= needs cov='frailty'; cov={cov!r} has no frailty.")
+        return cls(cov, dispersion, bool(monotone))
+
+    def describe(self, variance: float) -> Description:
+        """Name the estimator for the summary."""
+        cov, rule, monotone = self.cov, self.dispersion, self.monotone
+        shape = "monotone" if monotone else "unconstrained"
+        facts = [("Estimator", f"GEE, {_COVARIANCES[cov]}, {shape} mean")]
+        if cov == "frailty":
+            method = _DISPERSIONS[rule] if isinstance(rule, str) else "fixed"
+            facts.append(("Frailty variance", f"{variance:.4g} ({method})"))
+        caveat = {
+            "independence": "that a subject's running totals are independent, which they are not",
+            "poisson": "a Poisson process, with no differences between subjects",
+            "frailty": "a Poisson process, given each subject's frailty",
+        }[cov]
+        return Description("Proportional mean model for panel counts", facts, caveat)
+
+
+def check_terms(design: Design) -> None:
+    """Refuse a formula whose terms in time cannot build a cumulative mean."""
+    if not design.time_factors:
+        raise DataError(
+            f"The formula has no term in the time column {design.time!r}, so it says nothing of "
+            f"how the mean grows. Add bs({design.time}) for a flexible baseline or "
+            f"np.log({design.time}) for a Weibull, or name another column with time=."
+        )
+    for name, factor in design.factors.items():
+        if factor.expression.calls("ps"):
+            raise DataError(f"gee fits no penalties, so it cannot take {name}. Use bs(), or nhpp.")
+        if name in design.time_factors and factor.levels is not None:
+            raise DataError(
+                f"{name} makes categories of time, which cannot build a cumulative mean. For an "
+                "effect that applies to whole rows, such as a period or season, make it a column."
+            )

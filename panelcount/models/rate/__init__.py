@@ -1,0 +1,1 @@
+"""Poisson processes whose formula is a log rate."""

@@ -1,0 +1,89 @@
+"""The user's choice of frailty, and the estimator that it gives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from panelcount.arguments import check_choice, check_whole, is_number
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.models.rate.process import Process
+from panelcount.numerics.estimators.poisson_process import ConditionalEstimator, ProcessEstimator
+from panelcount.numerics.frailty import families
+from panelcount.numerics.frailty.distributions import Conditional, Gamma
+from panelcount.numerics.likelihoods.logistic import LogisticEstimator, LogisticLikelihood
+
+FRAILTIES = {
+    "gamma": "gamma",
+    None: "none",
+    "inverse_gaussian": "inverse Gaussian",
+    "lognormal": "lognormal",
+    "gamma_mixture": "mixture of gammas",
+    "gig": "generalised inverse Gaussian",
+    "fixed": "fixed, by conditioning on each subject's total",
+}
+_BY_VARIANCE = ("gamma", "inverse_gaussian", "lognormal")
+_MOST_COMPONENTS = 6
+
+
+@dataclass(frozen=True)
+class FrailtySettings:
+    """The user's choice of frailty, checked."""
+
+    frailty: str | None = "gamma"
+    dispersion: str | float = "ml"
+    n_components: int = 2
+
+    def __post_init__(self) -> None:
+        check_choice("frailty", self.frailty, tuple(FRAILTIES))
+        check_whole("n_components", self.n_components, 2)
+        if self.n_components != 2 and self.frailty != "gamma_mixture":
+            raise ValueError("n_components= needs frailty='gamma_mixture'.")
+        if self.n_components > _MOST_COMPONENTS:
+            raise ValueError(f"The limit on n_components is {_MOST_COMPONENTS}.")
+        if isinstance(self.dispersion, str):
+            check_choice("dispersion", self.dispersion, ("ml", "pseudo"))
+            if self.dispersion == "pseudo" and self.frailty != "gamma":
+                raise ValueError("dispersion='pseudo' needs frailty='gamma'.")
+        elif not is_number(self.dispersion) or self.dispersion < 0:
+            raise ValueError(
+                f"dispersion must be 'ml', 'pseudo' or 0 or more: {self.dispersion!r}."
+            )
+        elif self.frailty not in _BY_VARIANCE:
+            raise ValueError(f"A fixed dispersion needs a frailty among {_BY_VARIANCE}.")
+
+    def family(self, frame: ModelFrame) -> families.Family:
+        """Give the laws to choose from."""
+        unit = frame.sizes.subjects / frame.sizes.events
+        if self.frailty in (None, "fixed"):
+            return families.Known(Gamma() if self.frailty is None else Conditional())
+        if not isinstance(self.dispersion, str):
+            return families.Known(families.by_variance(str(self.frailty), float(self.dispersion)))
+        if self.frailty == "gamma_mixture":
+            return families.GammaMixtureFamily(unit, components=self.n_components)
+        if self.frailty == "gig":
+            return families.GIGFamily(unit)
+        return families.ByVariance(unit, str(self.frailty))
+
+    def describe(self) -> str:
+        """Name the frailty for the summary."""
+        name = FRAILTIES[self.frailty]
+        if not isinstance(self.dispersion, str):
+            return f"{name}, variance fixed at {self.dispersion:g}"
+        return name + ", variance by pseudo-likelihood" * (self.dispersion == "pseudo")
+
+    def check_against(self, frame: ModelFrame) -> None:
+        """Refuse what cannot be done with sampled covariates."""
+        if frame.roles.observed == "sampled" and self.dispersion == "pseudo":
+            raise ValueError("dispersion='pseudo' needs known totals, so not observed='sampled'.")
+        if frame.roles.integral == "waagepetersen" and self.frailty not in ("gamma", None):
+            raise ValueError("integral='waagepetersen' takes frailty='gamma' or None.")
+
+
+def estimator_under(process: Process, family: families.Family) -> Any:
+    """Give the maximum likelihood estimator of a process under a family of frailties."""
+    loglik, kind = process.loglik(family), ProcessEstimator
+    parts = process.coordinates.extended(family.bounds), process.smooths, family.bounds.shape[1]
+    if isinstance(loglik, LogisticLikelihood):
+        return LogisticEstimator(loglik, *parts)
+    if isinstance(getattr(family, "member", None), Conditional):
+        kind = ConditionalEstimator
+    return kind(loglik, *parts)

@@ -1,0 +1,128 @@
+"""The likelihood of a process whose covariates are seen only at sampled moments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from panelcount.arguments import check_choice
+from panelcount.formula.scaling import Scaling
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.models.rate.curve import Integral
+from panelcount.models.rate.process import Process
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.likelihoods.logistic import LogisticLikelihood
+from panelcount.numerics.likelihoods.subject import SubjectLikelihood
+from panelcount.numerics.means import LogLinear, Mean
+
+_MOST_PASSES = 256
+_NUDGE = 1e-5
+
+
+def sampling_arguments(
+    observed: str, density: Any, event_prob: Any, integral: str | None
+) -> dict[str, Any]:
+    """Check how the data were observed, and give the arguments that say so to `build_frame`."""
+    check_choice("observed", observed, ("panel", "exact", "sampled"))
+    if observed != "sampled":
+        if any(value is not None for value in (density, event_prob, integral)):
+            raise ValueError("density=, event_prob= and integral= need observed='sampled'.")
+        return {"observed": observed}
+    if density is None:
+        raise ValueError("observed='sampled' needs density=, the column of prompts per unit time.")
+    check_choice("integral", integral, ("horvitz_thompson", "waagepetersen", None))
+    sampling = {
+        "density": density,
+        "event_prob": event_prob,
+        "integral": integral or "horvitz_thompson",
+    }
+    return {"observed": observed, "sampling": sampling}
+
+
+def process_of(frame: ModelFrame, scaling: Scaling | None = None) -> Process:
+    """Give the process that suits how the data were observed; scaled to them unless told how."""
+    return (SampledProcess if frame.roles.observed == "sampled" else Process).of(frame, scaling)
+
+
+@dataclass(frozen=True)
+class SampledProcess(Process):
+    """Each prompt stands for ``1 / density`` of time, in which events were assessed by chance."""
+
+    @classmethod
+    def of(cls, frame: ModelFrame, scaling: Scaling | None = None) -> "SampledProcess":
+        """Scale the columns; there is nothing to integrate."""
+        design, data, times = frame.design, frame.data, frame.data.intervals.stop
+        scaling = scaling or Scaling.of(design, design.matrix(data.rows, times)[0])
+        return cls(frame, Integral.over(design, data.rows, times, times), scaling)
+
+    @property
+    def logistic(self) -> bool:
+        """Whether the estimator is Waagepetersen's."""
+        return self.frame.roles.integral == "waagepetersen"
+
+    @cached_property
+    def odds(self) -> LogLinear:
+        """The odds that each assessment is an event."""
+        data = self.frame.data
+        assert data.odds is not None
+        matrix, offset = self.frame.design.matrix(data.rows, data.intervals.stop)
+        return LogLinear(self.scaling.apply(matrix), offset, data.odds)
+
+    @cached_property
+    def mean(self) -> Mean:
+        """Each prompt's share of the Horvitz-Thompson estimate of the expected assessed events."""
+        return replace(
+            self.odds, exposure=np.where(self.frame.data.counts == 0, self.odds.exposure, 0)
+        )
+
+    def loglik(self, family: Family) -> Any:
+        """Give the likelihood under a family of frailties."""
+        if not self.logistic:
+            return super().loglik(family)
+        odds, data = self.odds, self.frame.data
+        offset = odds.offset + np.log(odds.exposure)
+        return LogisticLikelihood(odds.matrix, offset, data.counts, data.intervals.subjects, family)
+
+    def variance_notes(self) -> list[str]:
+        """Say how the estimator can misjudge the variance of a frailty or a random intercept."""
+        sizes = self.frame.sizes
+        size = f"{sizes.subjects / (sizes.rows - sizes.events):.2g}"
+        if self.logistic:
+            return [
+                "If the number of prompts was fixed, or density was counted from them, the variance "
+                f"of subjects' levels is too low by about {size}, one over a subject's prompts."
+            ]
+        return [
+            "If the number of prompts was left to chance and density is its expected value, the "
+            f"variance of subjects' levels is too high by about {size}, one over a subject's prompts."
+        ]
+
+    def prompt_noise(
+        self, loglik_of: Callable[[Process], SubjectLikelihood], params: Floats
+    ) -> Floats | None:
+        """Give the variance that the chance placing of prompts adds to the total score.
+
+        Each prompt adds the outer product of the score's derivative in its weight. One pass nudges
+        the j-th prompt of every subject; past 256 prompts a pass takes several, with mixed signs.
+        That is right for Poisson prompts, and too much for a fixed number in each stratum.
+        The logistic likelihood needs nothing added, as its information already allows for this.
+        """
+        if self.logistic:
+            return None
+        data, scores = self.frame.data, loglik_of(self).evaluate(params).scores
+        prompt = data.counts == 0
+        number = (data.intervals.subjects.cumsum(1.0 * prompt) - 1) % _MOST_PASSES
+        signs = np.random.default_rng(0).choice([-_NUDGE, _NUDGE], len(prompt))
+        total = np.zeros((len(params), len(params)))
+        for turn in np.unique(number[prompt]):
+            nudged = replace(self)
+            exposure = self.odds.exposure * (1 + signs * (number == turn))
+            vars(nudged).update(
+                odds=replace(self.odds, exposure=exposure), event_times=self.event_times
+            )
+            change = (loglik_of(nudged).evaluate(params).scores - scores) / _NUDGE
+            total += change.T @ change
+        return total

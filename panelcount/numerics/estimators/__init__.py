@@ -1,0 +1,1 @@
+"""Estimators: from a likelihood or an estimating equation to an estimate, under weights."""

@@ -1,0 +1,50 @@
+"""What every model's estimator offers to inference."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.information import Linearization
+from panelcount.numerics.solver import Control
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit, in reported parameters.
+
+    They are the coefficients, then any parameters of the frailty. The columns of `held` are
+    directions that the data do not determine; covariances and refits keep them fixed. Those of
+    `infinite` span the ones among them that move a covariate. `n_params` is the count that
+    information criteria use.
+
+    A refit starts from the `first_stage` of a fit that has two, or from the `working` parameters of
+    one whose reported parameters do not determine them. A penalised fit has each parameter's
+    `penalty` and, in two rows, its effective degrees of freedom `edf` for criteria and for tests.
+    """
+
+    params: Floats
+    dispersion: float
+    llf: float
+    n_params: float
+    converged: bool
+    iterations: int
+    held: Floats
+    infinite: Floats
+    first_stage: Floats | None = None
+    working: Floats | None = None
+    penalty: Floats | None = None
+    edf: Floats | None = None
+
+
+class Estimator(Protocol):
+    """An estimator under weights for subjects: draw counts for a bootstrap, a zero to leave out."""
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+
+    def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:
+        """Fit again under weights, starting from the estimate for the whole sample."""
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Give the estimating equations around an estimate that was found under `weights`."""

@@ -1,0 +1,268 @@
+"""Maximum likelihood for any kernel, with penalties whose strength is estimated along the way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from panelcount.numerics import smoothing
+from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.coordinates import Coordinates
+from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.information import Linearization, invert
+from panelcount.numerics.likelihoods.subject import SubjectLikelihood, Weighted
+from panelcount.numerics.smoothing import Smooth
+from panelcount.numerics.solver import Control, Solution, maximize
+
+_SCANS = 4  # rounds in which smoothing parameters are tried over their whole range
+_DAMPED_FROM = 25  # rounds after which they move only half way, in case they are going round
+_LEVEL = 1e-8  # curvature, in working coordinates, that is only rounding
+
+
+@dataclass(frozen=True)
+class LikelihoodEstimator:
+    """A kernel with its coordinates and smooths.
+
+    The last `n_nuisance` parameters describe how subjects differ. One of these that ends on a
+    bound, such as a variance of zero, is held there in the covariance. `noise` gives, for working
+    parameters, any variance of the total score that the information does not account for.
+    """
+
+    loglik: SubjectLikelihood
+    coordinates: Coordinates
+    smooths: tuple[Smooth, ...]
+    n_nuisance: int
+    noise: Callable[[Floats], Floats | None] | None = field(default=None, kw_only=True)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return self.loglik.n_subjects
+
+    @property
+    def nuisance(self) -> Flags:
+        """Which parameters are the nuisance ones."""
+        size = len(self.coordinates.lower)
+        return np.arange(size) >= size - self.n_nuisance
+
+    def dispersion(self, params: Floats) -> float:
+        """Give the frailty variance to report."""
+        return 0.0
+
+    def canonical(self, params: Floats) -> Floats:
+        """Give the one standard way to write the same fit, as by putting components in order."""
+        return params
+
+    def idle(self, params: Floats) -> Flags:
+        """Mark the nuisance parameters that have no effect at this point, or rest on a bound."""
+        space = self.coordinates
+        return self.nuisance & ((params == space.lower) | (params == space.upper))
+
+    def unstuck(self, params: Floats) -> Floats:
+        """Move off any point that is stationary whatever the data say, so that a search can start."""
+        return params
+
+    def frozen(self, params: Floats, weights: Floats) -> "LikelihoodEstimator | None":
+        """Give the estimator around some parameters, if the objective itself depends on the fit."""
+        return None
+
+    def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
+        """Give the nuisance parameters, if they come from an equation other than the score."""
+        return None
+
+    def smoothing_curvature(self, objective: Weighted, params: Floats) -> Floats:
+        """Give the curvature against which smoothness and degrees of freedom are judged."""
+        return objective.unpenalized(params)[1]
+
+    def fit(
+        self,
+        start: Floats,
+        control: Control,
+        weights: Floats | None = None,
+        penalty: Floats | None = None,
+        held: Flags | None = None,
+    ) -> Estimate:
+        """Fit from a start, and optionally a penalty, in working coordinates."""
+        weights = np.ones(self.n_subjects) if weights is None else weights
+        estimate, steps = self._fit_once(start, control, weights, penalty, held), 0
+        for _ in range(control.maxiter):
+            params, steps = self.coordinates.working(estimate.params), steps + estimate.iterations
+            if (around := self.frozen(params, weights)) is None:
+                return estimate
+            estimate = around._fit_once(
+                self.unstuck(params), control, weights, self.working_penalty(estimate), held
+            )
+            moved = np.abs(self.coordinates.working(estimate.params) - params)[
+                ~self.coordinates.held(estimate.held)
+            ]
+            if settled := bool(moved.max() < np.sqrt(control.tol) / 10):
+                break
+        llf = Weighted(self.loglik, weights).loglike(self.coordinates.working(estimate.params))
+        return replace(
+            estimate, llf=llf, converged=estimate.converged and settled, iterations=steps
+        )
+
+    def _fit_once(
+        self,
+        start: Floats,
+        control: Control,
+        weights: Floats,
+        penalty: Floats | None,
+        held: Flags | None,
+    ) -> Estimate:
+        objective = Weighted(self.loglik, weights)
+        held = np.zeros(len(start), dtype=bool) if held is None else held
+        fresh = penalty is None
+        if penalty is None:
+            penalty = smoothing.starting_penalty(self.smooths, objective.unpenalized(start)[1])
+        if not weights.all() and (lost := self._lost(objective, start, penalty, held)).size:
+            return self._estimate(objective, Solution(start, False, 0, lost), penalty)
+        outside = self.outside_update(objective, start, ~held & np.isfinite(penalty)) is not None
+        held = held | (self.nuisance & outside)
+        if not outside and all(smooth.fixed is not None for smooth in self.smooths):
+            solution = self.climb(objective, start, penalty, held, control)
+        else:
+            first = self.climb(
+                objective, start, penalty, held, Control(min(control.maxiter, 1 + 7 * fresh), 1.0)
+            )
+            solution, penalty = self._alternate(objective, first, penalty, held, control)
+        return self._estimate(objective, solution, penalty)
+
+    def _lost(self, objective: Weighted, start: Floats, penalty: Floats, held: Flags) -> Floats:
+        """Give the level directions, if a covariate is among them once some subjects are left out.
+
+        Such a fit has failed, and a search would only wander on rounding errors.
+        """
+        free = ~held & ~self.nuisance & np.isfinite(penalty)
+        curvature = objective.unpenalized(start)[1][np.ix_(free, free)] + np.diag(penalty[free])
+        if not np.isfinite(curvature).all():
+            return np.zeros((len(start), 0))
+        values, vectors = np.linalg.eigh(curvature)
+        level = np.eye(len(start))[:, free] @ vectors[:, np.abs(values) < _LEVEL]
+        return level if self.coordinates.infinite(level).size else level[:, :0]
+
+    def climb(
+        self, objective: Weighted, start: Floats, penalty: Floats, held: Flags, control: Control
+    ) -> Solution:
+        """Maximise under one penalty; where that is infinite, the coefficients are zero."""
+        removed = np.isinf(penalty)
+        start, objective.penalty = np.where(removed, 0.0, start), np.where(removed, 0.0, penalty)
+        space = self.coordinates
+        lower, upper = np.where(held | removed, start, [space.lower, space.upper])
+        return maximize(objective, start, lower, upper, control)
+
+    def _alternate(
+        self,
+        objective: Weighted,
+        solution: Solution,
+        penalty: Floats,
+        held: Flags,
+        control: Control,
+    ) -> tuple[Solution, Floats]:
+        """Update the penalty, and any outside estimate, before each Newton step."""
+        iterations, one_step = solution.iterations, Control(1, control.tol / 100)
+        solution = replace(solution, converged=False)
+        for number in range(control.maxiter - iterations):
+            params, settled = solution.params, True
+            gradient = objective.unpenalized(params)[0]
+            derivatives = gradient, self.smoothing_curvature(objective, params)
+            if not np.isfinite(derivatives[1]).all():
+                break
+            free = ~held & ~self.nuisance
+            update = smoothing.update_penalty(
+                self.smooths, penalty, params, derivatives, free, scan=number < _SCANS
+            )
+            if number >= _DAMPED_FROM:
+                both = np.isfinite(update) & np.isfinite(penalty)
+                update[both] = np.sqrt(update[both] * penalty[both])
+            penalty = update
+            if (
+                given := self.outside_update(objective, params, free & np.isfinite(penalty))
+            ) is not None:
+                settled = bool(np.abs(given - params[self.nuisance]).max() < 100 * control.tol)
+                params = np.append(params[~self.nuisance], given)
+            start = _without_dropped(objective, params, derivatives[1], penalty, free)
+            solution = self.climb(objective, start, penalty, held, one_step)
+            iterations += 1
+            # Dropping a smooth moves the fit without a step, so that round cannot be the last.
+            settled &= not params[np.isinf(penalty)].any()
+            solution = replace(solution, converged=solution.converged and settled)
+            if solution.converged:
+                break
+        return replace(solution, iterations=iterations), penalty
+
+    def _estimate(self, objective: Weighted, solution: Solution, penalty: Floats) -> Estimate:
+        space, params = self.coordinates, self.canonical(solution.params)
+        flat = solution.flat
+        if np.abs(params - solution.params).max() > 1e-3 and flat.size:
+            flat = self.climb(objective, params, penalty, np.isinf(penalty), Control(1, 1.0)).flat
+        df: Floats = np.ones((2, len(params)))
+        if self.smooths:
+            free = ~self.nuisance & np.isfinite(penalty) & ~space.pivots(flat)
+            curvature = self.smoothing_curvature(objective, params)
+            df = smoothing.degrees_of_freedom(curvature, penalty, free)
+        return Estimate(
+            params=space.basis @ params,
+            dispersion=self.dispersion(params),
+            llf=objective.loglike(params),
+            n_params=float(df[0].sum()),
+            converged=solution.converged,
+            iterations=solution.iterations,
+            held=space.basis @ flat,
+            infinite=space.infinite(flat),
+            penalty=penalty / self._units,
+            edf=df,
+        )
+
+    @property
+    def _units(self) -> Floats:
+        units = np.ones(len(self.nuisance))
+        for smooth in self.smooths:
+            units[smooth.columns] = smooth.units
+        return units
+
+    def working_penalty(self, estimate: Estimate) -> Floats:
+        """Give an estimate's penalty in working coordinates."""
+        assert estimate.penalty is not None
+        return estimate.penalty * self._units
+
+    def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:
+        """Fit again under weights, smoothness included, starting from the whole sample's fit."""
+        space = self.coordinates
+        held = space.held(estimate.held) & ~self.nuisance
+        start, penalty = (
+            self.unstuck(space.working(estimate.params)),
+            self.working_penalty(estimate),
+        )
+        refitted = self.fit(start, control, weights, penalty, held)
+        kept = space.basis[:, held]
+        return replace(refitted, held=np.hstack([kept, refitted.held]))
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Give the score equations and observed information, with the penalty fixed."""
+        space, penalty = self.coordinates, self.working_penalty(estimate)
+        params = space.working(estimate.params)
+        free = ~space.held(estimate.held) & ~self.idle(params) & np.isfinite(penalty)
+        at = (self.frozen(params, weights) or self).loglik.evaluate(params)
+        noise = self.noise and partial(self.noise, params)
+        return Linearization(
+            at.scores, at, free, space.basis, space.essential, penalty, noise=noise
+        )
+
+
+def _without_dropped(
+    objective: Weighted, params: Floats, curvature: Floats, penalty: Floats, free: Flags
+) -> Floats:
+    """Zero the coefficients whose penalty has become infinite, and let the `free` ones make up.
+
+    Zeroing alone can tilt a curve so far that a mixture's class loses its members for good.
+    """
+    dropped = np.isinf(penalty)
+    if not params[dropped].any():
+        return params
+    free, plain = free & ~dropped, np.where(dropped, 0.0, params)
+    inverse, _ = invert(curvature[np.ix_(free, free)] + np.diag(penalty[free]))
+    moved = plain.copy()
+    moved[free] += inverse @ curvature[np.ix_(free, dropped)] @ params[dropped]
+    return max(plain, moved, key=objective.loglike)

@@ -1,0 +1,152 @@
+"""The estimator for a Poisson process with a frailty (Nielsen, 2007, chapter 3)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
+from panelcount.numerics.frailty import dispersion
+from panelcount.numerics.frailty.distributions import Gamma
+from panelcount.numerics.frailty.families import ByVariance
+from panelcount.numerics.information import LastApart, Linearization, OuterProducts, Sum, invert
+from panelcount.numerics.likelihoods.poisson_process import CountEvaluation, CountLikelihood
+from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.shards import PooledEvaluation
+from panelcount.numerics.solver import Control
+
+
+@dataclass(frozen=True)
+class ProcessEstimator(LikelihoodEstimator):
+    """Maximum likelihood, with the frailty variance from equation (2.4) instead if `pseudo`."""
+
+    loglik: CountLikelihood
+    pseudo: bool = False
+
+    def dispersion(self, params: Floats) -> float:
+        """Give the frailty variance."""
+        return self.loglik.family.distribution(params[self.nuisance]).variance
+
+    def canonical(self, params: Floats) -> Floats:
+        """Put the components of a mixed frailty in order."""
+        return np.append(
+            params[~self.nuisance], self.loglik.family.canonical(params[self.nuisance])
+        )
+
+    def idle(self, params: Floats) -> Flags:
+        """Also mark what the frailty's law does without."""
+        own = self.loglik.family.idle(params[self.nuisance])
+        return super().idle(params) | np.pad(own, (len(params) - len(own), 0))
+
+    def _leverages(
+        self, at: CountEvaluation | PooledEvaluation, weights: Floats, penalty: Floats, free: Flags
+    ) -> Floats:
+        free = (free & ~self.nuisance)[~self.nuisance]
+        slopes, penalty = at.total_slopes[:, free], penalty[~self.nuisance][free]
+        return dispersion.leverages(at.expected, slopes, weights, at.distribution.variance, penalty)
+
+    def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
+        """Solve the pseudo-likelihood equation, if that is how the variance is estimated."""
+        if not self.pseudo:
+            return None
+        assert isinstance(self.loglik.family, ByVariance)
+        at, weights = self.loglik.evaluate(params), objective.weights
+        leverage = self._leverages(at, weights, objective.penalty + np.zeros(len(params)), free)
+        variance = dispersion.pseudo_likelihood(self.loglik.totals, at.expected, weights, leverage)
+        return self.loglik.family.held_as(variance)
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Give the estimating equations around an estimate.
+
+        For panel counts with a gamma frailty or none, they hold whatever the frailty's true law, and
+        the sandwich uses their expected information, as for a GEE.
+        """
+        equations = super().linearize(estimate, weights)
+        at, family = equations.by_subjects, self.loglik.family
+        assert isinstance(at, CountEvaluation | PooledEvaluation)
+        if self.pseudo:
+            return self._with_own_equation(equations, at, weights)
+        exact = self.loglik.event_times is not None
+        if exact or not isinstance(at.distribution, Gamma) or self.n_nuisance > 1:
+            return equations
+        own = at.variance_information if isinstance(family, ByVariance) else None
+        information = at.expected_information(own)
+        return replace(equations, by_subjects=information, observed=at, expected=True)
+
+    def variance_terms(
+        self, at: CountEvaluation | PooledEvaluation, weights: Floats, penalty: Floats, free: Flags
+    ) -> tuple[Floats, Floats]:
+        """Give subjects' terms of the pseudo-likelihood equation, and minus their mean derivative."""
+        leverage = self._leverages(at, weights, penalty, free)
+        return dispersion.pseudo_terms(
+            self.loglik.totals, at.expected, leverage, at.distribution.variance
+        )
+
+    def _with_own_equation(
+        self, equations: Linearization, at: CountEvaluation | PooledEvaluation, weights: Floats
+    ) -> Linearization:
+        """Put the pseudo-likelihood equation in place of the variance's score.
+
+        It moves with the coefficients, so the multiple of their scores that cancels the movement is
+        taken from it. The information is then symmetric.
+        """
+        family, variance, free = self.loglik.family, at.distribution.variance, equations.free
+        assert isinstance(family, ByVariance)
+        assert equations.penalty is not None
+        terms, slope = self.variance_terms(at, weights, equations.penalty, free)
+        own, panel = slope * (family.unit + variance), self.loglik.event_times is None
+        information = at.expected_information(own) if panel else LastApart(at, own)
+        equations = replace(equations, by_subjects=information, observed=at, expected=panel)
+        spread = 1 + variance * at.expected
+        cross = np.append((weights * (2 * spread - 1) / spread**2) @ at.total_slopes, 0)
+        terms = terms - equations.scores @ (invert(equations.information(weights))[0] @ cross[free])
+        return replace(equations, all_scores=np.column_stack([equations.all_scores[:, :-1], terms]))
+
+
+@dataclass(frozen=True)
+class ConditionalEstimator(ProcessEstimator):
+    """The likelihood given each subject's total, which says nothing of the intercept.
+
+    The intercept, in column 0, is set so that observed and expected events agree in all.
+    """
+
+    def fit(
+        self,
+        start: Floats,
+        control: Control,
+        weights: Floats | None = None,
+        penalty: Floats | None = None,
+        held: Flags | None = None,
+    ) -> Estimate:
+        """Fit all but the intercept, then set that."""
+        weights = np.ones(self.n_subjects) if weights is None else weights
+        intercept = np.arange(len(start)) == 0
+        held = intercept if held is None else held | intercept
+        estimate = super().fit(start, control, weights, penalty, held)
+        expected = self.loglik.expected_totals(self.coordinates.working(estimate.params))
+        ratio = weights @ self.loglik.totals / (weights @ expected)
+        params = estimate.params + np.log(ratio) * intercept
+        return replace(estimate, params=params, n_params=estimate.n_params - 1)
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Add the intercept's equation, as one for the log of the expected total.
+
+        In those terms it has no derivative in the other coefficients, so the information stays
+        symmetric.
+        """
+        equations = LikelihoodEstimator.linearize(self, estimate, weights)
+        at, size = equations.by_subjects, len(equations.free)
+        assert isinstance(at, CountEvaluation | PooledEvaluation)
+        scores = equations.all_scores.copy()
+        scores[:, 0] = self.loglik.totals - at.expected
+        unit = np.eye(size)[np.zeros(self.n_subjects, dtype=int)]
+        level = OuterProducts(unit, at.expected, np.arange(self.n_subjects), self.n_subjects)
+        change = np.eye(size)
+        change[0, 1:] = -(weights @ at.total_slopes[:, 1:]) / (weights @ at.expected)
+        return replace(
+            equations,
+            all_scores=scores,
+            by_subjects=Sum((at, level)),
+            to_params=equations.to_params @ change,
+        )

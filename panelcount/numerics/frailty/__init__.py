@@ -1,0 +1,1 @@
+"""Frailty distributions, their parameters, and estimators of the frailty variance."""

@@ -1,0 +1,94 @@
+"""The generalised inverse Gaussian frailty (Nielsen, 2007, section 5.1), scaled to mean 1."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special, stats
+
+from panelcount.numerics.arrays import Floats
+
+# Debye's expansion of K (DLMF 10.41): the k-th term is a polynomial in (order / size)**2 over size**k.
+_DEBYE = [
+    np.array([3, -5]) / 24,
+    np.array([81, -462, 385]) / 1152,
+    np.array([30375, -369603, 765765, -425425]) / 414720,
+    np.array([4465125, -94121676, 349922430, -446185740, 185910725]) / 39813120,
+]
+_DEBYE_FROM = 100.0
+
+
+def log_scaled_bessel(order: Floats | float, x: Floats | float) -> Floats:
+    """Give ``log K_order(x) + x``, where K itself would overflow or underflow too."""
+    order, x = np.broadcast_arrays(np.abs(order), x)
+    size = np.hypot(order, x)
+    with np.errstate(all="ignore"):
+        direct = np.log(special.kve(np.minimum(order, _DEBYE_FROM), x))
+        near_zero = special.gammaln(order) + order * np.log(2 / x) - np.log(2) + x
+        near_zero -= x**2 / (4 * (order - 1))
+        square = (order / size) ** 2
+        series = sum(np.polyval(c[::-1], square) / (-size) ** k for k, c in enumerate(_DEBYE, 1))
+        leading = order * np.arcsinh(order / x) - order**2 / (size + x)
+        debye = leading + np.log(np.pi / (2 * size)) / 2 + np.log1p(series)
+    return np.where(size >= _DEBYE_FROM, debye, np.where(np.isfinite(direct), direct, near_zero))
+
+
+@dataclass(frozen=True)
+class GeneralizedInverseGaussian:
+    """The law with density proportional to ``u**(index - 1) * exp(-omega * (u + 1 / u) / 2)``.
+
+    Here u is z over `scale`. An index of -1/2 gives the inverse Gaussian law of variance 1 / omega,
+    and omega near 0 with a positive index the gamma.
+    """
+
+    index: float
+    omega: float
+
+    @cached_property
+    def _logs(self) -> Floats:
+        return log_scaled_bessel(self.index + np.arange(3), self.omega)
+
+    @property
+    def scale(self) -> float:
+        """The factor that makes the mean 1."""
+        return float(np.exp(self._logs[0] - self._logs[1]))
+
+    @property
+    def variance(self) -> float:
+        """The variance."""
+        return float(np.expm1(self._logs @ [1, -2, 1]))
+
+    def _update(self, expected: Floats) -> tuple[Floats, Floats]:
+        """Give the log of the factor by which omega grows in the posterior, and the new omega."""
+        growth = np.log1p(2 * self.scale * expected / self.omega) / 2
+        return growth, self.omega * np.exp(growth)
+
+    def log_marginal(self, observed: Floats, expected: Floats) -> Floats:
+        """Give ``log E[z**observed * exp(-z * expected)]``."""
+        growth, omega = self._update(expected)
+        bessel = log_scaled_bessel(self.index + observed, omega) - self._logs[0]
+        powers = observed * np.log(self.scale) - (self.index + observed) * growth
+        return np.asarray(powers + bessel - self.omega * np.expm1(growth))
+
+    def posterior(self, observed: Floats, expected: Floats) -> tuple[Floats, Floats]:
+        """Give the mean and variance of each subject's frailty, given its total."""
+        growth, omega = self._update(expected)
+        logs = log_scaled_bessel(self.index + observed + np.arange(3)[:, None], omega)
+        mean = self.scale * np.exp(logs[1] - logs[0] - growth)
+        return mean, mean**2 * np.maximum(np.expm1(np.diff(logs, 2, axis=0)[0]), 0)
+
+    def frozen(self) -> "GeneralizedInverseGaussian":
+        """Give an object with ``pdf`` and ``rvs``; scipy's density overflows near the gamma."""
+        return self
+
+    def pdf(self, z: Floats) -> Floats:
+        """Give the density."""
+        u = np.maximum(z, 1e-300) / self.scale
+        with np.errstate(over="ignore"):
+            log = (self.index - 1) * np.log(u) - self.omega * (u - 1) ** 2 / (2 * u) - self._logs[0]
+        return np.where(z > 0, np.exp(log) / (2 * self.scale), 0.0)
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
+        """Draw frailties."""
+        distribution = stats.geninvgauss(self.index, self.omega, scale=self.scale)
+        return np.asarray(distribution.rvs(size, random_state=random_state))

@@ -1,0 +1,1 @@
+"""Each subject's log likelihood, with its score and information."""

@@ -1,0 +1,167 @@
+"""Normal random effects, integrated out by Laplace's method.
+
+The effects are ``L @ u`` for standard normal u and a lower triangular L, whose entries follow the
+coefficients among the parameters.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
+from panelcount.numerics.likelihoods.laplace_derivatives import (
+    Adjustment,
+    AtModes,
+    LaplaceEvaluation,
+)
+from panelcount.numerics.likelihoods.poisson_process import EventTimes
+from panelcount.numerics.likelihoods.posterior_modes import EffectRows, Modes, products
+from panelcount.numerics.likelihoods.recent import Recent
+from panelcount.numerics.means import Mean
+
+_NOTHING = 1e-4  # a standard deviation on the log scale that is taken as zero
+_NEAR = 0.5  # parameters this close have modes that make a better start than zero
+
+
+def triangle(entries: Floats) -> Floats:
+    """Arrange parameters, row by row, as a lower triangular matrix."""
+    size = int(np.sqrt(2 * len(entries)))
+    root = np.zeros((size, size))
+    root[np.tri(size, dtype=bool)] = entries
+    return root
+
+
+@dataclass(frozen=True)
+class LaplaceLikelihood:
+    """Rows with random effects, whose expected counts without them are `mean`.
+
+    With an `adjustment`, the objective is that of the h-likelihood method; see `freeze`.
+    """
+
+    mean: Mean
+    rows: EffectRows
+    event_times: EventTimes | None = None
+    adjustment: Adjustment | None = None
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self.rows.subjects)
+
+    def split(self, params: Floats) -> tuple[Floats, Floats]:
+        """Separate the coefficients from L."""
+        count = self.rows.effects.shape[1]
+        size = len(params) - count * (count + 1) // 2
+        return params[:size], triangle(params[size:])
+
+    @cached_property
+    def _recent(self) -> Recent[Modes]:
+        return Recent()
+
+    def at_modes(self, params: Floats, means: Floats | None = None) -> AtModes:
+        """Find the modes, or recall them; `means` spares working those out again."""
+        own, root = self.split(params)
+        means = self.mean.values(own) if means is None else means
+        if (modes := self._recent.within(0, params)) is None:
+            near = self._recent.within(_NEAR, params)
+            modes = self.rows.modes(means, root, None if near is None else near.u)
+            if np.isfinite(modes.values).all():
+                self._recent.add(params, modes)
+        return AtModes(self.rows, means, root, modes)
+
+    @cached_property
+    def _constants(self) -> Floats:
+        return -self.rows.subjects.sum(special.gammaln(self.rows.counts + 1))
+
+    def values(self, params: Floats) -> Floats:
+        """Give each subject's approximate log likelihood."""
+        own, root = self.split(params)
+        means = self.mean.values(own)
+        if not np.isfinite(means).all():
+            return np.full(self.n_subjects, -np.inf)
+        modes, rows = self.at_modes(params, means).modes, self.rows
+        if self.event_times is None:
+            events = rows.subjects.sum(special.xlogy(rows.counts, means)) + self._constants
+        else:
+            events = self.event_times.matrix @ own + self.event_times.offset
+        if self.adjustment is None:
+            return events + modes.values + np.linalg.slogdet(modes.inverse)[1] / 2
+        return events + modes.values + self.adjustment.values(root)
+
+    def evaluate(self, params: Floats) -> LaplaceEvaluation:
+        """Give the derivatives."""
+        mean = self.mean.expand(self.split(params)[0])
+        at = self.at_modes(params, mean.values)
+        return LaplaceEvaluation(at, mean, self.event_times, self.adjustment)
+
+    def freeze(self, params: Floats, weights: Floats) -> "LaplaceLikelihood":
+        """Give the objective whose fixed point is the h-likelihood estimate (Lee and Nelder, 1996).
+
+        The coefficients maximise the joint likelihood of data and effects. L maximises the adjusted
+        profile likelihood, with the rows' weights held as they are now.
+        """
+        mean, rows = self.mean.expand(self.split(params)[0]), self.rows
+        at = self.at_modes(params, mean.values)
+        columns, weight = at.log_slopes(mean), at.cumulants[1]
+        cross = products(rows.subjects, weight[:, None] * rows.effects, columns)
+        information = columns.T @ ((weights[rows.subjects.owner] * weight)[:, None] * columns)
+        taken = weights[:, None, None] * (at.root @ at.modes.inverse @ at.root.T @ cross)
+        information -= np.tensordot(cross, taken, ((0, 1), (0, 1)))
+        restricted = (
+            cross @ np.linalg.pinv(information, 1e-10, hermitian=True) @ cross.swapaxes(1, 2)
+        )
+        return replace(self, adjustment=Adjustment(rows.curved(weight), restricted))
+
+
+@dataclass(frozen=True)
+class LaplaceEstimator(LikelihoodEstimator):
+    """Maximum approximate likelihood or, if `hierarchical`, the h-likelihood method.
+
+    `intercept` is the combination of the effects that makes the random intercept, if there is one.
+    """
+
+    loglik: LaplaceLikelihood
+    hierarchical: bool = False
+    intercept: Floats | None = None
+
+    def dispersion(self, params: Floats) -> float:
+        """Give the variance of the frailty, scaled to mean 1, that the random intercept amounts to."""
+        root = self.loglik.split(params)[1]
+        return (
+            0.0 if self.intercept is None else float(np.expm1(np.sum((self.intercept @ root) ** 2)))
+        )
+
+    def canonical(self, params: Floats) -> Floats:
+        """Give L a positive diagonal, with a column of exact zeros for each variance that vanishes."""
+        own, root = self.loglik.split(params)
+        rest, root = root @ root.T, np.zeros_like(root)
+        for column in range(len(root)):
+            if rest[column, column] > _NOTHING**2:
+                root[column:, column] = rest[column:, column] / np.sqrt(rest[column, column])
+                rest = rest - np.outer(root[:, column], root[:, column])
+        root[np.sum(root**2, axis=1) <= _NOTHING**2] = 0
+        return np.append(own, root[np.tril_indices(len(root))])
+
+    def idle(self, params: Floats) -> Flags:
+        """Mark the entries of L in a column, or a row, that has vanished."""
+        own, root = self.loglik.split(params)
+        rows, columns = np.tril_indices(len(root))
+        return np.append(
+            np.zeros(len(own), dtype=bool),
+            (np.diag(root) == 0)[columns] | (np.sum(root**2, axis=1) == 0)[rows],
+        )
+
+    def unstuck(self, params: Floats) -> Floats:
+        """Move off a variance of zero, where the score vanishes whatever the data say."""
+        own, root = self.loglik.split(params)
+        root = root + 0.05 * np.diag(np.diag(root) == 0)
+        return np.append(own, root[np.tril_indices(len(root))])
+
+    def frozen(self, params: Floats, weights: Floats) -> "LaplaceEstimator | None":
+        """Freeze the kernel, for the h-likelihood method."""
+        return (
+            replace(self, loglik=self.loglik.freeze(params, weights)) if self.hierarchical else None
+        )

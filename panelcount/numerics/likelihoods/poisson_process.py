@@ -1,0 +1,217 @@
+"""The likelihood of a Poisson process with a frailty, for counts in intervals or events at times."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.frailty.families import Family, differentiate
+from panelcount.numerics.information import Information, OuterProducts, Sum
+from panelcount.numerics.means import LogLinear, Mean
+from panelcount.numerics.segments import Segments
+
+# An interval where the mean is flat has no variance and so infinite information. Variances are held
+# above this share of a typical one, which gives the limiting covariance to about eight digits.
+_LEAST_VARIANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class EventTimes:
+    """The sum of the log rate over each subject's events: ``matrix @ params + offset``."""
+
+    matrix: Floats
+    offset: Floats
+
+
+@dataclass(frozen=True)
+class CountLikelihood:
+    """Rows with expected counts `mean`, given a frailty of 1 from the law that `family` gives.
+
+    The parameters are the mean's, then the family's. With `event_times` the events were seen as
+    they happened, and the rows only add up the time at risk.
+    """
+
+    mean: Mean
+    counts: Floats
+    subjects: Segments
+    family: Family
+    event_times: EventTimes | None = None
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self.subjects)
+
+    @cached_property
+    def totals(self) -> Floats:
+        """Each subject's number of events."""
+        return self.subjects.sum(self.counts)
+
+    @cached_property
+    def linear(self) -> EventTimes | None:
+        """The events' part of the log likelihood, if it is linear and so can be added up once."""
+        mean, total = self.mean, self.subjects.sum
+        if self.event_times is not None or not isinstance(mean, LogLinear):
+            return self.event_times
+        constants = special.xlogy(self.counts, mean.exposure) - special.gammaln(self.counts + 1)
+        return EventTimes(
+            total(self.counts[:, None] * mean.matrix), total(self.counts * mean.offset + constants)
+        )
+
+    @cached_property
+    def counted(self) -> Ints:
+        """The rows with events whose part of the log likelihood is not `linear`."""
+        return np.flatnonzero(self.counts * (self.linear is None))
+
+    def _over_counted(self, values: Floats) -> Floats:
+        owner = self.subjects.owner[self.counted]
+        return np.bincount(owner, values, self.n_subjects).astype(float)
+
+    @cached_property
+    def _constants(self) -> Floats:
+        return -self._over_counted(special.gammaln(self.counts[self.counted] + 1))
+
+    def split(self, params: Floats) -> tuple[Floats, Floats]:
+        """Separate the mean's parameters from the family's."""
+        size = len(params) - self.family.bounds.shape[1]
+        return params[:size], params[size:]
+
+    def values(self, params: Floats) -> Floats:
+        """Give each subject's log likelihood; not finite where it has none."""
+        own, frailty = self.split(params)
+        means = self.mean.values(own)
+        mixing = self.family.distribution(frailty).log_marginal(
+            self.totals, self.subjects.sum(means)
+        )
+        if self.linear is not None:
+            return mixing + self.linear.matrix @ own + self.linear.offset
+        events = self._over_counted(self.counts[self.counted] * np.log(means[self.counted]))
+        return mixing + events + self._constants
+
+    def under(self, family: Family) -> "CountLikelihood":
+        """Give the likelihood under another family, sharing all that is worked out from the counts."""
+        other = copy.copy(self)
+        shared = ("totals", "linear", "counted", "_constants")
+        vars(other).update({name: getattr(self, name) for name in shared}, family=family)
+        return other
+
+    def expected_totals(self, params: Floats) -> Floats:
+        """Give each subject's expected number of events, for the mean's parameters."""
+        return self.subjects.sum(self.mean.values(params))
+
+    def row_sums(self, function: Callable[..., Any], params: Floats, weights: Floats) -> Any:
+        """Apply a function that adds up over rows to their counts, means and weights."""
+        return function(self.counts, self.mean.values(params), weights[self.subjects.owner])
+
+    def evaluate(self, params: Floats) -> "CountEvaluation":
+        """Give the derivatives."""
+        return CountEvaluation(self, params)
+
+
+class CountEvaluation:
+    """The derivatives of a `CountLikelihood` at one parameter vector."""
+
+    def __init__(self, loglik: CountLikelihood, params: Floats) -> None:
+        own, frailty = loglik.split(params)
+        self._loglik, self._subjects, self._size = loglik, loglik.subjects, len(own)
+        self.mean, self.distribution = loglik.mean.expand(own), loglik.family.distribution(frailty)
+        self.expected = self._subjects.sum(self.mean.values)
+        self._posterior, self._spread = self.distribution.posterior(loglik.totals, self.expected)
+        self.frailty = differentiate(loglik.family, frailty, loglik.totals, self.expected)
+        # A subject with no weight may have events where the mean is flat; it then adds nothing.
+        rows = loglik.counted[self.mean.values[loglik.counted] > 0]
+        self._rows, self._inverse = rows, 1 / self.mean.values[rows]
+        self._slope = -self._posterior[self._subjects.owner]
+        self._slope[rows] += loglik.counts[rows] * self._inverse
+
+    @cached_property
+    def total_slopes(self) -> Floats:
+        """The gradient of each subject's expected total."""
+        return self._subjects.sum(self.mean.jacobian)
+
+    @property
+    def variance_information(self) -> Floats:
+        """Each subject's observed information on the frailty's first parameter."""
+        return -self.frailty.hessian[:, 0, 0]
+
+    def _outer(self, vectors: Floats, factor: Floats, owner: Ints | None = None) -> OuterProducts:
+        size = self._loglik.n_subjects
+        return OuterProducts(vectors, factor, np.arange(size) if owner is None else owner, size)
+
+    @cached_property
+    def _products(self) -> Information:
+        """The part of the observed information that holds no second derivatives of the mean."""
+        rows, owner, counts = self._rows, self._subjects.owner, self._loglik.counts
+        if 3 * len(rows) > len(owner) and self._inverse.max() < 1e100:  # Quicker than picking rows.
+            factor = np.zeros(len(owner))
+            factor[rows] = counts[rows] * self._inverse**2
+            events = self._outer(self.mean.jacobian, factor, owner)
+        else:
+            relative = self.mean.jacobian[rows] * self._inverse[:, None]
+            events = self._outer(relative, counts[rows], owner[rows])
+        if not self._spread.any():
+            return events
+        return Sum((events, self._outer(self.total_slopes, -self._spread)))
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Each subject's gradient."""
+        if (linear := self._loglik.linear) is None:
+            own = self._subjects.sum(self._slope[:, None] * self.mean.jacobian)
+        else:
+            own = linear.matrix - self._posterior[:, None] * self.total_slopes
+        return np.hstack([own, self.frailty.gradient])
+
+    def gradient(self, weights: Floats) -> Floats:
+        """Add up the gradients under weights for subjects."""
+        own = (weights[self._subjects.owner] * self._slope) @ self.mean.jacobian
+        if self._loglik.linear is not None:
+            own += weights @ self._loglik.linear.matrix
+        return np.append(own, weights @ self.frailty.gradient)
+
+    def information(self, weights: Floats) -> Floats:
+        """Add up the negative Hessians under weights for subjects."""
+        factors = weights[self._subjects.owner] * self._slope
+        own = self._products.information(weights) - self.mean.curvature(factors)
+        if not self.frailty.cross.size:
+            return own
+        cross = self.total_slopes.T @ (weights[:, None] * self.frailty.cross)
+        return np.block([[own, cross], [cross.T, -np.tensordot(weights, self.frailty.hessian, 1)]])
+
+    def hessian_product(self, direction: Floats) -> Floats:
+        """Multiply each subject's negative Hessian by a vector."""
+        first, second = direction[: self._size], direction[self._size :]
+        bends = self._subjects.sum(self._slope[:, None] * self.mean.along(first))
+        own = self._products.hessian_product(first) - bends
+        own += (self.frailty.cross @ second)[:, None] * self.total_slopes
+        other = (self.total_slopes @ first)[:, None] * self.frailty.cross
+        return np.hstack([own, other - self.frailty.hessian @ second])
+
+    def expected_information(self, frailty_information: Floats | None = None) -> Information:
+        """Give ``D' inv(V) D`` for counts in intervals, which needs only the frailty's variance.
+
+        The covariance V is diagonal plus rank one, so its inverse is too, and no matrix is formed
+        for any subject. A variance that is a parameter gets each subject's `frailty_information`.
+        """
+        # Without the monotone constraint an interval with no events can have a negative mean.
+        variance = np.abs(self.mean.values)
+        typical = np.median(variance[(self._loglik.counts > 0) & (self.mean.values > 0)])
+        variance = np.maximum(variance, _LEAST_VARIANCE * typical)
+        extra = frailty_information is not None
+
+        def widened(vectors: Floats) -> Floats:
+            return np.pad(vectors, ((0, 0), (0, 1))) if extra else vectors
+
+        parts = [self._outer(widened(self.mean.jacobian), 1 / variance, self._subjects.owner)]
+        if self.distribution.variance:
+            shrinkage = -1 / (1 / self.distribution.variance + self._subjects.sum(variance))
+            parts.append(self._outer(widened(self.total_slopes), shrinkage))
+        if frailty_information is not None:
+            unit = np.eye(self._size + 1)[np.full(len(frailty_information), -1)]
+            parts.append(self._outer(unit, frailty_information))
+        return Sum(tuple(parts))

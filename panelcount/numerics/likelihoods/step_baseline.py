@@ -1,0 +1,195 @@
+"""Expected counts under a step baseline, and their likelihood, with no matrix of rows by times.
+
+The parameters are the coefficients, then a jump at every place where the baseline may rise. Strata
+follow one another along that one axis. Derivatives are wanted only for the few jumps in use.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.follow_up import covering
+from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
+from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.means import Expansion
+from panelcount.numerics.segments import Segments
+
+
+@dataclass(frozen=True)
+class StepMean:
+    """Means that add up, over each of the `rows`, pieces with constant covariates.
+
+    A piece expects ``exp(matrix @ coefficients + offset) * sum(jumps[first:beyond])``.
+    """
+
+    matrix: Floats
+    offset: Floats
+    first: Ints
+    beyond: Ints
+    rows: Segments
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return int(self.matrix.shape[1])
+
+    def pieces(self, params: Floats) -> tuple[Floats, Floats]:
+        """Give each piece's rate ratio and its expected count."""
+        curve = np.append(0.0, np.cumsum(params[self.width :]))
+        ratio = np.exp(self.matrix @ params[: self.width] + self.offset)
+        return ratio, ratio * (curve[self.beyond] - curve[self.first])
+
+    def values(self, params: Floats) -> Floats:
+        """Give the expected counts."""
+        return np.bincount(self.rows.owner, self.pieces(params)[1]).astype(float)
+
+    def on(self, support: Ints) -> "StepMean":
+        """Give the mean whose only jumps are at some places, in order."""
+        before = np.cumsum(np.bincount(support + 1, minlength=self.beyond.max() + 1))
+        return replace(self, first=before[self.first], beyond=before[self.beyond])
+
+    def expand(self, params: Floats) -> Expansion:
+        """Give the expected counts with dense derivatives, so first reduce the mean by `on`."""
+        ratio, means = self.pieces(params)
+        places, width = np.arange(len(params) - self.width), self.width
+        inside = (self.first[:, None] <= places) & (places < self.beyond[:, None])
+        slopes = np.hstack([means[:, None] * self.matrix, ratio[:, None] * inside])
+
+        def curvature(factors: Floats) -> Floats:
+            top = (factors[self.rows.owner, None] * self.matrix).T @ slopes
+            return np.block([[top], [top[:, width:].T, np.zeros((len(places),) * 2)]])
+
+        def along(direction: Floats) -> Floats:
+            product = (self.matrix @ direction[:width])[:, None] * slopes
+            product[:, :width] = (slopes @ direction)[:, None] * self.matrix
+            return self.rows.sum(product)
+
+        jacobian = slopes if len(self.rows) == len(slopes) else self.rows.sum(slopes)
+        return Expansion(self.rows.sum(means), jacobian, curvature, along)
+
+    def running_totals(self, subjects: Segments) -> "StepMean":
+        """Give the mean of running totals, from that of intervals which are one piece each.
+
+        Unbroken rows with the same covariates telescope, so that most totals are one piece too.
+        """
+        terms = np.column_stack([self.matrix, self.offset])
+        opens = subjects.opens | (self.first != np.roll(self.beyond, 1))
+        runs = Segments(np.cumsum(opens | (terms != np.roll(terms, 1, axis=0)).any(axis=1)) - 1)
+        earliest = runs.owner[subjects.first][subjects.owner]
+        rows = Segments(np.repeat(np.arange(len(opens)), runs.owner - earliest + 1))
+        run = np.arange(len(rows.owner)) + (earliest - rows.first)[rows.owner]
+        source, end = runs.first[run], np.minimum(runs.last[run], rows.owner)
+        return StepMean(
+            self.matrix[source], self.offset[source], self.first[source], self.beyond[end], rows
+        )
+
+
+@dataclass(frozen=True)
+class StepObjective:
+    """The weighted likelihood of a `StepMean`, under one known law for the frailty.
+
+    An intercept and the size of its stratum's jumps trade off exactly. A penalty of `stiffness`
+    settles that, at no cost, by asking the jumps of each `stratum` to add up to 1.
+    """
+
+    loglik: CountLikelihood
+    weights: Floats
+    stratum: Ints
+    stiffness: float
+
+    @property
+    def mean(self) -> StepMean:
+        """The expected counts."""
+        assert isinstance(self.loglik.mean, StepMean)
+        return self.loglik.mean
+
+    def on(self, support: Ints) -> "StepObjective":
+        """Give the objective whose only jumps are at some places, in order."""
+        loglik = replace(self.loglik, mean=self.mean.on(support))
+        return replace(self, loglik=loglik, stratum=self.stratum[support])
+
+    @cached_property
+    def _likelihood(self) -> Weighted:
+        return Weighted(self.loglik, self.weights)
+
+    def _excess(self, params: Floats) -> Floats:
+        return np.bincount(self.stratum, params[self.mean.width :]) - 1.0
+
+    def value(self, params: Floats) -> float:
+        """Give the objective, or minus infinity outside its domain."""
+        excess = self._excess(params)
+        return self._likelihood.loglike(params) - self.stiffness * float(excess @ excess) / 2
+
+    def _factors(self, means: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Give each piece's gain and cost for a unit of mean, and the bends of rows and subjects."""
+        loglik, owner = self.loglik, self.loglik.subjects.owner
+        values, pieces = np.bincount(self.mean.rows.owner, means), self.mean.rows.owner
+        frailty, spread = loglik.family.distribution(np.empty(0)).posterior(
+            loglik.totals, np.bincount(owner, values).astype(float)
+        )
+        inverse = np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
+        gain = self.weights[owner] * loglik.counts * inverse
+        cost = (self.weights * frailty)[owner]
+        return gain[pieces], cost[pieces], gain * inverse, self.weights * spread
+
+    def prices(self, params: Floats) -> tuple[Floats, Floats]:
+        """Give what a unit of each jump gains and what it costs; their difference is its score."""
+        mean, (ratio, means) = self.mean, self.mean.pieces(params)
+        gain, cost = (
+            covering(mean.first, mean.beyond, ratio * factor, len(self.stratum))
+            for factor in self._factors(means)[:2]
+        )
+        return gain, cost
+
+    def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
+        """Give the gradient and the negative Hessian, so first reduce the objective by `on`."""
+        mean, width, size = self.mean, self.mean.width, len(self.stratum)
+        ratio, means = mean.pieces(params)
+        gain, cost, bend, spread = self._factors(means)
+        slope, own = gain - cost, means[:, None] * mean.matrix
+        # In the curve's levels a piece has just two slopes, at its ends, so products are sparse.
+        ends = np.column_stack([mean.first, mean.beyond]).ravel()
+        levels = sparse.csr_array(
+            (np.outer(ratio, [-1, 1]).ravel(), ends, 2 * np.arange(len(ratio) + 1)),
+            (len(ratio), size + 1),
+        )
+        curvature = _products(own, levels, mean.rows, bend)
+        if spread.any():
+            subjects = Segments(self.loglik.subjects.owner[mean.rows.owner])
+            curvature -= _products(own, levels, subjects, spread)
+        weighted = slope[:, None] * mean.matrix
+        cross = levels.T @ weighted
+        curvature[:width, :width] -= weighted.T @ own
+        curvature[width:, :width] -= cross
+        curvature[:width, width:] -= cross.T
+        curvature = _in_jumps(_in_jumps(curvature, width).T, width)
+        gradient = _in_jumps(np.append(slope @ own, levels.T @ slope), width)
+        gradient[width:] -= self.stiffness * self._excess(params)[self.stratum]
+        curvature[width:, width:] += self.stiffness * (self.stratum[:, None] == self.stratum)
+        return gradient, curvature
+
+
+def _products(own: Floats, levels: Any, groups: Segments, factor: Floats) -> Floats:
+    """Add up outer products of the slopes of groups of pieces, each times a factor."""
+    size, root = len(own), np.sqrt(np.maximum(factor, 0))[groups.owner]
+    starts = np.append(groups.first, size)
+    own = own * root[:, None]
+    levels = sparse.csr_array(
+        (levels.data * np.repeat(root, 2), levels.indices.copy(), 2 * starts),
+        (len(groups), levels.shape[1]),
+    )
+    if len(groups) < size:
+        own = groups.sum(own)
+        levels.sum_duplicates()
+    levels.eliminate_zeros()
+    cross = levels.T @ own
+    return np.block([[own.T @ own, cross.T], [cross, (levels.T @ levels).toarray()]])
+
+
+def _in_jumps(slopes: Floats, width: int) -> Floats:
+    """Turn slopes in the curve's levels into slopes in its jumps, which raise all later levels."""
+    return np.concatenate([slopes[:width], np.cumsum(slopes[:width:-1], axis=0)[::-1]])

@@ -1,0 +1,144 @@
+"""A picture of each subject's follow-up and events."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from panelcount.arguments import DataArguments, check_choice, with_data_arguments
+from panelcount.data.table import Table
+from panelcount.errors import DataError, counted
+from panelcount.frame.grouping import find_groups
+from panelcount.frame.model_frame import ModelData, build_frame
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.follow_up import spells
+from panelcount.numerics.segments import Segments
+from panelcount.plotting import style
+
+_USUAL = {"event": "exact", "N": "panel"}
+_MOST_LABELS = 45
+_MOST_SHAPES = 5000
+
+
+@with_data_arguments
+def plot_events(
+    data: Any,
+    response: str | None = None,
+    observed: str | None = None,
+    *,
+    by: str | None = None,
+    sort: str = "follow_up",
+    ax: Any = None,
+    **arguments: Unpack[DataArguments],
+) -> Any:
+    """Draw a line for each subject while it is observed, with a dot where it has events.
+
+    A dot's area is proportional to the events at that time, or found at that visit. Visits that
+    found none are ticks.
+
+    Parameters
+    ----------
+    data : DataFrame, Polars or Arrow table, or dict of columns
+        Exact event times or panel counts.
+    response : str, optional
+        The column that counts events. By default the only one of ``event`` and ``N``.
+    observed : {"exact", "panel"}, optional
+        By default "exact" for a response named ``event``, and "panel" for any other.
+    by : str, optional
+        A column by which subjects are gathered and coloured.
+    sort : {"follow_up", "events", "id"}, default "follow_up"
+        The order of subjects from the top: by their last time, number of events or id.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    {data_arguments}
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the axes.
+    """
+    check_choice("observed", observed, ("exact", "panel", None))
+    check_choice("sort", sort, ("follow_up", "events", "id"))
+    response = _response(data, response, by)
+    observed = observed or _USUAL.get(response, "panel")
+    formula = f"{_quoted(response)} ~ {1 if by is None else _quoted(by)}"
+    frame = build_frame(formula, data, observed=observed, **arguments)
+    model_data, grouping = frame.data, find_groups(frame)
+    intervals, subjects = model_data.intervals, model_data.intervals.subjects
+    keys = {
+        "follow_up": -intervals.stop[subjects.last],
+        "events": -subjects.sum(model_data.counts),
+        "id": np.arange(len(subjects)),
+    }
+    order = np.lexsort((keys[sort], grouping.member[subjects.first]))
+    height = np.argsort(order)[intervals.subject] + 1.0
+
+    ax = style.axes(ax)
+    lines, marks = _draw(
+        ax, model_data, height, grouping.member, grouping.labels, observed == "panel"
+    )
+    if handles := lines * (by is not None) + marks:
+        style.legend(ax, handles, by)
+        ax.get_legend().set_loc("upper left")
+        ax.get_legend().set_bbox_to_anchor((1, 1))
+    if labelled := len(order) <= _MOST_LABELS:
+        names = [str(name) for name in intervals.ids[order]]
+        size = min(10, 240 / len(order))
+        ax.set_yticks(np.arange(len(order)) + 1, names, parse_math=False, fontsize=size)
+    ax.set_ylim(1.01 * len(order) + 0.6, 0.4 - 0.01 * len(order))
+    style.finish(ax, frame.roles.time, "Subject" if labelled else "Subjects, counted from the top")
+    return ax.figure
+
+
+def _response(data: Any, response: str | None, by: str | None) -> str:
+    table = Table(data)
+    for argument, name in (("response", response), ("by", by)):
+        if not isinstance(name, str | None):
+            raise TypeError(f"{argument} must be the name of a column.")
+        if name is not None:
+            table[name]  # An unknown name gets the table's own error.
+    found = [name for name in _USUAL if name in table] if response is None else [response]
+    if len(found) != 1:
+        raise DataError(f"Say which column counts the events with response=. {table.listing()}")
+    return found[0]
+
+
+def _quoted(name: str) -> str:
+    return f"Q({name!r})"
+
+
+def _draw(
+    ax: Any, data: ModelData, height: Floats, member: Ints, labels: list[str], visits: bool
+) -> tuple[list[Any], list[Any]]:
+    """Draw every group; give the legend's entries for the groups, and those for the marks."""
+    from matplotlib.lines import Line2D
+
+    intervals, many = data.intervals, len(height) > _MOST_SHAPES
+    runs = spells(intervals.subject, intervals.start, intervals.stop)
+    moments = Segments(np.cumsum(runs.opens | (intervals.stop > intervals.start)) - 1)
+    counts, marked = moments.sum(data.counts), moments.first
+    spacing = 240 / len(intervals.ids)  # About the points between two lines.
+    width = float(np.clip(spacing, 0.7, 5))
+    area = width**2 * min(1.0, 6 / counts.max()) * (1.6 if spacing < 5 else 1.0)
+    keys = []
+    for position, label in enumerate(labels):
+        look: dict[str, Any] = {"color": style.colour(position), "rasterized": many}
+        own = member[runs.first] == position
+        first, last, breaks = runs.first[own], runs.last[own], np.full(own.sum(), np.nan)
+        x = np.column_stack([intervals.start[first], intervals.stop[last], breaks]).ravel()
+        ax.plot(x, np.repeat(height[first], 3), lw=min(1, spacing / 3), alpha=0.6, **look)
+        own = member[marked] == position
+        rows = marked[own & (counts > 0)]
+        sizes = area * counts[own & (counts > 0)]
+        ax.scatter(intervals.stop[rows], height[rows], s=sizes, lw=0, zorder=3, **look)
+        if visits:
+            rows = marked[own & (counts == 0)]
+            ax.plot(intervals.stop[rows], height[rows], "|", ms=width, mew=0.7, **look)
+        keys.append(Line2D([], [], color=look["color"], marker="o", ms=4, label=label))
+    plain: dict[str, Any] = {"color": "0.3", "ls": ""}
+    marks = [Line2D([], [], marker="|", label="visit, no events", **plain)] * visits
+    for count in np.unique([counts[counts > 0].min(), counts.max()]) if counts.max() > 1 else []:
+        label = counted(int(count), "event")
+        marks.append(
+            Line2D([], [], marker="o", ms=(area * count) ** 0.5, mew=0, label=label, **plain)
+        )
+    return keys, marks

@@ -1,0 +1,1 @@
+"""Summaries and outcomes of tests as text and tables; knows no model."""

@@ -1,0 +1,56 @@
+"""The outcome of a hypothesis test."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from panelcount.reporting.tables import Block, Summary, number
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        The test statistic and its p-value.
+    df : float or None
+        The degrees of freedom, if the reference distribution has them.
+    """
+
+    statistic: float
+    pvalue: float
+    df: float | None = None
+    _title: str = ""
+    _facts: list[tuple[str, str]] = field(default_factory=list)
+    _blocks: list[Block] = field(default_factory=list)
+    _notes: list[str] = field(default_factory=list)
+
+    def summary(self) -> Summary:
+        """Describe the test and its outcome.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``as_html`` or ``as_latex``.
+        """
+        df = "" if self.df is None else f" on {self.df:.4g} df"
+        outcome = [
+            ("Statistic", number(self.statistic) + df),
+            ("P-value", f"{self.pvalue:.3g}"),
+        ]
+        return Summary(self._title, [*self._facts, *outcome], self._blocks, self._notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+
+class LikelihoodRatioTest(HypothesisTest):
+    """A test that is also the triple of statistic, p-value and df, as statsmodels' is."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.statistic, self.pvalue, self.df))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return (*self,)[index]

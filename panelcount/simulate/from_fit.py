@@ -1,0 +1,210 @@
+"""New tables from a fitted model, on the fitted subjects' follow-up and covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import Seed
+from panelcount.data.clock import write_times
+from panelcount.data.intervals import Intervals
+from panelcount.data.table import Table
+from panelcount.errors import DataError
+from panelcount.fitted import diagnostics
+from panelcount.fitted.fit import Fit
+from panelcount.formula.expression import columns_of
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.limits import check_limit
+from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.follow_up import RiskClock
+from panelcount.numerics.frailty.distributions import Conditional, FrailtyDistribution, Gamma
+from panelcount.numerics.likelihoods.laplace import triangle
+from panelcount.simulate.fitted_times import Course, Periods, event_by_event, scatter
+
+
+@dataclass(frozen=True)
+class Component:
+    """Some `subjects`, whose rate is the curve at `params` times each fitted interval's `multiplier`.
+
+    With `keeps_totals`, they keep their observed numbers of events unless history alters the rate.
+    """
+
+    subjects: Flags
+    params: Floats
+    multiplier: Floats
+    keeps_totals: bool = False
+
+
+def simulate(fit: Fit, seed: Seed) -> pd.DataFrame:
+    """Draw new classes, frailties or random effects, and then new events."""
+    rng, intervals = np.random.default_rng(seed), fit.data.intervals
+    if "membership" in fit.design.auxiliaries:
+        curve: Any = fit.curve
+        classes = _classes(fit, curve, rng)
+        return simulate_components(replace(fit, own_curve=curve.base), classes, rng)
+    distribution, size = fit.model._frailty(fit.estimate), len(intervals.ids)
+    fixed = isinstance(distribution, Conditional)
+    frailties = (
+        distribution.posterior(*diagnostics.totals(fit))[0]
+        if fixed
+        else _frailties(rng, distribution, size)
+    )
+    everyone = np.ones(size, dtype=bool)
+    component = Component(everyone, fit.estimate.params, frailties[intervals.subject], fixed)
+    return simulate_components(fit, [component], rng)
+
+
+def _frailties(rng: np.random.Generator, distribution: FrailtyDistribution, size: int) -> Floats:
+    if distribution.variance == 0:
+        return np.ones(size)
+    return np.asarray(distribution.frozen().rvs(size=size, random_state=rng), dtype=float)
+
+
+def _classes(fit: Fit, curve: Any, rng: np.random.Generator) -> list[Component]:
+    """Draw each subject's class from its prior shares, and its frailty or random effects."""
+    model: Any = fit.model
+    params, rows, subjects = fit.estimate.params, fit.data.rows, fit.data.intervals.subjects
+    shares = curve.shares(params, rows.take(subjects.first))[0]
+    chosen = rng.multinomial(1, shares / shares.sum(axis=1, keepdims=True)) > 0
+    multiplier: Floats = np.ones(rows.size)
+    if curve.scaling is not None:
+        design = fit.design
+        terms = design.auxiliaries["random"].terms
+        if any(design.factors[name].expression.history for t in terms for name in t.factors):
+            raise ValueError("A random effect of carryover() or n_previous() cannot be simulated.")
+        root = triangle(params[curve.index.places[0, curve.index.n_coefficients :]])
+        loadings = curve.scaling.apply(design.auxiliary_matrix("random", rows)) @ root
+        effects = rng.standard_normal((len(subjects), len(root)))[subjects.owner]
+        multiplier = np.exp(np.sum(loadings * effects, axis=1))
+    laws = map(Gamma, model._class_variances(fit.estimate))
+    return [
+        Component(
+            members,
+            params[places],
+            multiplier * _frailties(rng, distribution, len(members))[subjects.owner],
+        )
+        for members, places, distribution in zip(chosen.T, curve.index.places, laws, strict=True)
+    ]
+
+
+def simulate_components(
+    fit: Fit, components: Sequence[Component], rng: np.random.Generator
+) -> pd.DataFrame:
+    """Draw events for components that share out the subjects; lay them out as the fitted table."""
+    frame, intervals = fit.frame, fit.data.intervals
+    if frame.roles.observed != "exact":
+        draw = _counts if frame.roles.observed == "panel" else _kinds
+        counts = np.sum([draw(fit, component, rng) for component in components], axis=0)
+        if frame.sizes.cumulative:
+            counts = intervals.subjects.cumsum(counts)
+        data = _lay_out(frame, intervals, intervals.row, counts)
+        data = data.iloc[np.argsort(intervals.row)]
+        index = fit.data.index[np.sort(intervals.row)]
+        data.index = pd.RangeIndex(len(data)) if set(index.names) & set(data) else index
+    else:
+        periods = Periods.of(frame)
+        found = [_events(periods, component, rng) for component in components]
+        pieces, counts = periods.with_events(*map(np.concatenate, zip(*found, strict=True)))
+        data = _lay_out(frame, pieces, intervals.row[periods.source[pieces.row]], counts)
+    data.attrs.update(source=f"Simulated from a fit of {frame.formula!r}.", simulated=True)
+    return data
+
+
+def _observed(frame: ModelFrame, component: Component) -> Floats:
+    return frame.data.intervals.subjects.sum(frame.data.counts) * component.subjects
+
+
+def _counts(fit: Fit, component: Component, rng: np.random.Generator) -> Floats:
+    intervals = fit.data.intervals
+    means = fit.curve.count(component.params, fit.data.rows, intervals.start, intervals.stop)[0]
+    means = np.where(component.subjects[intervals.subject], means * component.multiplier, 0.0)
+    intervals.reject(
+        means < -1e-9 * means.max(),
+        "The fitted mean falls, so no counts can be drawn from it",
+        "Fit with monotone=True.",
+    )
+    means = np.maximum(means, 0)
+    if component.keeps_totals:
+        clock = RiskClock(intervals.subjects, means)
+        rows = clock.locate(*scatter(rng, clock, _observed(fit.frame, component)))[0]
+        return np.bincount(rows, minlength=len(means)).astype(float)
+    check_limit("expected events in one interval", means.max(), "The fit", "Check its estimates.")
+    return rng.poisson(means).astype(float)
+
+
+def _kinds(fit: Fit, component: Component, rng: np.random.Generator) -> Floats:
+    """Keep a diary's assessments, as the rate is unknown between them, and redraw which are events."""
+    data = fit.data
+    assert data.odds is not None
+    if np.isnan(data.odds).any():
+        raise DataError(
+            "Simulating a diary needs density and event_prob in the rows of events too."
+        )
+    odds = data.odds * fit.curve.rate(component.params, data.rows, data.intervals.stop)[0]
+    odds = odds * component.multiplier * component.subjects[data.intervals.subject]
+    return 1.0 * (rng.uniform(size=len(odds)) < odds / (1 + odds))
+
+
+def _events(
+    periods: Periods, component: Component, rng: np.random.Generator
+) -> tuple[Ints, Floats]:
+    whole, design = periods.intervals, periods.frame.design
+    params = component.params[: len(design.names)]
+    multiplier = np.where(
+        component.subjects[whole.subject], component.multiplier[periods.source], 0.0
+    )
+    if design.history:
+        return event_by_event(rng, periods, params, multiplier)
+    course = Course.over(periods, whole, periods.rows(whole.row, {}), params)
+    clock = RiskClock(whole.subjects, course.expected * multiplier)
+    check_limit("simulated rows", clock.total.sum(), "The fit", "Check its estimates.")
+    totals = _observed(periods.frame, component)
+    if not component.keeps_totals:
+        totals = rng.poisson(clock.total).astype(float)
+    return course.locate(clock, *scatter(rng, clock, totals))
+
+
+def _lay_out(frame: ModelFrame, intervals: Intervals, row: Ints, counts: Floats) -> pd.DataFrame:
+    """Make a table of intervals, each with the other columns of a `row` of the fitted table."""
+    roles, given = frame.roles, frame.data.table
+    data = pd.DataFrame({name: c.iloc[row].reset_index(drop=True) for name, c in given.items()})
+    if roles.observed == "sampled":
+        return _with_response(frame, data, counts)
+    times, written = (
+        {},
+        partial(write_times, Table(data.copy()), roles.time, roles.origin, roles.time_unit),
+    )
+    if roles.observed == "exact":
+        times[roles.time] = written(intervals.stop)
+    touching = intervals.start == intervals.subjects.previous(intervals.stop, 0.0)
+    if roles.start is not None or not touching.all():
+        previous = written(intervals.stop).shift()
+        start = written(intervals.start)
+        times[roles.start or "start"] = start.mask(touching & ~intervals.subjects.opens, previous)
+    for name, values in times.items():
+        data[name] = values
+    return _with_response(frame, data, counts)
+
+
+def _with_response(frame: ModelFrame, data: pd.DataFrame, counts: Floats) -> pd.DataFrame:
+    data[_response_column(frame, counts)] = counts.astype(np.int64)
+    # Subjects that were given apart from the table have no name of their own.
+    return data if "id" in data else data.rename(columns={"groups=": "id"})
+
+
+def _response_column(frame: ModelFrame, counts: Floats) -> str:
+    """Name the column that gives the response back if it holds the counts."""
+    names = columns_of([frame.response])
+    if len(names) == 1 and names[0] not in frame.data.table:
+        try:
+            if np.array_equal(frame.response.evaluate({names[0]: pd.Series(counts)}), counts):
+                return names[0]
+        except DataError:
+            pass
+    raise DataError(
+        f"Simulated counts cannot be written as the response {frame.response.code!r}. Make it a "
+        "column of its own, and fit again."
+    )

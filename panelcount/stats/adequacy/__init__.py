@@ -1,0 +1,1 @@
+"""Tests and criteria that set a fitted model against others."""

@@ -1,0 +1,165 @@
+"""Information criteria side by side, for fits whose likelihoods are of the same data."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import suggests_keywords
+from panelcount.errors import DataError, first_few, warn
+from panelcount.fitted.fit import Fit
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.frailty.distributions import Conditional
+from panelcount.reporting.sample_sizes import size_facts
+from panelcount.stats.adequacy import refits
+
+
+def fit_of(results: Any, role: str) -> Fit:
+    """Give the fit behind some results, or say what was passed in their place."""
+    if isinstance(fit := getattr(results, "_fit", None), Fit):
+        return fit
+    hint = " Call its fit() first." if hasattr(results, "_frame") else ""
+    hint += " Unpack it with *." * isinstance(results, list | tuple)
+    raise TypeError(
+        f"{role} must be the results of a panelcount model, not a {type(results).__name__}.{hint}"
+    )
+
+
+def check_comparable(fits: Mapping[str, Fit]) -> None:
+    """Refuse named fits unless they all have a likelihood, of one kind and of the same data."""
+    if lacking := [name for name, fit in fits.items() if np.isnan(fit.estimate.llf)]:
+        raise ValueError(
+            f"There is no likelihood for {first_few(lacking)}. A gee has one with cov='frailty' "
+            "or cov='poisson'."
+        )
+    given = [n for n, f in fits.items() if _is_conditional(f)]
+    if 0 < len(given) < len(fits):
+        raise ValueError(
+            f"The likelihood of {first_few(given)} is conditional on each subject's total "
+            "(frailty='fixed'), so it can be compared only with others that are."
+        )
+    # Fits that still hold their rows come first, so that each of them is checked row by row.
+    (name, first), *others = sorted(fits.items(), key=lambda item: item[1].frame.stored is None)
+    for other, fit in others:
+        if not _same_data(first, fit):
+            raise DataError(
+                f"Likelihoods compare only on the same counts and times, and those of {name} "
+                f"({_describe(first)}) differ from those of {other} ({_describe(fit)}). Fit both "
+                "to one table, read in one way, after dropping the rows that either cannot use."
+            )
+
+
+def _is_conditional(fit: Fit) -> bool:
+    return isinstance(getattr(getattr(fit.model, "_family", None), "member", None), Conditional)
+
+
+def _describe(fit: Fit) -> str:
+    roles = fit.frame.roles
+    return f"{roles.integral or roles.observed}: {size_facts(fit.frame.sizes)[0][1]}"
+
+
+def _same_data(first: Fit, second: Fit) -> bool:
+    sizes = [
+        (f.roles.observed, f.roles.integral, f.sizes.subjects, f.sizes.events)
+        + (f.sizes.rows,) * (f.roles.observed != "exact")
+        for f in (first.frame, second.frame)
+    ]
+    if sizes[0] != sizes[1] or first.frame.stored is None or second.frame.stored is None:
+        return sizes[0] == sizes[1]
+    return all(
+        a.shape == b.shape and np.allclose(a, b, rtol=1e-10, atol=0, equal_nan=True)
+        for a, b in zip(_observations(first), _observations(second), strict=True)
+    )
+
+
+def _observations(fit: Fit) -> list[Floats]:
+    """Give what the likelihood is of. With exact times, it does not matter where rows are cut."""
+    intervals, counts = fit.data.intervals, fit.data.counts
+    rows = np.column_stack([intervals.subject, intervals.start, intervals.stop])
+    if fit.data.odds is not None:
+        # A diary's rows are sorted by time only if its formula reads one.
+        table = np.column_stack([intervals.subject, counts, fit.data.odds])
+        return [table[np.lexsort(table.T)]]
+    if fit.frame.roles.observed == "panel":
+        return [rows, counts]
+    opens = intervals.start != intervals.subjects.previous(intervals.stop, np.nan)
+    events = np.repeat(rows[:, ::2], counts.astype(int), axis=0)
+    return [events, rows[opens, :2], intervals.stop[np.roll(opens, -1)]]
+
+
+@suggests_keywords
+def compare(*results: Any, names: Sequence[Any] | None = None) -> pd.DataFrame:
+    """Tabulate the information criteria of fits to the same data.
+
+    Parameters
+    ----------
+    results : Results
+        Any number of fits, of any models with a likelihood. They need not be nested.
+    names : list, optional
+        A label for each. By default its model and formula.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, in the order given: ``llf``, the effective number of parameters
+        ``n_params``, ``aic``, ``bic``, and ``delta_aic`` and ``delta_bic``, the distances above
+        the smallest. Smaller is better.
+
+    Raises
+    ------
+    DataError
+        If the fits are not to the same counts and times.
+    ValueError
+        If a fit has no likelihood, or only some condition on subjects' totals.
+
+    Examples
+    --------
+    >>> import panelcount as pcm
+    >>> data = pcm.datasets.load_bladder()
+    >>> fits = [pcm.nhpp("N ~ np.log(t) + treat", data, frailty=f).fit() for f in (None, "gamma")]
+    >>> pcm.compare(*fits, names=["Poisson", "gamma"])["aic"].idxmin()
+    'gamma'
+    """
+    if not results:
+        raise TypeError("compare() needs the results of at least one fit.")
+    given = [fit_of(item, "Each argument") for item in results]
+    labels = _labels(given) if names is None else _checked_names(names, len(given))
+    fits = dict(zip(map(repr, labels), given, strict=True))
+    check_comparable(fits)
+    refits.convergence_notes(*(fit.estimate for fit in given))
+    if short := [name for name, fit in fits.items() if not refits.is_maximum(fit)]:
+        warn(
+            f"The frailty variance of {first_few(short)} does not maximise the likelihood, so the "
+            "criteria are too large. Fit with dispersion='ml'."
+        )
+    if bare := [name for name, fit in fits.items() if fit.frame.stored is None and len(fits) > 1]:
+        warn(
+            f"The rows of {first_few(bare)} have been removed, so only the numbers of subjects, "
+            "rows and events show that the data are the same."
+        )
+    rows = [(r.llf, f.estimate.n_params, r.aic, r.bic) for r, f in zip(results, given, strict=True)]
+    index = pd.Index(labels, name="model", tupleize_cols=False)
+    table = pd.DataFrame(rows, index, ["llf", "n_params", "aic", "bic"], dtype=float)
+    return table.assign(**{f"delta_{c}": table[c] - table[c].min() for c in ("aic", "bic")})
+
+
+def _checked_names(names: Sequence[Any], count: int) -> list[Any]:
+    labels = [names] if isinstance(names, str) else list(names)
+    if len(labels) != count or len(set(labels)) != count:
+        raise ValueError(f"names must hold {count} different labels, one for each fit: {names!r}.")
+    return labels
+
+
+def _labels(fits: Sequence[Fit]) -> list[str]:
+    """Name fits by model and formula; where that is not enough, by frailty, and then by position."""
+    labels = [f"{fit.model.saved_as}: {fit.frame.formula}" for fit in fits]
+    frailties = [dict(fit.model._describe(fit.estimate).facts).get("Frailty") for fit in fits]
+    for marks in ([f and f"frailty {f}" for f in frailties], range(1, len(fits) + 1)):
+        seen = Counter(labels)
+        labels = [
+            f"{label} ({mark})" if mark and seen[label] > 1 else label
+            for label, mark in zip(labels, marks, strict=True)
+        ]
+    return labels

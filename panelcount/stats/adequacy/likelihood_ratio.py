@@ -1,0 +1,146 @@
+"""Likelihood ratio tests between nested fits."""
+
+import numpy as np
+from scipy import stats
+
+from panelcount.errors import warn
+from panelcount.fitted.fit import Fit
+from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.frailty.families import ByVariance, Family, GIGFamily, Known, by_variance
+from panelcount.reporting.hypothesis_test import LikelihoodRatioTest
+from panelcount.reporting.sample_sizes import size_facts
+from panelcount.reporting.tables import Block, number
+from panelcount.stats.adequacy import refits
+from panelcount.stats.adequacy.comparison import check_comparable
+
+_IN_GIG = ("gamma", "inverse_gaussian")
+_ROUNDING = 1e-6  # in twice a log likelihood
+_OUTSIDE = 0.01  # the share of a covariate's variance that a nesting model may leave unexplained
+
+
+def ratio_test(gain: float, df: float, boundary: bool) -> tuple[float, float]:
+    """Give the statistic and p-value for a gain in log likelihood.
+
+    With one parameter on the `boundary`, the statistic is chi-square on ``df - 1`` or `df` degrees
+    of freedom with equal chance (Self and Liang, 1987).
+    """
+    statistic = 0.0 if abs(2 * gain) < _ROUNDING else 2 * gain
+    if statistic <= 0:
+        return statistic, 1.0
+    tails = [stats.chi2.sf(statistic, k) if k > 0 else 0.0 for k in (df, df - boundary)]
+    return statistic, float(np.mean(tails))
+
+
+def describe_reference(df: float, boundary: bool) -> tuple[str, str]:
+    """Give the summary's line for the distribution that `ratio_test` uses."""
+    if not boundary:
+        return "Reference", "chi-square"
+    return "Reference", f"equal mixture of chi-squares on {df - 1:.4g} and {df:.4g} df"
+
+
+def compare_lr_test(full: Fit, restricted: Fit) -> LikelihoodRatioTest:
+    """Test a restricted fit against a full one."""
+    fits = {"full": full, "restricted": restricted}
+    for fit in fits.values():
+        refits.check_testable(fit)
+    check_comparable({f"the {name} fit": fit for name, fit in fits.items()})
+    families = refits.own_family(full), refits.own_family(restricted)
+    boundary = _on_boundary(*families)
+    estimates = [refits.maximized(fit) for fit in fits.values()]
+    sizes = [_freedom(estimate) for estimate in estimates]
+    if refits.is_stepped(full) or refits.is_stepped(restricted):
+        sizes = _sizes_beside_steps(full, restricted)
+    df, notes = sizes[0] - sizes[1], refits.convergence_notes(*estimates)
+    penalized = [e.penalty is not None and bool(e.penalty.any()) for e in estimates]
+    # A penalty can shrink the full model to the restricted one, which is no mistake of the user's.
+    shrunk = penalized[0] and len(full.estimate.params) > len(restricted.estimate.params)
+    if df < _ROUNDING and not shrunk:
+        raise ValueError(
+            f"The full model has {sizes[0]:.4g} parameters and the restricted one {sizes[1]:.4g}. "
+            "Call compare_lr_test on the larger model, or use compare() if neither is nested."
+        )
+    if any(penalized):
+        df = max(df, 1.0)
+        notes.append("The degrees of freedom are effective ones, so the p-value is approximate.")
+    notes += [
+        f"The {name} model was fitted again, with its frailty variance by maximum likelihood."
+        for name, fit in fits.items()
+        if not refits.is_maximum(fit)
+    ]
+    statistic, pvalue = ratio_test(estimates[0].llf - estimates[1].llf, df, boundary)
+    doubts = _covariate_doubts(full, restricted)
+    if statistic < 0 and not any(penalized):
+        doubts.append("The restricted model fits better, so it is not nested in the full one.")
+    for doubt in doubts:
+        notes.append(f"{doubt} The p-value assumes that it is; compare() does not.")
+        warn(notes[-1])
+    facts = [
+        (name.capitalize(), f"{f.model.saved_as}, {f.frame.formula}") for name, f in fits.items()
+    ]
+    facts += [*size_facts(full.frame.sizes), describe_reference(df, boundary)]
+    rows = [
+        [name, number(estimate.llf), f"{size:.4g}", number(estimate.dispersion)]
+        for name, estimate, size in zip(fits, estimates, sizes, strict=True)
+    ]
+    table = Block(["", "log likelihood", "parameters", "frailty variance"], rows)
+    return LikelihoodRatioTest(
+        statistic, pvalue, df, "Likelihood ratio test", facts, [table], notes
+    )
+
+
+def _freedom(estimate: Estimate) -> float:
+    """Count parameters; a smooth counts for what it adds, on average, to a likelihood ratio."""
+    extra = 0.0 if estimate.edf is None else np.diff(estimate.edf, axis=0).sum()
+    return float(estimate.n_params + extra)
+
+
+def _sizes_beside_steps(*fits: Fit) -> list[float]:
+    """Count the parameters other than a shared step baseline's, whose number the data choose."""
+    baselines = [
+        (refits.is_stepped(f), f.design.strata, [n.replace(" ", "") for n in f.design.time_factors])
+        for f in fits
+    ]
+    if baselines[0] != baselines[1]:
+        raise ValueError(
+            "The data choose how many jumps a gee's steps() has, so it can be tested only against "
+            "a gee with the same steps() and strata. To test a baseline's shape, use a spline."
+        )
+    counts = [np.sum(~fit.design.columns_where(fit.design.in_time)) for fit in fits]
+    return [
+        float(n + refits.own_family(f).bounds.shape[1]) for n, f in zip(counts, fits, strict=True)
+    ]
+
+
+def _on_boundary(full: Family, restricted: Family) -> bool:
+    """Tell whether one family of frailties lies on the edge of another; refuse if it is not in it."""
+    if isinstance(full, Known) and isinstance(restricted, Known):
+        # The conditional likelihood's variance is NaN, which equals nothing.
+        if full == restricted or np.isnan(full.member.variance):
+            return False
+    elif full == restricted:
+        return False
+    elif type(full) is ByVariance and isinstance(restricted, Known):
+        variance = restricted.member.variance
+        if type(by_variance(full.name, variance)) is type(restricted.member):
+            return variance == 0
+    elif type(full) is GIGFamily and type(restricted) is ByVariance and restricted.name in _IN_GIG:
+        return restricted.name == "gamma"
+    raise ValueError(
+        "The likelihood ratio of these two frailties has no chi-square distribution. The restricted "
+        "model may have the full one's frailty; none, or a fixed variance, in place of an estimated "
+        "variance; or a gamma or inverse Gaussian in place of 'gig'. Call compare_lr_test on the "
+        "larger model, or use compare()."
+    )
+
+
+def _covariate_doubts(full: Fit, restricted: Fit) -> list[str]:
+    """Look for covariates of the restricted model that the full model's cannot reproduce."""
+    if not np.array_equal(full.data.intervals.stop, restricted.data.intervals.stop):
+        return []  # Event history has cut the rows differently, so the columns do not line up.
+    wide, narrow = (fit.design.row_matrix(fit.data.rows)[0] for fit in (full, restricted))
+    wide, narrow = (m[:, np.ptp(m, axis=0) > 0] for m in (wide, narrow))
+    wide, narrow = ((m - m.mean(axis=0)) / m.std(axis=0) for m in (wide, narrow))
+    left = narrow - wide @ np.linalg.lstsq(wide, narrow)[0]
+    if (np.mean(left**2, axis=0) < _OUTSIDE).all():
+        return []
+    return ["The restricted model has a covariate that the full one lacks, so it is not nested."]

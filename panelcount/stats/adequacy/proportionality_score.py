@@ -1,0 +1,106 @@
+"""The score test for further columns in a log rate that is known at nodes inside each row."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.information import invert
+from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
+from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.means import Expansion, LogLinear
+from panelcount.numerics.solver import Control, maximize
+
+_LARGEST = 25.0  # stands in for an infinite coefficient, as that of a period with no events
+_UNSEEN = 1e-7  # information, per event, below which the data say nothing of a direction
+
+
+def cut(start: Floats, stop: Floats, edges: Floats) -> tuple[Ints, Floats, Floats]:
+    """Cut intervals at the edges that span them all; give each piece's interval and two ends."""
+    first = np.searchsorted(edges, start, "right") - 1
+    count = (np.searchsorted(edges, stop) - first) * (stop > start)
+    row = np.repeat(np.arange(len(start)), count)
+    period = first[row] + np.arange(len(row)) - (np.cumsum(count) - count)[row]
+    return row, np.maximum(start[row], edges[period]), np.minimum(stop[row], edges[period + 1])
+
+
+@dataclass(frozen=True)
+class SumOverNodes:
+    """Expected counts of rows as sums over their nodes; `gather` is rows by nodes."""
+
+    nodes: LogLinear
+    gather: sparse.csr_array
+
+    def values(self, params: Floats) -> Floats:
+        """Give the expected counts."""
+        return np.asarray(self.gather @ self.nodes.values(params))
+
+    def expand(self, params: Floats) -> Expansion:
+        """Give the expected counts with their derivatives."""
+        inner, gather = self.nodes.expand(params), self.gather
+        return Expansion(
+            gather @ inner.values,
+            gather @ inner.jacobian,
+            lambda factors: inner.curvature(factors @ gather),
+            lambda direction: gather @ inner.along(direction),
+        )
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each subject's score for the tested directions, net of all that was estimated.
+
+    The directions are those that the data inform, scaled so that the information is the identity.
+    """
+
+    by_subject: Floats
+    converged: bool
+
+    @property
+    def df(self) -> int:
+        """The number of directions."""
+        return int(self.by_subject.shape[1])
+
+    def statistic(self, robust: bool) -> float:
+        """Standardise the total score by the scores' outer products, or by the information."""
+        total = self.by_subject.sum(axis=0)
+        if not robust:
+            return float(total @ total)
+        return float(total @ invert(self.by_subject.T @ self.by_subject, 1e-10)[0] @ total)
+
+
+def efficient_scores(loglik: CountLikelihood, n_tested: int, frailty_start: Floats) -> Scores:
+    """Fit with the first `n_tested` coefficients at zero, and give their scores.
+
+    The kernel's mean is a `SumOverNodes`, with columns of about unit size.
+    """
+    assert isinstance(loglik.mean, SumOverNodes)
+    nodes, events, weights = loglik.mean.nodes, loglik.event_times, np.ones(loglik.n_subjects)
+    null = replace(
+        loglik,
+        mean=replace(loglik.mean, nodes=replace(nodes, matrix=nodes.matrix[:, n_tested:])),
+        event_times=events and EventTimes(events.matrix[:, n_tested:], events.offset),
+    )
+    size = nodes.matrix.shape[1] - n_tested
+    lower, upper = np.hstack([np.outer([-1, 1], np.full(size, _LARGEST)), loglik.family.bounds])
+    start = np.append(np.zeros(size), frailty_start)
+    solution = maximize(Weighted(null, weights), start, lower, upper, Control(tol=1e-8))
+    params = np.append(np.zeros(n_tested), solution.params)
+    at = loglik.evaluate(params)
+    scores = at.scores
+    if events is None:  # Counts equal to their fitted values give the expected information.
+        frailties = at.distribution.posterior(loglik.totals, at.expected)[0]
+        at = replace(loglik, counts=frailties[loglik.subjects.owner] * at.mean.values).evaluate(
+            params
+        )
+    information, floor = at.information(weights), _UNSEEN * loglik.totals.sum()
+    free = n_tested + np.flatnonzero((lower < solution.params) & (solution.params < upper))
+    values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
+    known = values > 1e-4 * floor
+    cross = information[:n_tested, free] @ vectors[:, known]
+    through = cross / values[known]
+    scores = scores[:, :n_tested] - scores[:, free] @ vectors[:, known] @ through.T
+    values, vectors = np.linalg.eigh(information[:n_tested, :n_tested] - through @ cross.T)
+    known = values > floor
+    return Scores(scores @ (vectors[:, known] / np.sqrt(values[known])), solution.converged)

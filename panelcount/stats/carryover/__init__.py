@@ -1,0 +1,1 @@
+"""Tests for a change in the rate just after each event."""

@@ -1,0 +1,1 @@
+"""Tests for a trend in the rate."""

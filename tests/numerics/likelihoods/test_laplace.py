@@ -1,0 +1,132 @@
+"""The Laplace and logistic likelihoods against numerical derivatives and integrals."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+
+import panelcount as pcm
+from panelcount.numerics.frailty.families import ByVariance
+from panelcount.numerics.likelihoods.laplace import LaplaceLikelihood
+from panelcount.numerics.likelihoods.logistic import LogisticLikelihood
+from panelcount.numerics.likelihoods.posterior_modes import EffectRows
+from panelcount.numerics.means import LogLinear
+from panelcount.numerics.segments import Segments
+
+SAMPLED = {"observed": "sampled", "density": "density", "event_prob": "p"}
+
+
+def slope(function, params, unit):
+    points = [function(params + 5e-4 * h * unit) for h in (-2, -1, 1, 2)]
+    return np.tensordot([1, -8, 8, -1], points, 1) / 6e-3
+
+
+def check_derivatives(loglik, params, tolerance=1e-6):
+    at, weights = loglik.evaluate(params), np.linspace(0.2, 2, loglik.n_subjects)
+    hessians = []
+    for scores, unit in zip(at.scores.T, np.eye(len(params)), strict=True):
+        assert_allclose(scores, slope(loglik.values, params, unit), rtol=tolerance, atol=tolerance)
+        hessians.append(-slope(lambda p: loglik.evaluate(p).scores, params, unit))
+        assert_allclose(at.hessian_product(unit), hessians[-1], rtol=tolerance, atol=tolerance)
+    assert_allclose(
+        at.information(weights), weights @ np.array(hessians), rtol=tolerance, atol=tolerance
+    )
+
+
+def model_of(kind, random):
+    rng = np.random.default_rng(0)
+    if kind == "panel":
+        data, seen = pcm.simulate.panel(8, lambda t: 2 * t, [1, 2, 4, 5], seed=1), {}
+    elif kind == "exact":
+        data, seen = pcm.simulate.events(8, 1.0, 5, seed=1), {"observed": "exact"}
+    else:
+        data, seen = pcm.simulate.diary(8, days=2, seed=1), {**SAMPLED, "integral": kind}
+    data = data.rename(columns={"event": "N"})
+    data["x"], data["w"] = rng.normal(size=(2, len(data)))
+    return pcm.mixed("N ~ t + x", data, random, **seen)
+
+
+@pytest.mark.parametrize("frozen", [False, True], ids=["laplace", "hlik"])
+@pytest.mark.parametrize("random", ["~ 1", "~ 1 + x + w"])
+@pytest.mark.parametrize("kind", ["panel", "exact", "horvitz_thompson", "waagepetersen"])
+def test_laplace_derivatives(kind, random, frozen):
+    loglik = model_of(kind, random)._estimator.loglik
+    params = np.array([0.2, -0.3, 0.4, 0.7, -0.3, 0.5, 0.2, 0.4, -0.6])[
+        : 4 if random == "~ 1" else 9
+    ]
+    check_derivatives(loglik.freeze(0.8 * params, np.ones(8)) if frozen else loglik, params)
+
+
+def one_subject(level, logistic):
+    """Give a kernel with a random intercept and slope, and its integrand on a fine grid."""
+    rng, size = np.random.default_rng(1), 4 * level if logistic else 4
+    effects = np.column_stack([np.ones(size), np.resize([-1, -0.3, 0.4, 1], size)])
+    exposure = np.full(size, 0.8 if logistic else level)
+    counts = 1.0 * (rng.binomial(1, 0.5, size) if logistic else rng.poisson(1.2 * exposure))
+    mean = LogLinear(np.ones((size, 1)), np.zeros(size), exposure)
+    rows = EffectRows(counts, Segments(np.zeros(size, dtype=int)), effects, logistic)
+    u = np.stack(np.meshgrid(*[np.arange(-6, 6, 0.08)] * 2)).reshape(2, -1)
+    factors = np.exp(effects @ np.array([[0.7, 0], [0.2, 0.5]]) @ u)
+    means, y = exposure[:, None] * factors, counts[:, None]
+    logs = y * np.log(means) - (np.log1p(means) if logistic else means + special.gammaln(y + 1))
+    logs = logs.sum(axis=0) + stats.norm.logpdf(u).sum(axis=0) + 2 * np.log(0.08)
+    return LaplaceLikelihood(mean, rows), np.array([0, 0.7, 0.2, 0.5]), logs, factors
+
+
+@pytest.mark.parametrize("logistic", [False, True])
+@pytest.mark.parametrize("level", [2, 16])
+def test_laplace_is_near_the_integral(level, logistic):
+    loglik, params, logs, factors = one_subject(level, logistic)
+    # The error is of the order of one over the number of events.
+    error = loglik.values(params)[0] - special.logsumexp(logs)
+    events = loglik.rows.counts.sum()
+    assert abs(error) < 1 / events
+    mean, variance = loglik.at_modes(params).multipliers()
+    exact = factors @ special.softmax(logs)
+    # A normal posterior around the mode would be out by about half of one over the events.
+    assert_allclose(mean, exact, rtol=0.15 / events)
+    assert_allclose(variance, factors**2 @ special.softmax(logs) - exact**2, rtol=2 / events)
+
+
+def test_values_do_not_depend_on_earlier_calls():
+    used, fresh = (model_of("panel", "~ 1 + x")._estimator.loglik for _ in range(2))
+    params = np.array([0.2, -0.3, 0.4, 0.7, -0.3, 0.5])
+    for other in (params + 0.4, 40 * params, params * np.nan):
+        with np.errstate(all="ignore"):
+            used.values(other)
+    assert_allclose(used.values(params), fresh.values(params), rtol=1e-11)
+
+
+def logistic_kernel(size):
+    rng = np.random.default_rng(2)
+    owner = np.repeat(np.arange(3), size)
+    matrix = np.column_stack([np.ones(len(owner)), rng.normal(size=len(owner))])
+    events = 1.0 * rng.binomial(1, np.array([0.02, 0.4, 0.7])[owner])
+    offset = rng.normal(0, 0.3, len(owner))
+    return LogisticLikelihood(matrix, offset, events, Segments(owner), ByVariance(0.2))
+
+
+@pytest.mark.parametrize("size", [4, 80])
+@pytest.mark.parametrize("variance", [0.002, 0.06, 0.5, 4])
+def test_a_gamma_frailty_in_the_logistic_likelihood(variance, size):
+    loglik = logistic_kernel(size)
+    params = np.append([-0.2, 0.5], loglik.family.held_as(variance))
+    found, log_odds = loglik.values(params), loglik.matrix @ params[:2] + loglik.offset
+    s = np.arange(-150, 6, 0.02)
+    prior = stats.gamma.logpdf(np.exp(s), 1 / variance, scale=variance) + s
+    for subject in range(3):
+        rows = loglik.subjects.owner == subject
+        signed = (2 * loglik.events[rows, None] - 1) * (log_odds[rows, None] + s)
+        density = np.exp(special.log_expit(signed).sum(axis=0) + prior)
+        assert found[subject] == pytest.approx(np.log(integrate.trapezoid(density, s)), abs=1e-6)
+    # The nodes move with the parameters, so differences also pick up the rule's own error.
+    check_derivatives(loglik, params, 1e-4)
+
+
+def test_the_logistic_score_at_a_variance_of_zero():
+    loglik, params = logistic_kernel(10), np.array([-0.2, 0.5, 0.0])
+    chance = special.expit(loglik.matrix @ params[:2] + loglik.offset)
+    residual, total = loglik.events - chance, loglik.subjects.sum
+    by_variance = (total(residual) ** 2 - total(residual) - total(chance * (1 - chance))) / 2
+    expected = np.column_stack([total(residual[:, None] * loglik.matrix), 0.2 * by_variance])
+    assert_allclose(loglik.evaluate(params).scores, expected, atol=1e-6)
