@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelcount.data.clock import parse_origin, parse_unit
+from panelcount.data.observation import OBSERVATIONS, Observation
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 
@@ -63,6 +64,11 @@ class ColumnRoles:
         return cls(
             subjects, time, start, parse_origin(origin, table), observed, parse_unit(time_unit)
         )
+
+    @property
+    def observation(self) -> Observation:
+        """What the rows reveal."""
+        return OBSERVATIONS[self.observed](self.density, self.event_prob, self.integral)
 
     @property
     def columns(self) -> list[Hashable]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelcount.data.observation import Observation
 from panelcount.data.roles import ColumnRoles
 from panelcount.data.table import Table, is_distributed
 from panelcount.formula.design import Design
@@ -42,6 +43,11 @@ class ModelFrame:
     partitions: Partitions | None = None
 
     @property
+    def observation(self) -> Observation:
+        """What was observed."""
+        return self.roles.observation
+
+    @property
     def data(self) -> ModelData:
         """The fitted rows."""
         if self.stored is None:
@@ -72,7 +78,7 @@ class ModelFrame:
     @property
     def bic_size(self) -> int:
         """The size that BIC uses: the rows, or the events if rows can be split at will."""
-        return self.sizes.rows if self.roles.observed == "panel" else self.sizes.events
+        return self.observation.bic_size(self.sizes.rows, self.sizes.events)
 
     def read_new(
         self, data: Any, groups: Any, with_counts: bool, separate: bool = False
