@@ -13,7 +13,7 @@ from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstima
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.information import Linearization
 from panelcount.numerics.likelihoods.mixture import ClassIndex, MixtureEvaluation, MixtureLikelihood
-from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.solver import Control
 
 _M_STEPS, _EM_STEPS = 6, 8
@@ -92,7 +92,7 @@ class MixtureEstimator(LikelihoodEstimator):
             params[index.logits],
         )
 
-    def smoothing_curvature(self, objective: Weighted, params: Floats) -> Floats:
+    def smoothing_curvature(self, objective: WeightedLikelihood, params: Floats) -> Floats:
         """Smooth each class under its posterior weights, as Nielsen (2007) does.
 
         Without the penalty Louis's information can be indefinite, even at the optimum.
@@ -104,14 +104,18 @@ class MixtureEstimator(LikelihoodEstimator):
     def _pseudo(self) -> bool:
         return bool(getattr(self.component, "pseudo", False))
 
-    def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
+    def outside_update(
+        self, objective: WeightedLikelihood, params: Floats, free: Flags
+    ) -> Floats | None:
         """Solve each class's own equation under its posterior weights (Nielsen's solution step)."""
         if not self._pseudo:
             return None
         index, found = self.loglik.index, []
         penalty, chances = objective.penalty + np.zeros(len(params)), self.loglik.posterior(params)
         for places, chance in zip(index.places, chances.T, strict=True):
-            part = Weighted(self.component.loglik, objective.weights * chance, penalty[places])
+            part = WeightedLikelihood(
+                self.component.loglik, objective.weights * chance, penalty[places]
+            )
             own = self.component.outside_update(part, params[places], free[places])
             assert own is not None
             found.append(own)
@@ -177,7 +181,9 @@ class MixtureEstimator(LikelihoodEstimator):
         params, held = index.assemble(single), np.zeros(index.size, dtype=bool)
         penalty: Floats = np.zeros(index.size)
         if self.smooths:
-            curvature = Weighted(self.component.loglik, everyone / index.k).unpenalized(single)[1]
+            curvature = WeightedLikelihood(self.component.loglik, everyone / index.k).unpenalized(
+                single
+            )[1]
             penalty = index.assemble(smoothing.starting_penalty(self.component.smooths, curvature))
         steps, gain = 0, max(_SMALL_GAIN, _SMALL_GAIN_EACH * self.n_subjects)
         for loglik, most, tol in (
@@ -185,7 +191,10 @@ class MixtureEstimator(LikelihoodEstimator):
             (replace(self.loglik, complete=True), _EM_STEPS, gain),
             (self.loglik, control.maxiter, control.tol),
         ):
-            objective, limit = Weighted(loglik, everyone), Control(min(most, control.maxiter), tol)
+            objective, limit = (
+                WeightedLikelihood(loglik, everyone),
+                Control(min(most, control.maxiter), tol),
+            )
             solution = self.climb(objective, params, penalty, held, limit)
             params, steps = solution.params, steps + solution.iterations
         return Start(params, objective.value(params), steps)

@@ -11,7 +11,7 @@ from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.information import Linearization, invert
-from panelcount.numerics.likelihoods.subject import SubjectLikelihood, Weighted
+from panelcount.numerics.likelihoods.subject import SubjectLikelihood, WeightedLikelihood
 from panelcount.numerics.smoothing import Smooth
 from panelcount.numerics.solver import Control, Solution, maximize
 
@@ -67,11 +67,13 @@ class LikelihoodEstimator:
         """Give the estimator around some parameters, if the objective itself depends on the fit."""
         return None
 
-    def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
+    def outside_update(
+        self, objective: WeightedLikelihood, params: Floats, free: Flags
+    ) -> Floats | None:
         """Give the nuisance parameters, if they come from an equation other than the score."""
         return None
 
-    def smoothing_curvature(self, objective: Weighted, params: Floats) -> Floats:
+    def smoothing_curvature(self, objective: WeightedLikelihood, params: Floats) -> Floats:
         """Give the curvature against which smoothness and degrees of freedom are judged."""
         return objective.unpenalized(params)[1]
 
@@ -98,7 +100,9 @@ class LikelihoodEstimator:
             ]
             if settled := bool(moved.max() < np.sqrt(control.tol) / 10):
                 break
-        llf = Weighted(self.loglik, weights).loglike(self.coordinates.working(estimate.params))
+        llf = WeightedLikelihood(self.loglik, weights).loglike(
+            self.coordinates.working(estimate.params)
+        )
         return replace(
             estimate, llf=llf, converged=estimate.converged and settled, iterations=steps
         )
@@ -111,7 +115,7 @@ class LikelihoodEstimator:
         penalty: Floats | None,
         held: Flags | None,
     ) -> Estimate:
-        objective = Weighted(self.loglik, weights)
+        objective = WeightedLikelihood(self.loglik, weights)
         held = np.zeros(len(start), dtype=bool) if held is None else held
         fresh = penalty is None
         if penalty is None:
@@ -129,7 +133,9 @@ class LikelihoodEstimator:
             solution, penalty = self._alternate(objective, first, penalty, held, control)
         return self._estimate(objective, solution, penalty)
 
-    def _lost(self, objective: Weighted, start: Floats, penalty: Floats, held: Flags) -> Floats:
+    def _lost(
+        self, objective: WeightedLikelihood, start: Floats, penalty: Floats, held: Flags
+    ) -> Floats:
         """Give the level directions, if a covariate is among them once some subjects are left out.
 
         Such a fit has failed, and a search would only wander on rounding errors.
@@ -143,7 +149,12 @@ class LikelihoodEstimator:
         return level if self.coordinates.infinite(level).size else level[:, :0]
 
     def climb(
-        self, objective: Weighted, start: Floats, penalty: Floats, held: Flags, control: Control
+        self,
+        objective: WeightedLikelihood,
+        start: Floats,
+        penalty: Floats,
+        held: Flags,
+        control: Control,
     ) -> Solution:
         """Maximise under one penalty; where that is infinite, the coefficients are zero."""
         removed = np.isinf(penalty)
@@ -154,7 +165,7 @@ class LikelihoodEstimator:
 
     def _alternate(
         self,
-        objective: Weighted,
+        objective: WeightedLikelihood,
         solution: Solution,
         penalty: Floats,
         held: Flags,
@@ -192,7 +203,9 @@ class LikelihoodEstimator:
                 break
         return replace(solution, iterations=iterations), penalty
 
-    def _estimate(self, objective: Weighted, solution: Solution, penalty: Floats) -> Estimate:
+    def _estimate(
+        self, objective: WeightedLikelihood, solution: Solution, penalty: Floats
+    ) -> Estimate:
         space, params = self.coordinates, self.canonical(solution.params)
         flat = solution.flat
         if np.abs(params - solution.params).max() > 1e-3 and flat.size:
@@ -252,7 +265,7 @@ class LikelihoodEstimator:
 
 
 def _without_dropped(
-    objective: Weighted, params: Floats, curvature: Floats, penalty: Floats, free: Flags
+    objective: WeightedLikelihood, params: Floats, curvature: Floats, penalty: Floats, free: Flags
 ) -> Floats:
     """Zero the coefficients whose penalty has become infinite, and let the `free` ones make up.
 

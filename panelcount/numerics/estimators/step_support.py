@@ -14,7 +14,7 @@ from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.follow_up import covering
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.step_baseline import StepObjective
-from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.segments import Segments
 from panelcount.numerics.solver import Control, Solution, maximize
 
@@ -53,7 +53,12 @@ class SupportSearch:
     stratum: Ints
 
     def __call__(
-        self, likelihood: Weighted, start: Floats, lower: Floats, upper: Floats, control: Control
+        self,
+        likelihood: WeightedLikelihood,
+        start: Floats,
+        lower: Floats,
+        upper: Floats,
+        control: Control,
     ) -> Solution:
         """Maximise from a start with a finite value; coefficients are either free or fixed."""
         loglik, weights = likelihood.loglik, likelihood.weights

@@ -53,7 +53,7 @@ class SubjectLikelihood(Protocol):
 
 
 @dataclass
-class Weighted:
+class WeightedLikelihood:
     """A kernel as an objective: its weighted sum, less ``sum(penalty * params**2) / 2``.
 
     The latest value and derivatives are remembered, as the penalty may change while they do not.
@@ -93,3 +93,6 @@ class Weighted:
         """Give the gradient and negative Hessian of the objective."""
         gradient, curvature = self.unpenalized(params)
         return gradient - self.penalty * params, curvature + self.penalty * np.eye(len(params))
+
+
+Weighted = WeightedLikelihood
