@@ -27,6 +27,7 @@ def learn_design(
     starts: Floats,
     auxiliaries: Mapping[str, Formula],
     marked: list[list[str]],
+    numbered_steps: bool,
 ) -> tuple[Design, Rows]:
     """Give the design, and the rows that it was fixed on.
 
@@ -40,6 +41,8 @@ def learn_design(
         own, shown = {column: columns[column] for column in columns_of([expression])}, labels
         if name in timed:
             expression = _learn_in_time(expression, own, time, knot_rows, starts)
+            if numbered_steps:
+                expression = _with_numbered_steps(expression)
             if expression.calls(
                 *BASES
             ):  # Its values are not kept, and a few rows tell their shape.
@@ -120,6 +123,12 @@ def _learn_in_time(
     return fitted.covering(columns).covering(
         {**columns, time: pd.Series(np.fmin(starts, columns[time]))}
     )
+
+
+def _with_numbered_steps(expression: Expression) -> Expression:
+    learned = expression.learned
+    steps = {slot: {**learned[slot], "numbered": True} for slot in expression.slots_of("steps")}
+    return replace(expression, learned=learned | steps)
 
 
 def _check_factor(name: str, factor: Factor, timed: bool, offset: bool, strata: bool) -> None:

@@ -48,6 +48,7 @@ class Plan:
     auxiliaries: dict[str, Formula]
     marked: list[list[str]]
     evaluated_starts: Callable[[Intervals, Ints], Flags] | None
+    numbered_steps: bool
 
     @classmethod
     def of(
@@ -68,12 +69,15 @@ class Plan:
         auxiliaries: Mapping[str, str] | None = None,
         marked: str | None = None,
         evaluated_starts: Callable[[Intervals, Ints], Flags] | None = None,
+        numbered_steps: bool = False,
     ) -> "Plan":
         """Parse the formulas and find the columns' roles.
 
         Splines in time reach back to the start of every interval, or only to those that
         `evaluated_starts` picks, given the intervals and their strata. `auxiliaries` are further formulas,
         by name, on the same rows. The terms of the `marked` one join the formula, and are noted.
+        With `numbered_steps`, steps() in time gives one column of step numbers, for a model that
+        picks its own few steps and so can be offered any number.
         """
         check_choice("missing", missing, ("drop", "raise"))
         if cumulative is not None:
@@ -105,7 +109,9 @@ class Plan:
             check_auxiliary(name, auxiliary, roles.time)
         totals = cumulative if observed == "panel" else False
         timed = formula.at_time(roles.time)
-        return cls(timed, roles, totals, missing, strata, beside, noted, evaluated_starts)
+        return cls(
+            timed, roles, totals, missing, strata, beside, noted, evaluated_starts, numbered_steps
+        )
 
     @property
     def needed(self) -> list[str]:
@@ -164,7 +170,7 @@ class Plan:
                 stratum = pd.factorize(columns[self.strata])[0]
             starts = np.where(self.evaluated_starts(intervals, stratum), starts, np.nan)
         roles = self.roles.time, self.strata, knot_rows, starts, self.auxiliaries, self.marked
-        return learn_design(self.formula, columns, labels, *roles)
+        return learn_design(self.formula, columns, labels, *roles, self.numbered_steps)
 
 
 def _with_strata(formula: Formula, strata: str, table: Table) -> Formula:
