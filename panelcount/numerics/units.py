@@ -1,0 +1,57 @@
+"""Who is independent, and how much each subject counts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from panelcount.numerics.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Units:
+    """The G independent units that n subjects form, and the subjects' sampling weights.
+
+    `cluster` (n,) numbers each subject's unit 0, 1, ... with none left out; without it every subject
+    is a unit. `sampling_weights` (n,) are positive; without them all are 1.
+
+    A sampling weight is no frequency. A subject of weight 2 adds four times its squared score to a
+    variance, and a unit that a bootstrap draws twice adds it twice. So resamples are `counts` (G,),
+    and only an estimator sees the product of the two.
+    """
+
+    n_subjects: int
+    cluster: Ints | None = None
+    sampling_weights: Floats | None = None
+
+    def __len__(self) -> int:
+        return self.n_subjects if self.cluster is None else int(self.cluster.max()) + 1
+
+    @property
+    def are_subjects(self) -> bool:
+        """Whether there are neither clusters nor weights."""
+        return self.cluster is None and self.sampling_weights is None
+
+    @cached_property
+    def owner(self) -> Ints:
+        """Each subject's unit."""
+        return np.arange(self.n_subjects) if self.cluster is None else self.cluster
+
+    @cached_property
+    def mean_weight(self) -> float:
+        """The mean sampling weight."""
+        return 1.0 if self.sampling_weights is None else float(self.sampling_weights.mean())
+
+    def weights(self, counts: Floats | None = None) -> Floats:
+        """Give the subjects' weights (n,) for an estimator, in the sample or in a resample.
+
+        In the sample they average 1, so that their scale cannot reach a penalty or a dispersion.
+        """
+        given = np.ones(self.n_subjects) if self.sampling_weights is None else self.sampling_weights
+        return given / self.mean_weight * (1.0 if counts is None else counts[self.owner])
+
+    def totals(self, values: Floats) -> Floats:
+        """Weight the subjects' values (n, k) and add them up by unit (G, k)."""
+        adder = sparse.csc_array((self.weights(), self.owner, np.arange(self.n_subjects + 1)))
+        return np.asarray(adder @ values)
