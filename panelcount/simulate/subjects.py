@@ -9,12 +9,7 @@ import pandas as pd
 from panelcount.arguments import check_choice, is_number
 from panelcount.errors import suggestion
 from panelcount.numerics.arrays import Floats, Ints
-
-_LAWS: dict[str, Callable[[np.random.Generator, Floats], Floats]] = {
-    "gamma": lambda rng, v: rng.gamma(1 / v, v),
-    "lognormal": lambda rng, v: rng.lognormal(-np.log1p(v) / 2, np.sqrt(np.log1p(v))),
-    "inverse_gaussian": lambda rng, v: rng.wald(1.0, 1 / v),
-}
+from panelcount.numerics.frailty import FRAILTIES
 
 
 def draw_subjects(rng: np.random.Generator, size: int, covariates: Any) -> pd.DataFrame:
@@ -54,14 +49,15 @@ def draw_frailties(
         if dispersion is not None:
             raise ValueError("dispersion= goes with a named frailty, not with a function.")
         return nonnegative(frailty(rng, size), size, "frailty")
-    check_choice("frailty", frailty, (None, *_LAWS))
+    draws = {name: choice.draw for name, choice in FRAILTIES.items() if choice.draw}
+    check_choice("frailty", frailty, (None, *draws))
     if (frailty is None) != (dispersion is None):
         raise ValueError("Give both frailty= and its variance dispersion=, or neither.")
     if frailty is None:
         return np.ones(size)
     given = dispersion(subjects) if callable(dispersion) else dispersion
     variance = nonnegative(given, size, "dispersion")
-    return np.where(variance > 0, _LAWS[frailty](rng, np.where(variance > 0, variance, 1.0)), 1.0)
+    return np.where(variance > 0, draws[frailty](rng, np.where(variance > 0, variance, 1.0)), 1.0)
 
 
 def log_rate_ratio(table: pd.DataFrame, effects: Mapping[str, Any] | None) -> Floats:

@@ -1,12 +1,11 @@
-"""Each frailty law against numerical integration of a density from scipy or from its definition."""
+"""Each frailty distribution against numerical integration of a density from scipy or from its definition."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from panelcount.numerics.frailty.distributions import GammaMixture
-from panelcount.numerics.frailty.families import by_variance
+from panelcount.numerics.frailty import FRAILTIES, ByVariance, GammaMixture
 from panelcount.numerics.frailty.gig import GeneralizedInverseGaussian
 
 
@@ -24,14 +23,18 @@ def mixture(z):
     return np.logaddexp(np.log(0.7) + gamma(0.05).logpdf(z), np.log(0.3) + gamma(2).logpdf(z))
 
 
+def by_variance(name, variance):
+    return ByVariance(1.0, FRAILTIES[name].of_variance).member(variance)
+
+
 REFERENCES = {
     "gamma": gamma,
     "inverse_gaussian": lambda v: stats.invgauss(v, scale=1 / v),
     "lognormal": lambda v: stats.lognorm(np.sqrt(np.log1p(v)), scale=(1 + v) ** -0.5),
 }
-LAWS = {
-    f"{name} {v}": (by_variance(name, v), law(v).logpdf)
-    for name, law in REFERENCES.items()
+CASES = {
+    f"{name} {v}": (by_variance(name, v), distribution(v).logpdf)
+    for name, distribution in REFERENCES.items()
     for v in (1e-4, 0.6, 5.0)
 } | {
     "gig near the gamma": gig(2.0, 1e-3),
@@ -42,9 +45,9 @@ LAWS = {
 TOTALS = np.array([[0, 0], [0, 0.01], [0, 40], [1, 1], [7, 3], [99, 120], [5000, 3500], [2, 4000]])
 
 
-@pytest.mark.parametrize("name", LAWS)
-def test_mixing_integral_and_posterior(name):
-    law, density = LAWS[name]
+@pytest.mark.parametrize("name", CASES)
+def test_marginal_likelihood_and_posterior(name):
+    distribution, density = CASES[name]
     # Trapezoids in log z, on a grid that is finest near z = 1, converge very fast.
     steps, width = np.linspace(-6, 3.5, 6001, retstep=True)
     z = np.exp(np.sinh(steps))
@@ -57,18 +60,20 @@ def test_mixing_integral_and_posterior(name):
     masses = special.softmax(joint, axis=1)
     mean = masses @ z
     variance = np.sum(masses * (z - mean[:, None]) ** 2, axis=1)
-    assert_allclose(law.log_marginal(observed, expected), special.logsumexp(joint, 1), atol=1e-7)
-    assert_allclose(law.posterior(observed, expected)[0], mean, rtol=1e-7)
-    assert_allclose(law.posterior(observed, expected)[1], variance, rtol=1e-5)
-    assert_allclose([mean[0], variance[0]], [1, law.variance], rtol=1e-6)
+    assert_allclose(
+        distribution.log_marginal(observed, expected), special.logsumexp(joint, 1), atol=1e-7
+    )
+    assert_allclose(distribution.posterior(observed, expected)[0], mean, rtol=1e-7)
+    assert_allclose(distribution.posterior(observed, expected)[1], variance, rtol=1e-5)
+    assert_allclose([mean[0], variance[0]], [1, distribution.variance], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", CASES)
 def test_density_and_draws(name):
-    law, density = LAWS[name]
-    draws = law.frozen().rvs(size=4000, random_state=np.random.default_rng(0))
+    distribution, density = CASES[name]
+    draws = distribution.frozen().rvs(size=4000, random_state=np.random.default_rng(0))
     quartiles = np.quantile(draws, [0.25, 0.5, 0.75])
-    assert_allclose(law.frozen().pdf(quartiles), np.exp(density(quartiles)), rtol=1e-8)
+    assert_allclose(distribution.frozen().pdf(quartiles), np.exp(density(quartiles)), rtol=1e-8)
     grid = np.geomspace(quartiles[0], quartiles[2], 500)
     # The share between the sample's quartiles has a standard error of 0.008.
     assert integrate.trapezoid(np.exp(density(grid)), grid) == pytest.approx(0.5, abs=0.03)
@@ -77,9 +82,9 @@ def test_density_and_draws(name):
 @pytest.mark.parametrize("variance", [0.0, 1e-13, 1e-11, 1e-9])
 @pytest.mark.parametrize("name", REFERENCES)
 def test_variances_near_zero_follow_the_first_order_expansion(name, variance):
-    law, (observed, expected) = by_variance(name, variance), TOTALS.T
+    distribution, (observed, expected) = by_variance(name, variance), TOTALS.T
     first_order = -expected + variance * ((observed - expected) ** 2 - observed) / 2
-    assert_allclose(law.log_marginal(observed, expected), first_order, atol=1e-7, rtol=0)
-    mean, spread = law.posterior(observed, expected)
+    assert_allclose(distribution.log_marginal(observed, expected), first_order, atol=1e-7, rtol=0)
+    mean, spread = distribution.posterior(observed, expected)
     assert_allclose(mean, 1 + variance * (observed - expected), atol=1e-10, rtol=0)
-    assert_allclose([law.variance, *spread], variance, atol=1e-13, rtol=1e-4)
+    assert_allclose([distribution.variance, *spread], variance, atol=1e-13, rtol=1e-4)

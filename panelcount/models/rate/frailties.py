@@ -7,20 +7,9 @@ from panelcount.arguments import check_choice, check_whole, is_number
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.rate.process import Process
 from panelcount.numerics.estimators.poisson_process import ConditionalEstimator, ProcessEstimator
-from panelcount.numerics.frailty import families
-from panelcount.numerics.frailty.distributions import Conditional, Gamma
+from panelcount.numerics.frailty import FRAILTIES, ByVariance, Conditional, Family, Known
 from panelcount.numerics.likelihoods.logistic import LogisticEstimator, LogisticLikelihood
 
-FRAILTIES = {
-    "gamma": "gamma",
-    None: "none",
-    "inverse_gaussian": "inverse Gaussian",
-    "lognormal": "lognormal",
-    "gamma_mixture": "mixture of gammas",
-    "gig": "generalised inverse Gaussian",
-    "fixed": "fixed, by conditioning on each subject's total",
-}
-_BY_VARIANCE = ("gamma", "inverse_gaussian", "lognormal")
 _MOST_COMPONENTS = 6
 
 
@@ -47,25 +36,23 @@ class FrailtySettings:
             raise ValueError(
                 f"dispersion must be 'ml', 'pseudo' or 0 or more: {self.dispersion!r}."
             )
-        elif self.frailty not in _BY_VARIANCE:
-            raise ValueError(f"A fixed dispersion needs a frailty among {_BY_VARIANCE}.")
+        elif not FRAILTIES[self.frailty].of_variance:
+            names = tuple(name for name, frailty in FRAILTIES.items() if frailty.of_variance)
+            raise ValueError(f"A fixed dispersion needs a frailty among {names}.")
 
-    def family(self, frame: ModelFrame) -> families.Family:
-        """Give the laws to choose from."""
-        unit = frame.sizes.subjects / frame.sizes.events
-        if self.frailty in (None, "fixed"):
-            return families.Known(Gamma() if self.frailty is None else Conditional())
-        if not isinstance(self.dispersion, str):
-            return families.Known(families.by_variance(str(self.frailty), float(self.dispersion)))
-        if self.frailty == "gamma_mixture":
-            return families.GammaMixtureFamily(unit, components=self.n_components)
-        if self.frailty == "gig":
-            return families.GIGFamily(unit)
-        return families.ByVariance(unit, str(self.frailty))
+    def family(self, frame: ModelFrame) -> Family:
+        """Give the distributions to choose from."""
+        frailty, unit = FRAILTIES[self.frailty], frame.sizes.subjects / frame.sizes.events
+        if frailty.family:
+            return frailty.family(unit, self.n_components)
+        assert frailty.of_variance
+        family = ByVariance(unit, frailty.of_variance)
+        fixed = not isinstance(self.dispersion, str)
+        return Known(family.member(float(self.dispersion))) if fixed else family
 
     def describe(self) -> str:
         """Name the frailty for the summary."""
-        name = FRAILTIES[self.frailty]
+        name = FRAILTIES[self.frailty].label
         if not isinstance(self.dispersion, str):
             return f"{name}, variance fixed at {self.dispersion:g}"
         return name + ", variance by pseudo-likelihood" * (self.dispersion == "pseudo")
@@ -78,12 +65,12 @@ class FrailtySettings:
             raise ValueError("integral='waagepetersen' takes frailty='gamma' or None.")
 
 
-def estimator_under(process: Process, family: families.Family) -> Any:
+def estimator_under(process: Process, family: Family) -> Any:
     """Give the maximum likelihood estimator of a process under a family of frailties."""
     loglik, kind = process.loglik(family), ProcessEstimator
     parts = process.coordinates.extended(family.bounds), process.smooths, family.bounds.shape[1]
     if isinstance(loglik, LogisticLikelihood):
         return LogisticEstimator(loglik, *parts)
-    if isinstance(getattr(family, "member", None), Conditional):
+    if family == Known(Conditional()):
         kind = ConditionalEstimator
     return kind(loglik, *parts)

@@ -6,7 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.frailty.base import Family, Frailty, FrailtyDistribution, Nesting, Reported
+from panelcount.numerics.frailty.by_variance import LARGEST, LARGEST_LOGIT, ByVariance
+from panelcount.numerics.frailty.gamma import Gamma
 
 # Debye's expansion of K (DLMF 10.41): the k-th term is a polynomial in (order / size)**2 over size**k.
 _DEBYE = [
@@ -16,6 +19,7 @@ _DEBYE = [
     np.array([4465125, -94121676, 349922430, -446185740, 185910725]) / 39813120,
 ]
 _DEBYE_FROM = 100.0
+_GAMMA_ANGLE = -60.0
 
 
 def log_scaled_bessel(order: Floats | float, x: Floats | float) -> Floats:
@@ -35,10 +39,13 @@ def log_scaled_bessel(order: Floats | float, x: Floats | float) -> Floats:
 
 @dataclass(frozen=True)
 class GeneralizedInverseGaussian:
-    """The law with density proportional to ``u**(index - 1) * exp(-omega * (u + 1 / u) / 2)``.
+    """The distribution with density proportional to ``u**(index - 1) * exp(-omega * (u + 1 / u) / 2)``.
 
-    Here u is z over `scale`. An index of -1/2 gives the inverse Gaussian law of variance 1 / omega,
-    and omega near 0 with a positive index the gamma.
+    Here u is z over `scale`. An index of -1/2 gives the inverse Gaussian of variance 1 / omega, and
+    omega near 0 with a positive index the gamma. With K the modified Bessel function and
+    ``w = sqrt(omega * (omega + 2 * scale * M))``::
+
+        l(N, M) = N log scale - (index + N) log(w / omega) + log K_{index + N}(w) - log K_index(omega)
     """
 
     index: float
@@ -92,3 +99,62 @@ class GeneralizedInverseGaussian:
         """Draw frailties."""
         distribution = stats.geninvgauss(self.index, self.omega, scale=self.scale)
         return np.asarray(distribution.rvs(size, random_state=random_state))
+
+
+@dataclass(frozen=True)
+class GIGFamily(ByVariance):
+    """Generalised inverse Gaussian distributions, with (index, omega) in polar coordinates.
+
+    One over the radius is about the variance, and is held like one. The second parameter is the
+    logit of the angle as a share of 180 degrees; at minus infinity the distribution is the gamma.
+    """
+
+    @property
+    def bounds(self) -> Floats:
+        """The bounds of the two parameters."""
+        return np.array([[0.0, _GAMMA_ANGLE], [LARGEST, LARGEST_LOGIT]])
+
+    def _index_and_omega(self, params: Floats) -> tuple[float, float]:
+        radius, angle = 1 / self.variances(params)[0], np.pi * special.expit(params[1])
+        return radius * np.cos(angle), radius * np.sin(angle)
+
+    def distribution(self, params: Floats) -> FrailtyDistribution:
+        """Give one member."""
+        if params[0] < 1e-9:
+            return Gamma(0.0)
+        return GeneralizedInverseGaussian(*self._index_and_omega(params))
+
+    def starts(self, variance: float) -> list[Floats]:
+        """Give a start at the inverse Gaussian, one near the gamma, and the gamma itself."""
+        variance = max(variance, self.unit / 20)
+        radius, angle = np.hypot(0.5, 1 / variance), np.arctan2(1 / variance, -0.5)
+        near_gamma = [np.append(self.held_as(variance), logit) for logit in (-3, _GAMMA_ANGLE)]
+        return [np.append(self.held_as(1 / radius), special.logit(angle / np.pi)), *near_gamma]
+
+    def report(self, params: Floats) -> list[Reported]:
+        """Give the variance and, unless that is zero, the index and omega."""
+        if params[0] < 1e-9:
+            return super().report(params)
+        index, omega = self._index_and_omega(params)
+        shape = [
+            Reported("index", index, np.asarray),
+            Reported("omega", np.log(omega), np.exp, not self.idle(params)[1]),
+        ]
+        return super().report(params) + shape
+
+    def idle(self, params: Floats) -> Flags:
+        """Mark the angle if the distribution is a gamma or a point."""
+        return np.array([False, params[0] < 1e-9 or params[1] < -LARGEST_LOGIT])
+
+    def nesting(self, restricted: Family) -> Nesting:
+        """Place the gamma family on the boundary, and the inverse Gaussian inside."""
+        if type(restricted) is ByVariance:
+            places: dict[type, Nesting] = {
+                Gamma: "boundary",
+                GeneralizedInverseGaussian: "interior",
+            }
+            return places.get(type(restricted.member(1.0)))
+        return super().nesting(restricted)
+
+
+GIG = Frailty("generalised inverse Gaussian", family=lambda unit, _: GIGFamily(unit))

@@ -4,8 +4,16 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from panelcount.numerics.frailty.distributions import Conditional, Gamma
-from panelcount.numerics.frailty.families import ByVariance, GammaMixtureFamily, GIGFamily, Known
+from panelcount.numerics.frailty import (
+    ByVariance,
+    Conditional,
+    Gamma,
+    GammaMixtureFamily,
+    GIGFamily,
+    Known,
+    Lognormal,
+)
+from panelcount.numerics.frailty.inverse_gaussian import inverse_gaussian
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
 from panelcount.numerics.likelihoods.subject import Weighted
 from panelcount.numerics.means import Increments, LogLinear, RunningTotals
@@ -46,8 +54,8 @@ FAMILIES = {
     "none": (Known(Gamma()), []),
     "fixed": (Known(Conditional()), []),
     "gamma": (ByVariance(0.3), [1.0]),
-    "inverse gaussian": (ByVariance(0.3, "inverse_gaussian"), [1.0]),
-    "lognormal": (ByVariance(0.3, "lognormal"), [1.0]),
+    "inverse gaussian": (ByVariance(0.3, inverse_gaussian), [1.0]),
+    "lognormal": (ByVariance(0.3, Lognormal), [1.0]),
     "gig": (GIGFamily(0.3), [1.0, -1.0]),
     "mixture": (GammaMixtureFamily(0.3), [0.5, 2.0, -0.4]),
 }

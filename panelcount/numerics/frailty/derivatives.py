@@ -1,0 +1,59 @@
+"""Derivatives of the log marginal likelihood in the parameters of any frailty family."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.frailty.base import Family
+
+_STEP = 3e-4
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class FrailtyDerivatives:
+    """Each subject's derivatives in a family's q parameters.
+
+    They are the `gradient` (subjects, q) and `hessian` (subjects, q, q) of the log marginal
+    likelihood, and the gradient of the posterior mean, `cross` (subjects, q).
+    """
+
+    gradient: Floats
+    hessian: Floats
+    cross: Floats
+
+
+def differentiate(
+    family: Family, params: Floats, observed: Floats, expected: Floats
+) -> FrailtyDerivatives:
+    """Differentiate by central differences, moved inside where a parameter is at its lower bound."""
+    size, n_subjects = len(params), len(observed)
+    gradient, cross = np.empty((2, n_subjects, size))
+    hessian = np.empty((n_subjects, size, size))
+    if not size:
+        return FrailtyDerivatives(gradient, hessian, cross)
+    centre, steps = np.maximum(params, family.bounds[0] + _STEP), _STEP * np.eye(size)
+
+    def value(step: Floats) -> Floats:
+        return family.distribution(centre + step).log_marginal(observed, expected)
+
+    middle, inert = value(np.zeros(size)), np.zeros(size, dtype=bool)
+    for i, step in enumerate(steps):
+        above, below = value(step), value(-step)
+        inert[i] = (np.abs([above, below] - middle) <= _ROUNDING * (1 + np.abs(middle))).all()
+        gradient[:, i] = (above - below) / (2 * _STEP)
+        hessian[:, i, i] = (above - 2 * middle + below) / _STEP**2
+        means = [
+            family.distribution(centre + s).posterior(observed, expected)[0] for s in (step, -step)
+        ]
+        cross[:, i] = (means[0] - means[1]) / (2 * _STEP)
+    for i, j in combinations(range(size), 2):
+        both = steps[i] + steps[j]
+        diagonal = (value(both) - 2 * middle + value(-both)) / _STEP**2
+        hessian[:, i, j] = hessian[:, j, i] = (diagonal - hessian[:, i, i] - hessian[:, j, j]) / 2
+    gradient += hessian @ (params - centre)
+    # A parameter with no effect, such as the share of two equal components, must not chase rounding.
+    gradient[:, inert] = 0
+    return FrailtyDerivatives(gradient, hessian, cross)
