@@ -1,18 +1,82 @@
 """Values as built-in types and numpy arrays, which pickle alike under every version of pandas.
 
-Anything that needs rebuilding becomes a tuple that starts with a tag. The tags are part of the
-format of saved results: add to them, but never change one.
+Anything that needs rebuilding becomes a tuple that starts with a tag. The tags, and the name of
+`restore`, are part of the format of saved results: add to them, but never change one.
 """
 
 import datetime
 import decimal
 import uuid
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+FORMAT = 2
+State = dict[str, Any]
+Migrations = Mapping[int, Callable[[State], State]]  # from each format to the next, if they differ
+SAVED_TYPES: dict[str, type["Saved"]] = {}
 _STANDARD = (datetime.date, datetime.time, datetime.timedelta, decimal.Decimal, uuid.UUID, range)
+
+
+class Saved:
+    """A result, or a part of one, that pickles as a tag, the format and its attributes, packed.
+
+    ``class KnotSearch(Saved, tag="knot search")`` is all it takes. The class may then move or be
+    renamed, but its tag is for ever. Cached properties are not saved. An attribute that older files
+    lack needs a default on the class; any other change needs ``migrations=``.
+    """
+
+    _tag: ClassVar[str]
+    _migrations: ClassVar[Migrations]
+
+    def __init_subclass__(cls, tag: str, migrations: Migrations | None = None) -> None:
+        cls._tag, cls._migrations, SAVED_TYPES[tag] = tag, migrations or {}, cls
+
+    def __reduce__(self) -> tuple[Callable[..., "Saved"], tuple[str, int, State]]:
+        state = {}
+        for name, value in vars(self).items():
+            if not isinstance(getattr(type(self), name, None), cached_property):
+                try:
+                    state[name] = pack(value)
+                except TypeError:  # Labels of the user's own type are left to pickle.
+                    state[name] = ("object", value)
+        return restore, (self._tag, FORMAT, state)
+
+    def __setstate__(self, state: State, version: int = 1) -> None:
+        """Take the attributes of any format. Only files of format 1 have pickle call this."""
+        vars(self).update(migrated(state, version, self._migrations))
+
+
+def restore(tag: str, version: int, state: State) -> Saved:
+    """Rebuild a `Saved` object. Saved files call this function by name."""
+    check_format(version, tag, SAVED_TYPES)
+    result = object.__new__(SAVED_TYPES[tag])
+    result.__setstate__(unpack(state), version)
+    return result
+
+
+def check_format(version: int, tag: str, known: Mapping[str, object]) -> None:
+    """Refuse a format, or a kind of result, that came after this release."""
+    if version > FORMAT or tag not in known:
+        raise ValueError(
+            f"These results were saved by a newer panelcount (format {version}, {tag!r}). "
+            "Upgrade panelcount to open them."
+        )
+
+
+def migrated(state: State, version: int, migrations: Migrations) -> State:
+    """Bring a state from an earlier format to the present one."""
+    for step in range(version, FORMAT):
+        state = migrations.get(step, dict)(state)
+    return state
+
+
+def renamed(state: State, **names: str) -> State:
+    """Give a state with new names for some of its entries."""
+    return {names.get(key, key): value for key, value in state.items()}
 
 
 def pack(value: Any) -> Any:
@@ -31,6 +95,8 @@ def pack(value: Any) -> Any:
         if value.dtype != object:
             return value
         return ("objects", value.shape, [pack(item) for item in value.flat])
+    if isinstance(value, Saved):
+        return ("saved", *value.__reduce__()[1])
     return _pack_pandas(value)
 
 
@@ -55,22 +121,25 @@ def _pack_pandas(value: Any) -> tuple[Any, ...]:
         return ("index", _pack_cells(value), pack(value.name))
     if isinstance(value, pd.Series):
         return ("series", _pack_cells(value), pack(value.index), pack(value.name))
+    if isinstance(value, pd.DataFrame):
+        cells = [_pack_cells(column) for _, column in value.items()]
+        return ("frame", cells, pack(value.index), pack(value.columns))
     raise TypeError(f"A {type(value).__name__} has no plain form.")
 
 
-def _pack_cells(values: Any) -> Any:
+def _pack_cells(values: pd.Index | pd.Series) -> Any:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return pack(values.array)
     return pack(np.array(values) if isinstance(values.dtype, np.dtype) else list(values))
 
 
-def _zone(moment: Any) -> str | float:
+def _zone(moment: pd.Timestamp) -> str | float:
     """Name a time zone, or give its offset in seconds if it has no name."""
     name = getattr(moment.tz, "key", None) or getattr(moment.tz, "zone", None)
     return str(name) if name else float(moment.utcoffset().total_seconds())
 
 
-def _timestamp(moment: np.datetime64, zone: str | float | None) -> Any:
+def _timestamp(moment: np.datetime64, zone: str | float | None) -> pd.Timestamp:
     if zone is None:
         return pd.Timestamp(moment)
     tz = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
@@ -81,7 +150,9 @@ def _objects(shape: tuple[int, ...], items: list[Any]) -> np.ndarray:
     return np.fromiter(map(unpack, items), dtype=object, count=len(items)).reshape(shape)
 
 
-_REBUILD: dict[str, Any] = {
+_REBUILD: dict[str, Callable[..., Any]] = {
+    "saved": restore,
+    "object": lambda value: value,
     "tuple": lambda *items: tuple(map(unpack, items)),
     "objects": _objects,
     "missing": lambda text: pd.NaT if text == "NaT" else pd.NA,
@@ -95,6 +166,9 @@ _REBUILD: dict[str, Any] = {
     "multiindex": lambda *levels: pd.MultiIndex.from_arrays([unpack(level) for level in levels]),
     "index": lambda cells, name: pd.Index(unpack(cells), name=unpack(name), tupleize_cols=False),
     "series": lambda cells, index, name: pd.Series(unpack(cells), unpack(index), name=unpack(name)),
+    "frame": lambda cells, index, columns: pd.DataFrame(
+        dict(enumerate(unpack(cells))), unpack(index)
+    ).set_axis(unpack(columns), axis=1),
 }
 
 

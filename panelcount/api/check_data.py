@@ -22,13 +22,14 @@ from panelcount.formula.scope import Scope
 from panelcount.frame.model_data import read_response
 from panelcount.frame.model_frame import build_frame
 from panelcount.reporting.tables import Summary
+from panelcount.serialization import Saved
 
 T = TypeVar("T")
 _RESPONSES = ("N", "count", "event", "events")
 
 
 @dataclass(repr=False)
-class DataReport:
+class DataReport(Saved, tag="data report"):
     """What `check_data` found. Print it, or read its members.
 
     Attributes

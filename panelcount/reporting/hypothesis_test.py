@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 from panelcount.reporting.tables import Block, Summary, number
+from panelcount.serialization import Saved
 
 
 @dataclass(frozen=True, repr=False)
-class HypothesisTest:
+class HypothesisTest(Saved, tag="test"):
     """The outcome of a test.
 
     Attributes
@@ -46,11 +46,11 @@ class HypothesisTest:
         return self.summary().as_text()
 
 
-class LikelihoodRatioTest(HypothesisTest):
+class LikelihoodRatioTest(HypothesisTest, tag="likelihood ratio test"):
     """A test that is also the triple of statistic, p-value and df, as statsmodels' is."""
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[float | None]:
         return iter((self.statistic, self.pvalue, self.df))
 
-    def __getitem__(self, index: int | slice) -> Any:
+    def __getitem__(self, index: int | slice) -> float | tuple[float | None, ...] | None:
         return (*self,)[index]

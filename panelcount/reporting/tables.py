@@ -4,9 +4,12 @@ import html
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
+
+from panelcount.serialization import Saved
 
 WIDTH = 80
 _LATEX = str.maketrans(
@@ -25,14 +28,14 @@ _LATEX = str.maketrans(
 
 
 @dataclass(frozen=True)
-class Block:
+class Block(Saved, tag="table"):
     """A table whose first column holds names and whose others hold formatted numbers."""
 
     header: list[str]
     rows: list[list[str]]
 
 
-class Summary(StatsmodelsSummary):
+class Summary(Saved, StatsmodelsSummary, tag="summary"):
     """A statsmodels summary that fits 80 columns and escapes what it shows.
 
     Print it, let a notebook display it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
@@ -45,12 +48,15 @@ class Summary(StatsmodelsSummary):
         blocks: Sequence[Block],
         notes: Sequence[str],
     ) -> None:
-        super().__init__()
         self._title, self._facts, self._notes = title, list(facts), list(notes)
         self._blocks = [block for block in blocks if block.rows]
-        self.tables = [SimpleTable([list(fact) for fact in facts], title=title)]
-        self.tables += [SimpleTable(block.rows, block.header) for block in self._blocks]
         self.extra_txt = "\n".join(notes) or None
+
+    @cached_property
+    def tables(self) -> list[SimpleTable]:
+        """The facts and each table, as statsmodels holds them."""
+        facts = SimpleTable([list(fact) for fact in self._facts], title=self._title)
+        return [facts, *(SimpleTable(block.rows, block.header) for block in self._blocks)]
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -14,13 +14,14 @@ from panelcount.numerics.follow_up import ROUNDING
 from panelcount.plotting import style
 from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.reporting.tables import Block, Summary, number
+from panelcount.serialization import Saved
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _MOST_DRAWN = 2000
 
 
 @dataclass(frozen=True)
-class Group:
+class Group(Saved, tag="mcf group"):
     """A group's levels, size and curve. The curve's `times` run from first entry to last exit."""
 
     levels: tuple[Any, ...]
@@ -31,7 +32,7 @@ class Group:
 
 
 @dataclass(frozen=True, repr=False)
-class MCFResults:
+class MCFResults(Saved, tag="mcf"):
     """The mean number of events a subject has had by each time, in each group.
 
     Attributes

@@ -1,8 +1,8 @@
-"""Saved results: a versioned state of plain values and arrays.
+"""Saved fits: a versioned state of plain values and arrays.
 
 A file calls ``panelcount.results.base.restore`` by name, so that function keeps its name. To
-change the state, raise `FORMAT`, add a migration from the version before, and keep a file of the
-new version among the test fixtures.
+change the state, raise `serialization.FORMAT`, add a migration from the version before, and keep
+a file of the new version among the test fixtures.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,25 +14,19 @@ from panelcount.frame.model_frame import ModelFrame
 from panelcount.inference.covariance import Covariance
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.solver import Control
-
-FORMAT = 2
-State = dict[str, Any]
-
-
-def _renamed(state: State, **names: str) -> State:
-    return {names.get(key, key): value for key, value in state.items()}
+from panelcount.serialization import FORMAT, Migrations, State, check_format, migrated, renamed
 
 
 def _from_format_1(state: State) -> State:
-    frame = _renamed(state["frame"], layout="roles", census="sizes", sample="data")
-    frame["design"] = _renamed(frame["design"], sides="auxiliaries")
+    frame = renamed(state["frame"], layout="roles", census="sizes", sample="data")
+    frame["design"] = renamed(frame["design"], sides="auxiliaries")
     stepped = state["model_state"].get("jumps") is not None
     pilot = "working" if stepped else "first_stage"
-    estimate = _renamed(state["estimate"], freedom="edf", pilot=pilot)
+    estimate = renamed(state["estimate"], freedom="edf", pilot=pilot)
     return state | {"frame": frame, "estimate": estimate}
 
 
-_MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_format_1}
+_MIGRATIONS: Migrations = {1: _from_format_1}
 _MODELS: dict[str, Callable[[ModelFrame, Mapping[str, Any]], Any]] = {}
 
 
@@ -58,13 +52,8 @@ def to_state(fit: Fit) -> State:
 
 def from_state(state: State) -> Fit:
     """Rebuild a fit from the state of this or any earlier format."""
-    if state["format"] > FORMAT or state["model"] not in _MODELS:
-        raise ValueError(
-            f"These results were saved by a newer panelcount (format {state['format']}, model "
-            f"{state['model']!r}). Upgrade panelcount to open them."
-        )
-    for version in range(state["format"], FORMAT):
-        state = _MIGRATIONS[version](state)
+    check_format(state["format"], state["model"], _MODELS)
+    state = migrated(state, state["format"], _MIGRATIONS)
     model = _MODELS[state["model"]](ModelFrame.from_state(state["frame"]), state["model_state"])
     return Fit(
         model,

@@ -8,12 +8,13 @@ from panelcount.inference.intervals import pointwise_multiplier, wald_limits
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.panel_mean import Polyline
 from panelcount.numerics.follow_up import ROUNDING
+from panelcount.serialization import Saved
 
 _BLOCK_CELLS = 2_000_000
 
 
 @dataclass(frozen=True)
-class StepCurve:
+class StepCurve(Saved, tag="step curve"):
     """A Nelson-Aalen estimate: its value and variance from each of `times` on."""
 
     times: Floats
@@ -30,7 +31,7 @@ class StepCurve:
 
 
 @dataclass(frozen=True)
-class ResampledCurve:
+class ResampledCurve(Saved, tag="resampled curve"):
     """An estimate from visits at `times`, with its bootstrap replicates."""
 
     times: Floats

@@ -10,12 +10,13 @@ import numpy as np
 from scipy import optimize, stats
 
 from panelcount.numerics.arrays import Floats
+from panelcount.serialization import Saved
 
 _DRAWS = 20_000
 
 
 @dataclass(frozen=True)
-class NormalSearch:
+class NormalSearch(Saved, tag="normal search"):
     """Statistics that are jointly normal, and correlated as in a `covariance`."""
 
     sides: tuple[int, ...]
@@ -58,8 +59,8 @@ class NormalSearch:
 
 
 @dataclass(frozen=True)
-class SimulatedSearch:
-    """Statistics whose law is that of some `draws`, the data among them.
+class SimulatedSearch(Saved, tag="simulated search"):
+    """Statistics whose distribution is that of some `draws`, the data among them.
 
     Distances are measured from `centre` in units of `scale`.
     """

@@ -1,6 +1,7 @@
 """The outcome of a test for carryover."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,11 +10,14 @@ from panelcount.arguments import suggests_keywords
 from panelcount.numerics.arrays import Floats
 from panelcount.plotting import style
 from panelcount.reporting.hypothesis_test import HypothesisTest
+from panelcount.serialization import renamed
 from panelcount.stats.carryover.multiplicity import NormalSearch, SimulatedSearch
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class CarryoverTest(HypothesisTest):
+class CarryoverTest(
+    HypothesisTest, tag="carryover test", migrations={1: partial(renamed, _law="_distribution")}
+):
     """The outcome of `carryover_test`.
 
     Attributes
@@ -37,7 +41,7 @@ class CarryoverTest(HypothesisTest):
     variance: float
     table: pd.DataFrame = field(compare=False)
     _signed: Floats = field(compare=False)
-    _law: NormalSearch | SimulatedSearch = field(compare=False)
+    _distribution: NormalSearch | SimulatedSearch = field(compare=False)
 
     @suggests_keywords
     def plot(self, ax: Any = None) -> Any:
@@ -56,7 +60,7 @@ class CarryoverTest(HypothesisTest):
         ax.axhline(0, color="0.8", lw=0.8)
         stroke = {"color": style.colour(0), "lw": 2, "marker": "o"}
         line = ax.plot(deltas, self._signed, label="statistic", **stroke)[0]
-        for limits in self._law.critical(0.05):
+        for limits in self._distribution.critical(0.05):
             ax.plot(deltas, limits, color="0.3", ls=":", lw=1.2, marker="_")
         key = "5% critical value" + ", allowing for the search" * (len(deltas) > 1)
         style.legend(ax, [line, style.dotted_key(key)])

@@ -17,7 +17,7 @@ from panelcount.arguments import (
 from panelcount.errors import DataError, counted, first_few, warn
 from panelcount.frame.model_frame import build_frame
 from panelcount.inference.replication import Replication
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Flags, Floats
 from panelcount.reporting.sample_sizes import size_facts
 from panelcount.reporting.tables import Block, number, probability
 from panelcount.stats.carryover.multiplicity import NormalSearch, SimulatedSearch
@@ -75,7 +75,7 @@ def carryover_test(
         Whether a window opens when risk resumes after the event, or at the event itself.
     reps : int, optional
         Find the p-value from this many samples of the fitted null model; 0 uses the large-sample
-        law. The default is 0, but 999 for ``frailty="fixed"``, where that law fails.
+        distribution. The default is 0, but 999 for ``frailty="fixed"``, where that fails.
     at_least_one : bool, default False
         Give every simulated subject an event, for data that hold only subjects who had one.
     seed : int or numpy.random.Generator, optional
@@ -166,7 +166,7 @@ def carryover_test(
         _blocks=[_block(table)],
         _notes=notes,
         _signed=signed,
-        _law=distribution,
+        _distribution=distribution,
     )
 
 
@@ -181,7 +181,7 @@ def _checked_deltas(delta: Any) -> Floats:
 
 
 def _checked_statistics(null: NullModel, test: str, deltas: Floats) -> Floats:
-    def listed(wrong: Any) -> str:
+    def listed(wrong: Flags) -> str:
         return first_few(f"{value:g}" for value in deltas[wrong])
 
     fits = null.observed

@@ -44,7 +44,7 @@ def study():
 
 
 def draws(result):
-    return result._law.draws[1:]
+    return result._distribution.draws[1:]
 
 
 def test_identical_processes_by_hand(tiny):
@@ -174,7 +174,7 @@ def test_time_out_after_events_does_not_change_the_simulated_law(study):
         carryover_test("event ~ 1", data, 0.5, frailty="fixed", reps=20, seed=0)
         for data in (study, paused)
     )
-    assert_allclose(gapped._law.draws, plain._law.draws, atol=1e-6)
+    assert_allclose(gapped._distribution.draws, plain._distribution.draws, atol=1e-6)
 
 
 @pytest.mark.parametrize(
