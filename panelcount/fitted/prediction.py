@@ -15,6 +15,7 @@ from panelcount.formula.design import Rows
 from panelcount.frame.model_data import ModelData
 from panelcount.inference import intervals
 from panelcount.numerics.arrays import Floats
+from panelcount.serialization import Saved
 
 _GRID = 101
 
@@ -100,7 +101,7 @@ def checked_times(values: Any, name: str) -> Floats:
     raise DataError(f"{name} must be finite numbers of 0 or more, counted from the model's origin.")
 
 
-class Prediction:
+class Prediction(Saved, tag="prediction"):
     """Predicted means with their standard errors, as `Results.get_prediction` returns them.
 
     Attributes
