@@ -18,6 +18,7 @@ from panelcount.inference.parallel import run_tasks
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.solver import Control
 from panelcount.reporting.tables import Block, Summary, number
+from panelcount.serialization import Saved
 from panelcount.stats.adequacy.refits import maximized
 from panelcount.stats.knots.sets import Knots, KnotSets
 
@@ -28,7 +29,7 @@ Tried = dict[Knots, tuple[float, float]]
 
 
 @dataclass(frozen=True, repr=False)
-class KnotSearch:
+class KnotSearch(Saved, tag="knot search"):
     """The outcome of `search_knots`.
 
     Attributes
