@@ -11,6 +11,7 @@ from scipy.sparse.linalg import cg
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.follow_up import covering
 from panelcount.numerics.segments import Segments
+from panelcount.serialization import Saved
 
 _MAXITER = 500
 _TOLERANCE = 1e-7
@@ -19,7 +20,7 @@ _DENSE = 150
 
 
 @dataclass(frozen=True)
-class Polyline:
+class Polyline(Saved, tag="polyline"):
     """A curve that is straight between its corners, and level beyond them."""
 
     times: Floats
