@@ -1,21 +1,28 @@
 """Checks on the arguments of public functions."""
 
+import datetime
 import functools
 import inspect
 import math
+import os
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypedDict, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeGuard, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from panelcount.errors import suggestion
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Seed = int | np.random.Generator | None
+# Polars, Arrow and Dask tables count as DataFrames; those packages are optional.
+TableLike: TypeAlias = pd.DataFrame | Mapping[Any, Any] | str | os.PathLike[str]
+Groups: TypeAlias = Hashable | Sequence[Hashable] | pd.Series | np.ndarray
+Origin: TypeAlias = float | str | datetime.date | np.datetime64 | None
 
 _DATA_ARGUMENTS = """\
 groups : str, list of str or Series, optional
@@ -41,10 +48,10 @@ missing : {"drop", "raise"}, default "drop"
 class DataArguments(TypedDict, total=False):
     """The arguments that say how a table is read, the same for every model and test."""
 
-    groups: Any
+    groups: Groups
     time: str | None
     start: str | None
-    origin: Any
+    origin: Origin
     time_unit: str | float | None
     cumulative: bool | None
     missing: str
@@ -88,7 +95,7 @@ def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
     return checked
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str | None]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
     """Require one of a few words."""
     if not isinstance(value, str | None) or value not in choices:
         listed = ", ".join(map(repr, choices))
@@ -97,24 +104,24 @@ def check_choice(name: str, value: Any, choices: Sequence[str | None]) -> None:
         )
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     """Require True or False, so that a word such as "no" is not taken as true."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Tell whether a value is one finite number."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def check_whole(name: str, value: Any, minimum: int) -> None:
+def check_whole(name: str, value: object, minimum: int) -> None:
     """Require a whole number of at least `minimum`."""
     if not is_number(value) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
 
 
-def check_fraction(name: str, value: Any) -> None:
+def check_fraction(name: str, value: object) -> None:
     """Require a number strictly between 0 and 1."""
     if not is_number(value) or not 0 < value < 1:
         raise ValueError(f"{name} must be a number between 0 and 1, not {value!r}.")

@@ -1,13 +1,19 @@
 """Exact event times, counted between visits."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from panelcount.arguments import check_choice, check_flag, suggests_keywords
-from panelcount.data.clock import read_times
+from panelcount.arguments import (
+    Groups,
+    Origin,
+    TableLike,
+    check_choice,
+    check_flag,
+    suggests_keywords,
+)
 from panelcount.data.counts import read_counts
 from panelcount.data.intervals import Intervals, read_intervals
 from panelcount.data.roles import ColumnRoles
@@ -21,14 +27,14 @@ from panelcount.numerics.follow_up import distinct_times
 
 @suggests_keywords
 def to_panel(
-    events: Any,
-    visits: Any,
+    events: TableLike,
+    visits: ArrayLike | TableLike,
     *,
     response: str = "event",
-    groups: Any = None,
+    groups: Groups = None,
     time: str | None = None,
     start: str | None = None,
-    origin: Any = None,
+    origin: Origin = None,
     time_unit: str | float | None = None,
     cumulative: bool = False,
     missing: str = "drop",
@@ -95,7 +101,9 @@ def to_panel(
 
     names = ["id"] if roles.groups[0] not in table.names else list(roles.groups)
     ids = everything.ids[subject]
-    columns: dict[Hashable, Any] = {name: ids.get_level_values(k) for k, name in enumerate(names)}
+    columns: dict[Hashable, ArrayLike] = {
+        name: ids.get_level_values(k) for k, name in enumerate(names)
+    }
     since_origin, until = times[opens % len(times)], times[closes % len(times)]
     if (since_origin > np.where(np.diff(subject, prepend=-1), 0.0, np.roll(until, 1))).any():
         columns["start"] = since_origin
@@ -109,12 +117,12 @@ def to_panel(
 
 
 def _read_visits(
-    visits: Any, events: Table, roles: ColumnRoles, intervals: Intervals
+    visits: ArrayLike | TableLike, events: Table, roles: ColumnRoles, intervals: Intervals
 ) -> tuple[Ints, Floats]:
     """Give the subject and time of every visit."""
     size = len(intervals.ids)
     if not isinstance(visits, Mapping) and not hasattr(visits, "columns"):
-        times = np.atleast_1d(visits)
+        times = np.array(visits, ndmin=1)
         numeric = times.ndim == 1 and times.dtype.kind in "iuf"
         if not numeric or not (np.isfinite(times) & (times >= 0)).all():
             raise ValueError("visits must be a list of times since the origin, or a table.")
@@ -131,7 +139,7 @@ def _read_visits(
     if isinstance(roles.origin, str):
         rows = intervals.row[intervals.subjects.first][subject]
         table.attach(roles.origin, events[roles.origin].array[rows])
-    return subject, read_times(table, roles.time, roles.origin, roles.time_unit)
+    return subject, roles.times(table)
 
 
 def _cut(entries: Ints, exits: Ints, visits: Ints, span: int) -> tuple[Ints, Ints]:
@@ -147,7 +155,7 @@ def _cut(entries: Ints, exits: Ints, visits: Ints, span: int) -> tuple[Ints, Int
 
 def _carried(
     table: Table, names: list[Hashable], rows: Ints, first: Ints, last: Ints
-) -> dict[Hashable, Any]:
+) -> dict[Hashable, ArrayLike]:
     """Give the columns that hold one value from the `first` to the `last` of each run of rows."""
     carried = {}
     for name in names:

@@ -1,12 +1,11 @@
 """Numbers, durations and dates as time since the origin, and back."""
 
 import datetime
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelcount.arguments import check_choice, is_number
+from panelcount.arguments import Origin, check_choice, is_number
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.numerics.arrays import Floats
@@ -24,7 +23,7 @@ _DAYS = {
 }
 
 
-def parse_origin(origin: Any, table: Table) -> Any:
+def parse_origin(origin: Origin, table: Table) -> Origin:
     """Reduce the user's origin to None, a float, a timestamp or the name of a column."""
     if origin is None or (isinstance(origin, str) and origin in table):
         return origin
@@ -40,7 +39,7 @@ def parse_origin(origin: Any, table: Table) -> Any:
     )
 
 
-def parse_unit(unit: Any) -> str | float | None:
+def parse_unit(unit: object) -> str | float | None:
     """Reduce the user's time unit to None, a positive float or the name of a unit."""
     if is_number(unit) and unit > 0:
         return float(unit)
@@ -50,24 +49,20 @@ def parse_unit(unit: Any) -> str | float | None:
     return None if unit is None else str(unit)
 
 
-def read_times(table: Table, name: str, origin: Any, unit: str | float | None) -> Floats:
+def read_times(table: Table, name: str, origin: Origin, unit: str | float | None) -> Floats:
     """Give a column as time since the origin; dates and durations are in days unless told."""
-    times = _moments(table, name)
-    zero = _moments(table, origin) if isinstance(origin, str) else origin
-    dated = times.dtype.kind == "M"
-    if dated != (
-        isinstance(zero, pd.Timestamp) or getattr(zero, "dtype", np.dtype(float)).kind == "M"
-    ):
-        if dated:
-            raise DataError(
-                f"Column {name!r} holds dates. Say when time starts with origin=, as a date or a "
-                "column of dates; time is then counted in days, or in time_unit=."
-            )
+    times, zero = _moments(table, name), _time_zero(table, origin)
+    dated, zero_dated = times.dtype.kind == "M", zero.dtype.kind == "M"
+    if dated and not zero_dated:
+        raise DataError(
+            f"Column {name!r} holds dates. Say when time starts with origin=, as a date or a "
+            "column of dates; time is then counted in days, or in time_unit=."
+        )
+    if zero_dated and not dated:
         raise DataError(f"origin is a date, but column {name!r} holds numbers. Make them alike.")
     if dated:
-        elapsed = _days_between(zero, times)
-    else:
-        elapsed = np.asarray(times - (0.0 if zero is None else zero), dtype=float)
+        zero, times = _on_one_clock(zero, times)
+    elapsed = np.asarray((times - zero) / _DAY if dated else times - zero, dtype=float)
     table.reject(
         elapsed < 0,
         f"Column {name!r} is before time zero",
@@ -82,6 +77,13 @@ def read_times(table: Table, name: str, origin: Any, unit: str | float | None) -
             "time_unit as a number: 7 turns days into weeks."
         )
     return elapsed / _DAYS[unit]
+
+
+def _time_zero(table: Table, origin: Origin) -> pd.Series:
+    """Give each row's origin, as a date or a float."""
+    if isinstance(origin, str):
+        return _moments(table, origin)
+    return pd.Series(origin or 0.0, index=range(len(table)))
 
 
 def _moments(table: Table, name: str) -> pd.Series:
@@ -111,30 +113,26 @@ def _dates(column: pd.Series) -> pd.Series | None:
     return None
 
 
-def _days_between(zero: Any, times: pd.Series) -> Floats:
-    """Subtract dates; one with no time zone is read on the other's wall clock."""
-    zero = pd.Series(zero, index=times.index)
+def _on_one_clock(zero: pd.Series, times: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Pair origins with dates; where only one has a time zone, both are read on its wall clock."""
     if (zero.dt.tz is None) != (times.dt.tz is None):
         zero, times = zero.dt.tz_localize(None), times.dt.tz_localize(None)
-    return np.asarray((times - zero) / _DAY, dtype=float)
+    return zero, times
 
 
 def write_times(
-    table: Table, name: str, origin: Any, unit: str | float | None, elapsed: Floats
+    table: Table, name: str, origin: Origin, unit: str | float | None, elapsed: Floats
 ) -> pd.Series:
     """Undo `read_times`, for one time in each row; a row's own time comes back unchanged."""
-    own = _moments(table, name)
-    zero = _moments(table, origin) if isinstance(origin, str) else origin
+    own, zero = _moments(table, name), _time_zero(table, origin)
     length = pd.Series(elapsed * (_DAYS[unit] if isinstance(unit, str) else unit or 1.0))
     if own.dtype.kind == "M":
-        zero = pd.Series(zero, index=own.index)
-        if (zero.dt.tz is None) != (own.dt.tz is None):
-            zero, own = zero.dt.tz_localize(None), own.dt.tz_localize(None)
+        zero, own = _on_one_clock(zero, own)
         written = zero + _duration(length)
         if own.dt.tz is not None:
             written = written.dt.tz_convert(own.dt.tz)
     else:
-        written = length if zero is None else length + zero
+        written = length + zero
     written = written.where(elapsed != read_times(table, name, origin, unit), own)
     return _duration(written) if table[name].dtype.kind == "m" else written
 

@@ -95,13 +95,13 @@ def to_increments(counts: Floats, name: str, intervals: Intervals) -> tuple[Floa
 
 def find_entry_rows(counts: Floats, name: str, intervals: Intervals, roles: ColumnRoles) -> Flags:
     """Find the rows with no length and no events, which carry no information."""
-    empty, events = (intervals.start == intervals.stop) & (roles.observed != "sampled"), counts > 0
+    empty = (intervals.start == intervals.stop) & roles.observation.has_intervals
     intervals.reject(
-        empty & events & (roles.observed == "panel"),
+        empty & (counts > 0) & roles.observation.interval_censored,
         f"The response {name!r} has events in an interval of no length",
         "Events from before follow-up belong in a covariate; else check start= and origin=.",
     )
-    return np.asarray(empty & ~events)
+    return np.asarray(empty & ~(counts > 0))
 
 
 def check_time_zero(counts: Floats, intervals: Intervals, roles: ColumnRoles) -> None:
@@ -115,7 +115,7 @@ def check_time_zero(counts: Floats, intervals: Intervals, roles: ColumnRoles) ->
     due = length[opens].sum() * counts[later].sum() / length[later].sum()
     too_few = counts[opens].sum() < due / 4
     typical = np.median(length[later])
-    if roles.observed == "panel":
+    if roles.observation.interval_censored:
         dwarfed = shortest > 20 * typical or (shortest > 4 * typical and too_few)
     else:  # Waits between events vary too much to go by; compare with all the rest of follow-up.
         rest = intervals.subjects.sum(length * later).max()

@@ -1,12 +1,11 @@
 """Each row's interval of time, sorted by subject and checked for overlap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from panelcount.data.clock import read_times
 from panelcount.data.roles import NO_TIME, ColumnRoles
 from panelcount.data.table import Table
 from panelcount.errors import DataError, first_few
@@ -41,12 +40,10 @@ class Intervals:
     def keep(self, wanted: Flags) -> "Intervals":
         """Select rows, and forget the subjects that are left with none."""
         present, subject = np.unique(self.subject[wanted], return_inverse=True)
-        return Intervals(
-            self.ids[present], subject, self.start[wanted], self.stop[wanted], self.row[wanted]
-        )
+        return replace(self.repeated(wanted), ids=self.ids[present], subject=subject)
 
-    def repeated(self, source: Ints) -> "Intervals":
-        """Repeat rows, in order, so that they can be cut into pieces."""
+    def repeated(self, source: Ints | Flags | slice) -> "Intervals":
+        """Pick rows, which may be repeated so that they can be cut into pieces."""
         return Intervals(
             self.ids, self.subject[source], self.start[source], self.stop[source], self.row[source]
         )
@@ -72,18 +69,11 @@ class Intervals:
 def read_intervals(table: Table, roles: ColumnRoles) -> Intervals:
     """Give one interval for every row of the table."""
     subject, ids = _read_subjects(table, roles)
-    if roles.observed == "sampled":  # Assessments are moments, and any number may share one.
-        times: Floats = np.zeros(len(table))
-        if roles.time != NO_TIME:
-            times = read_times(table, roles.time, roles.origin, roles.time_unit)
-        row = np.lexsort((times, subject))
-        return Intervals(ids, subject[row], times[row], times[row], row)
-    stop = read_times(table, roles.time, roles.origin, roles.time_unit)
-    given = (
-        stop
-        if roles.start is None
-        else read_times(table, roles.start, roles.origin, roles.time_unit)
-    )
+    stop = np.zeros(len(table)) if roles.time == NO_TIME else roles.times(table)
+    if not roles.observation.has_intervals:  # Any number of assessments may share a moment.
+        row = np.lexsort((stop, subject))
+        return Intervals(ids, subject[row], stop[row], stop[row], row)
+    given = stop if roles.start is None else roles.times(table, roles.start)
     in_order = (np.diff(subject) > 0) | ((np.diff(subject) == 0) & (np.diff(stop) > 0))
     row = np.arange(len(stop)) if in_order.all() else np.lexsort((given, stop, subject))
     subjects, stop = Segments(subject[row]), stop[row]
@@ -105,7 +95,7 @@ def read_intervals(table: Table, roles: ColumnRoles) -> Intervals:
             "Give all of a subject's rows the same one.",
         )
     intervals.reject(
-        tied & (roles.observed == "panel"),
+        tied & roles.observation.interval_censored,
         f"Column {roles.time!r} has the same time twice for one subject",
         "Merge these rows, or check that groups= tells subjects apart.",
     )

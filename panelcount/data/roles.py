@@ -1,16 +1,19 @@
 """Which columns give the subject and the two ends of each row's interval."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelcount.data.clock import parse_origin, parse_unit
-from panelcount.data.observation import OBSERVATIONS, Observation
+from panelcount.arguments import Groups, Origin
+from panelcount.data.clock import parse_origin, parse_unit, read_times
+from panelcount.data.observation import OBSERVATIONS, Observation, PanelCounts
 from panelcount.data.table import Table
 from panelcount.errors import DataError
+from panelcount.numerics.arrays import Floats
+from panelcount.serialization import pack, unpack
 
 _GIVEN_GROUPS = "groups="
 NO_TIME = "<no time>"  # the time column of a diary whose times play no part
@@ -21,31 +24,26 @@ class ColumnRoles:
     """The roles of a table's columns.
 
     With no `groups`, every row is a subject of its own. `origin` is a number, a timestamp, the name
-    of a column, or None if the user gave none. `observed` says what the response counts: events
-    somewhere in the interval ("panel"), or at its end ("exact"); or whether an assessment was at an
-    event ("sampled"), for which `density`, `event_prob` and `integral` are set.
+    of a column, or None if the user gave none.
     """
 
     groups: tuple[Hashable, ...]
     time: str
-    start: str | None
-    origin: Any
-    observed: str
+    start: str | None = None
+    origin: Origin = None
+    observation: Observation = field(default_factory=PanelCounts)
     time_unit: str | float | None = None
-    density: str | float | None = None
-    event_prob: str | float | None = None
-    integral: str | None = None
 
     @classmethod
     def resolve(
         cls,
         table: Table,
-        groups: Any,
+        groups: Groups,
         time: str | None,
-        start: str | None,
-        origin: Any,
-        observed: str,
-        spline_variables: Sequence[str],
+        start: str | None = None,
+        origin: Origin = None,
+        observed: str = "panel",
+        spline_variables: Sequence[str] = (),
         time_unit: str | float | None = None,
     ) -> "ColumnRoles":
         """Take the roles from the user's arguments and, where those are left out, from names."""
@@ -61,22 +59,36 @@ class ColumnRoles:
         if start is None and "start" in table:
             start = "start"
         time = _time_column(table, spline_variables) if time is None else time
-        return cls(
-            subjects, time, start, parse_origin(origin, table), observed, parse_unit(time_unit)
-        )
+        origin, unit = parse_origin(origin, table), parse_unit(time_unit)
+        return cls(subjects, time, start, origin, OBSERVATIONS[observed](), unit)
 
     @property
-    def observation(self) -> Observation:
-        """What the rows reveal."""
-        return OBSERVATIONS[self.observed](self.density, self.event_prob, self.integral)
+    def observed(self) -> str:
+        """The name of the scheme of observation."""
+        return self.observation.name
+
+    @property
+    def integral(self) -> str | None:
+        """The estimator of the integrated rate."""
+        return self.observation.integral
 
     @property
     def columns(self) -> list[Hashable]:
         """The columns that have a role."""
-        named = (self.time, self.start, self.origin, self.density, self.event_prob)
+        named = (
+            self.time,
+            self.start,
+            self.origin,
+            self.observation.density,
+            self.observation.event_prob,
+        )
         return [*self.groups, *(n for n in named if isinstance(n, str) and n != NO_TIME)]
 
-    def for_new(self, table: Table, groups: Any) -> "ColumnRoles":
+    def times(self, table: Table, name: str | None = None) -> Floats:
+        """Read a column, by default that of the intervals' ends, as time since the origin."""
+        return read_times(table, self.time if name is None else name, self.origin, self.time_unit)
+
+    def for_new(self, table: Table, groups: Groups) -> "ColumnRoles":
         """Adapt to new rows, which may lack the subject and start columns."""
         subjects = self.groups
         if groups is not None or not all(name in table for name in subjects):
@@ -88,8 +100,20 @@ class ColumnRoles:
         start = next((name for name in (self.start, "start") if name in table), None)
         return replace(self, groups=subjects, start=start)
 
+    def to_state(self) -> dict[str, Any]:
+        """Describe the roles in plain values, those of the observation among them."""
+        state = {name: value for name, value in vars(self).items() if name != "observation"}
+        return pack(state | {"observed": self.observation.name} | asdict(self.observation))
 
-def _subject_columns(table: Table, groups: Any) -> tuple[Hashable, ...]:
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "ColumnRoles":
+        """Undo `to_state`."""
+        own = unpack(state)
+        sampling = {name: own.pop(name) for name in ("density", "event_prob", "integral")}
+        return cls(observation=OBSERVATIONS[own.pop("observed")](**sampling), **own)
+
+
+def _subject_columns(table: Table, groups: Groups) -> tuple[Hashable, ...]:
     if groups is None:
         found = [name for name in table.names if str(name).lower() == "id"]
         if len(found) > 1 and "id" not in found:

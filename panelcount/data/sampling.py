@@ -1,20 +1,18 @@
 """Diaries, in which covariates are seen only at assessed events and at random prompts."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from panelcount.arguments import is_number, suggests_keywords
+from panelcount.arguments import TableLike, is_number, suggests_keywords
 from panelcount.data.intervals import Intervals
-from panelcount.data.roles import ColumnRoles
+from panelcount.data.observation import Observation
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.numerics.arrays import Flags, Floats
 
 
 def read_sampling(
-    table: Table, roles: ColumnRoles, intervals: Intervals, counts: Floats
+    table: Table, sampling: Observation, intervals: Intervals, counts: Floats
 ) -> tuple[Floats, Floats]:
     """Give ``event_prob / density`` for each row, and the time that each prompt stands for.
 
@@ -28,16 +26,22 @@ def read_sampling(
     )
     used, needed = np.zeros((2, len(table)), dtype=bool)
     used[intervals.row] = True
-    needed[intervals.row] = (counts == 0) | (roles.integral == "waagepetersen")
-    density = _positive(table, roles.density, "density", np.inf, used, needed)
-    given = 1.0 if roles.event_prob is None else roles.event_prob
+    needed[intervals.row] = (counts == 0) | (sampling.integral == "waagepetersen")
+    assert sampling.density is not None
+    density = _positive(table, sampling.density, "density", np.inf, used, needed)
+    given = 1.0 if sampling.event_prob is None else sampling.event_prob
     chance = _positive(table, given, "event_prob", 1, used, needed)
     _check_prompts(intervals, counts)
     return (chance / density)[intervals.row], np.where(counts == 0, 1 / density[intervals.row], 0)
 
 
 def _positive(
-    table: Table, given: Any, argument: str, largest: float, used: Flags, needed: Flags
+    table: Table,
+    given: str | float,
+    argument: str,
+    largest: float,
+    used: Flags,
+    needed: Flags,
 ) -> Floats:
     """Read a column, or one number for all rows, that must be above 0 and at most `largest`.
 
@@ -69,7 +73,9 @@ def _check_prompts(intervals: Intervals, counts: Floats) -> None:
 
 
 @suggests_keywords
-def prompt_density(data: Any, strata: Any, active_time: str, response: str = "event") -> pd.Series:
+def prompt_density(
+    data: TableLike, strata: str | list[str], active_time: str, response: str = "event"
+) -> pd.Series:
     """Work out each row's prompts per unit time, for the ``density=`` of sampled data.
 
     Parameters

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from panelcount.arguments import TableLike
 from panelcount.errors import DataError, first_few, suggestion
 from panelcount.io.files import read_data
 from panelcount.numerics.arrays import Flags, Floats, Ints
@@ -22,7 +22,7 @@ class Table:
     durations, with NaN or NaT for whatever is missing.
     """
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: "TableLike | Table") -> None:
         self._frame = _as_frame(data)
         self._columns: dict[Hashable, pd.Series] = {}
         self.index: pd.Index = self._frame.index
@@ -67,7 +67,7 @@ class Table:
         """Give a sentence that lists the columns."""
         return f"Its columns are: {first_few(self.names, 40)}."
 
-    def attach(self, name: str, values: Any) -> None:
+    def attach(self, name: str, values: pd.Series | np.ndarray) -> None:
         """Treat a Series (aligned by index) or an array (by position) as one more column."""
         if isinstance(values, pd.Series) and not values.index.equals(self.index):
             if not values.index.is_unique or not self.index.isin(values.index).all():
@@ -80,7 +80,9 @@ class Table:
             raise DataError(f"{name} must hold one value for each of the {len(self)} rows.")
         self._columns[name] = plain_column(pd.Series(values)).rename(name)
 
-    def reject(self, wrong: Flags, problem: str, fix: str, values: Any = None) -> None:
+    def reject(
+        self, wrong: Flags, problem: str, fix: str, values: pd.Series | Floats | None = None
+    ) -> None:
         """Raise a DataError that shows the first rows where `wrong` holds, if there are any."""
         if len(rows := np.flatnonzero(wrong)[:6]):
             labels = list(self.index[rows])
@@ -106,12 +108,12 @@ class Table:
         return np.asarray(numbers)
 
 
-def is_distributed(data: Any) -> bool:
+def is_distributed(data: object) -> bool:
     """Tell whether a table is a Dask DataFrame, without importing Dask."""
     return hasattr(type(data), "npartitions") and hasattr(type(data), "to_delayed")
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
+def _as_frame(data: TableLike | Table) -> pd.DataFrame:
     if is_distributed(data):
         raise DataError(
             "Only gee, without steps(), and nhpp, without sampled covariates, can fit a Dask DataFrame. "

@@ -2,19 +2,20 @@
 
 import os
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelcount.arguments import check_choice, suggests_keywords
+from panelcount.arguments import Groups, Origin, TableLike, check_choice, suggests_keywords
 from panelcount.data.counts import check_time_zero
 from panelcount.data.intervals import read_intervals
 from panelcount.data.roles import ColumnRoles
 from panelcount.data.table import Table
+from panelcount.data.wide_headers import ColumnChoice
 from panelcount.data.wide_visits import as_moments, find_visits
 from panelcount.errors import DataError, first_few, warn
-from panelcount.io.files import check_conventions, read_data
+from panelcount.io.files import read_data
+from panelcount.io.notation import Notation
 from panelcount.numerics.arrays import Flags, Floats
 
 # New events fall about as often as they rise; running totals fall only by a slip in typing.
@@ -23,13 +24,13 @@ _RISES_FOR_DOUBT, _RISES_PER_SLIP = 5, 10
 
 @suggests_keywords
 def from_wide(
-    table: Any,
-    counts: Any = None,
+    table: TableLike,
+    counts: ColumnChoice = None,
     *,
-    times: Any = None,
+    times: ColumnChoice = None,
     empty: str | None = None,
-    groups: Any = None,
-    start: Any = None,
+    groups: Groups = None,
+    start: Origin = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
 ) -> pd.DataFrame:
@@ -74,16 +75,16 @@ def from_wide(
         If the visits, their times or the meaning of an empty cell cannot be told for certain.
     """
     check_choice("empty", empty, ("lost", "skipped", None))
-    check_conventions(decimal, dayfirst)
+    notation = Notation(decimal, dayfirst)
     if isinstance(table, str | os.PathLike):
         table = read_data(table, decimal=decimal, dayfirst=dayfirst)
     wide = Table(table)
-    subjects = ColumnRoles.resolve(wide, groups, "t", None, None, "panel", ()).groups
+    subjects = ColumnRoles.resolve(wide, groups, "t").groups
     ids = _read_ids(wide, subjects)
     if start is None and "start" in wide:
         start = "start"
 
-    names, time_names, when = find_visits(wide, counts, times, decimal, dayfirst)
+    names, time_names, when = find_visits(wide, counts, times, notation)
     events = np.column_stack([wide.numbers(wide[name], f"Column {name!r}") for name in names])
     counted = ~np.isnan(events)
     holes = ~counted & np.logical_or.accumulate(counted[:, ::-1], axis=1)[:, ::-1]
@@ -95,7 +96,7 @@ def from_wide(
     if lost.any():
         _warn_of_running_totals(long["N"].to_numpy(), row)
     if lost.any() or start is not None:
-        entry = _entry_times(wide, start, long, decimal, dayfirst)[row]
+        entry = _entry_times(wide, start, long, notation)[row]
         long.insert(1, "start", long["t"].shift().where(np.diff(row, prepend=-1) == 0, entry))
 
     used = {*names, *time_names, *(subjects if len(subjects) == 1 else ())}
@@ -187,9 +188,7 @@ def _warn_of_running_totals(counts: Floats, row: np.ndarray) -> None:
         )
 
 
-def _entry_times(
-    wide: Table, start: Any, long: pd.DataFrame, decimal: str | None, dayfirst: bool | None
-) -> Any:
+def _entry_times(wide: Table, start: Origin, long: pd.DataFrame, notation: Notation) -> np.ndarray:
     """Give the time at which each subject's first interval begins."""
     kind = long["t"].dtype.kind
     if start is None:
@@ -207,7 +206,7 @@ def _entry_times(
         values = pd.Series([start]).repeat(len(wide))
     else:
         raise TypeError("start must be a number, a date or the name of a column.")
-    entry = pd.Series(as_moments(values, "start=", decimal, dayfirst))
+    entry = pd.Series(as_moments(values, "start=", notation))
     if entry.dtype.kind != kind or hasattr(entry.dtype, "tz") != hasattr(long["t"].dtype, "tz"):
         raise DataError("start= and the visits' times must be alike: both numbers or both dates.")
     return entry.array
@@ -215,7 +214,7 @@ def _entry_times(
 
 def _begins_late(long: pd.DataFrame) -> bool:
     """Look for ages or calendar years, as a model does when it is given no column of starts."""
-    table, roles = Table(long), ColumnRoles(("id",), "t", None, None, "panel")
+    table, roles = Table(long), ColumnRoles(("id",), "t")
     intervals = read_intervals(table, roles)
     try:
         check_time_zero(long["N"].to_numpy()[intervals.row], intervals, roles)

@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -12,8 +11,10 @@ from panelcount.data.table import Table
 from panelcount.errors import DataError, first_few
 from panelcount.io import dates
 from panelcount.io.grid import as_text
-from panelcount.io.numerals import read_numbers
-from panelcount.io.readings import allowed, choose
+from panelcount.io.notation import Notation, choose
+
+# A list of columns, or the prefix that they share.
+ColumnChoice = Sequence[Hashable] | str | None
 
 _PARTS = re.compile(r"(\D*?)((?:(?<![^_ ])-|^[.,])?\d(?:.*\d)?)(\D*)", re.DOTALL)
 # R puts an X before a header that begins with a digit.
@@ -34,7 +35,7 @@ class _Header:
         return self.before, self.after
 
 
-def _plain(words: str) -> str:
+def _folded(words: str) -> str:
     return _JOINERS.sub("", words).casefold()
 
 
@@ -46,11 +47,11 @@ def _split(names: Sequence[Hashable]) -> dict[Hashable, _Header]:
         if is_date:
             headers[name] = _Header("", text, "")
         elif parts := _PARTS.fullmatch(text):
-            headers[name] = _Header(_plain(parts[1]), parts[2], _plain(parts[3]))
+            headers[name] = _Header(_folded(parts[1]), parts[2], _folded(parts[3]))
     return headers
 
 
-def find_columns(table: Table, wanted: Any, argument: str) -> list[Hashable]:
+def find_columns(table: Table, wanted: ColumnChoice, argument: str) -> list[Hashable]:
     """Give the columns in a list, those with a prefix, or by default those named by a time."""
     if wanted is not None and not isinstance(wanted, str):
         if not pd.api.types.is_list_like(wanted, allow_sets=False) or not len(wanted := [*wanted]):
@@ -75,7 +76,7 @@ def find_columns(table: Table, wanted: Any, argument: str) -> list[Hashable]:
         stems = {headers[name].before for name in names}
         names = [name for name, header in headers.items() if header.before in stems]
     else:
-        names = [name for name, header in headers.items() if header.before == _plain(wanted)]
+        names = [name for name, header in headers.items() if header.before == _folded(wanted)]
         if not names:
             raise DataError(
                 f"No column is named {wanted!r} followed by a number or a date, as {argument}= "
@@ -99,7 +100,7 @@ def _require_alike(names: list[Hashable], headers: dict[Hashable, _Header], fix:
         )
 
 
-def header_times(names: list[Hashable], decimal: str | None, dayfirst: bool | None) -> pd.Series:
+def header_times(names: list[Hashable], notation: Notation) -> pd.Series:
     """Read the number or date in each header."""
     headers = _split(names)
     if bare := [name for name in names if name not in headers]:
@@ -111,19 +112,17 @@ def header_times(names: list[Hashable], decimal: str | None, dayfirst: bool | No
     if all(isinstance(name, int | float) for name in names):
         return pd.Series(names, dtype=float)
     texts = pd.Series([headers[name].figures for name in names], dtype=object)
-    return read_moments(texts, "The row of headers", decimal, dayfirst)
+    return read_moments(texts, "The row of headers", notation)
 
 
-def read_moments(
-    texts: pd.Series, what: str, decimal: str | None, dayfirst: bool | None
-) -> pd.Series:
+def read_moments(texts: pd.Series, what: str, notation: Notation) -> pd.Series:
     """Read text that must be all numbers or all dates."""
-    numbers = allowed(read_numbers(texts), decimal)
+    numbers = notation.numbers(texts)
     if (times := choose(numbers, texts, what, "decimal", "from_wide")) is not None:
         return times
-    days = allowed(dates.read_dates(texts), dayfirst)
+    days = notation.dates(texts)
     if (times := choose(days, texts, what, "dayfirst", "from_wide")) is not None:
-        dates.warn_of_doubts(what, texts, times, dayfirst is not None)
+        dates.warn_of_doubts(what, texts, times, notation.dayfirst is not None)
         return times
     unread = min((values.isna() for values in (*numbers.values(), *days.values())), key=sum)
     raise DataError(
@@ -135,12 +134,12 @@ def read_moments(
 
 def pair_up(counts: list[Hashable], times: list[Hashable]) -> tuple[list[Hashable], list[Hashable]]:
     """Match columns such as ``n_2`` and ``date_2`` by their numbers, in the order of these."""
-    sides = []
+    numbered = []
     for names in (counts, times):
         figures = {name: header.figures for name, header in _split(names).items()}
-        sides.append({int(text): name for name, text in figures.items() if text.isdecimal()})
-    shared = sorted(sides[0].keys() & sides[1].keys())
-    paired = [side[number] for side in sides for number in shared]
+        numbered.append({int(text): name for name, text in figures.items() if text.isdecimal()})
+    shared = sorted(numbered[0].keys() & numbered[1].keys())
+    paired = [columns[number] for columns in numbered for number in shared]
     if single := [name for name in (*counts, *times) if name not in paired]:
         raise DataError(
             f"The columns {first_few(map(repr, single))} have no partner with the same number. "

@@ -1,7 +1,7 @@
 """The design: a formula's columns for any rows at any times."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelcount.data.history import HistoryColumn
-from panelcount.formula.expression import Columns, columns_of
+from panelcount.formula.expression import Columns, columns_of, take_columns
 from panelcount.formula.factors import Factor
 from panelcount.formula.scope import BASES, Binding
 from panelcount.formula.terms import Term
@@ -29,18 +29,12 @@ class Rows:
     values: dict[str, np.ndarray]
     columns: dict[str, pd.Series]
 
-    def take(self, rows: Any) -> "Rows":
+    def take(self, rows: np.ndarray | slice) -> "Rows":
         """Select rows by position, by mask, or by a slice, which copies nothing."""
-        size = (
-            len(range(self.size)[rows])
-            if isinstance(rows, slice)
-            else len(rows := np.arange(self.size)[rows])
-        )
-        return Rows(
-            size,
-            {name: values[rows] for name, values in self.values.items()},
-            {name: c.iloc[rows].reset_index(drop=True) for name, c in self.columns.items()},
-        )
+        picked = range(self.size)[rows] if isinstance(rows, slice) else np.arange(self.size)[rows]
+        rows = picked if isinstance(picked, np.ndarray) else rows
+        values = {name: values[rows] for name, values in self.values.items()}
+        return Rows(len(picked), values, take_columns(self.columns, rows))
 
     def with_level(self, name: str, code: int) -> "Rows":
         """Set a categorical factor to one level in every row."""
@@ -102,7 +96,7 @@ class Design:
         return {n: c for f in self.factors.values() for n, c in f.expression.history.items()}
 
     @property
-    def strata_levels(self) -> list[Any]:
+    def strata_levels(self) -> list[Hashable]:
         """The strata; a single None if there are none."""
         return [None] if self.strata is None else list(self.factors[self.strata].levels or [])
 
@@ -146,32 +140,28 @@ class Design:
             return np.empty((0, len(self.names))), np.empty(0)
         values = self._values_at(rows, times)
         matrix = np.hstack([term.build(values, rows.size) for term in self.terms])
-        return matrix, self._offset(values, rows.size, True) + self._offset(
-            values, rows.size, False
-        )
+        offsets = [self._offset(values, rows.size, timed) for timed in (True, False)]
+        return matrix, offsets[0] + offsets[1]
 
     def time_matrix(self, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
         """Give only the columns, and the part of the offset, that change with time."""
-        values = self._values_at(rows, times)
-        blocks = [term.build(values, rows.size) for term in self.terms if self.in_time(term)]
-        return np.hstack([np.empty((rows.size, 0)), *blocks]), self._offset(values, rows.size, True)
+        return self._part(self._values_at(rows, times), rows.size, timed=True)
 
     def row_matrix(self, rows: Rows) -> tuple[Floats, Floats]:
         """Give the other columns and the rest of the offset."""
-        blocks = [t.build(rows.values, rows.size) for t in self.terms if not self.in_time(t)]
-        return np.hstack([np.empty((rows.size, 0)), *blocks]), self._offset(
-            rows.values, rows.size, False
-        )
+        return self._part(rows.values, rows.size, timed=False)
 
     def auxiliary(self, name: str) -> "Design":
-        """Give a side formula as a design of its own."""
-        return replace(
-            self, terms=self.auxiliaries[name].terms, names=self.auxiliaries[name].names, offsets=[]
-        )
+        """Give an auxiliary formula as a design of its own."""
+        return replace(self, **vars(self.auxiliaries[name]), offsets=[])
 
     def auxiliary_matrix(self, name: str, rows: Rows) -> Floats:
-        """Give the columns of a side formula."""
+        """Give the columns of an auxiliary formula."""
         return self.auxiliary(name).row_matrix(rows)[0]
+
+    def _part(self, values: dict[str, np.ndarray], size: int, timed: bool) -> tuple[Floats, Floats]:
+        blocks = [term.build(values, size) for term in self.terms if self.in_time(term) == timed]
+        return np.hstack([np.empty((size, 0)), *blocks]), self._offset(values, size, timed)
 
     def _values_at(self, rows: Rows, times: Floats) -> dict[str, np.ndarray]:
         columns, labels = {**rows.columns, self.time: pd.Series(times)}, _TimeLabels(times)
@@ -196,18 +186,10 @@ class Design:
 
     def to_state(self) -> dict[str, Any]:
         """Describe the design in plain values."""
-        return {
-            "time": self.time,
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
             "factors": {name: factor.to_state() for name, factor in self.factors.items()},
             "terms": [asdict(term) for term in self.terms],
-            "offsets": self.offsets,
-            "names": self.names,
-            "strata": self.strata,
-            "varying": self.varying,
-            "auxiliaries": {
-                name: asdict(auxiliary) for name, auxiliary in self.auxiliaries.items()
-            },
-            "marked": self.marked,
+            "auxiliaries": {name: asdict(item) for name, item in self.auxiliaries.items()},
             "reference": self.reference.to_state(),
         }
 
@@ -218,10 +200,8 @@ class Design:
             "factors": {name: Factor.from_state(item) for name, item in state["factors"].items()},
             "terms": [Term(**term) for term in state["terms"]],
             "auxiliaries": {
-                name: AuxiliaryFormula(
-                    [Term(**term) for term in auxiliary["terms"]], auxiliary["names"]
-                )
-                for name, auxiliary in state["auxiliaries"].items()
+                name: AuxiliaryFormula([Term(**term) for term in item["terms"]], item["names"])
+                for name, item in state["auxiliaries"].items()
             },
             "reference": Rows.from_state(state["reference"]),
         }
@@ -237,5 +217,5 @@ class _TimeLabels:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, rows: Any) -> list[str]:
+    def __getitem__(self, rows: Flags) -> list[str]:
         return [f"at time {time:g}" for time in self.times[rows][:6]]

@@ -184,6 +184,11 @@ def _is_stateful(binding: Binding) -> bool:
     return hasattr(binding.value, "__patsy_stateful_transform__")
 
 
+def take_columns(columns: Columns, rows: np.ndarray | slice) -> dict[str, pd.Series]:
+    """Select rows of some columns, and number them from 0."""
+    return {name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}
+
+
 def columns_of(expressions: Iterable[Expression]) -> list[str]:
     """List the table columns that some expressions read, each once."""
     return list(dict.fromkeys(name for item in expressions for name in item.columns.values()))

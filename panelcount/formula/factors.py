@@ -1,16 +1,17 @@
 """The value of an expression as checked numbers, or as codes of known levels."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from patsy.util import SortAnythingKey
 
 from panelcount.data.table import plain_column
 from panelcount.errors import DataError, first_few
-from panelcount.formula.expression import Columns, Expression
+from panelcount.formula.expression import Columns, Expression, take_columns
 from panelcount.limits import check_limit
 from panelcount.serialization import pack, unpack
 
@@ -24,11 +25,11 @@ class Factor:
     """
 
     expression: Expression
-    levels: list[Any] | None
+    levels: list[Hashable] | None
     width: int
     rowwise: bool = True
 
-    def evaluate(self, columns: Columns, labels: Any) -> np.ndarray:
+    def evaluate(self, columns: Columns, labels: pd.Index) -> np.ndarray:
         """Give the values for rows called `labels`: a matrix, or a vector of codes."""
         if not self.rowwise:
             raise DataError(
@@ -59,12 +60,7 @@ class Factor:
 
     def to_state(self) -> dict[str, Any]:
         """Describe the factor in plain values."""
-        return {
-            "expression": self.expression.to_state(),
-            "levels": pack(self.levels),
-            "width": self.width,
-            "rowwise": self.rowwise,
-        }
+        return vars(self) | {"expression": self.expression.to_state(), "levels": pack(self.levels)}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Factor":
@@ -98,14 +94,10 @@ def learn_factor(
 
 def _is_rowwise(factor: Factor, columns: Columns, labels: pd.Index, values: np.ndarray) -> bool:
     """Tell whether rows keep their values when evaluated apart from the rest."""
-    size = len(labels)
+    size, own = len(labels), {name: columns[name] for name in factor.expression.columns.values()}
     for rows in (np.array([0]), np.array([size - 1]), np.arange(size)[:: -max(2, size // 20)]):
-        part = {
-            name: columns[name].iloc[rows].reset_index(drop=True)
-            for name in factor.expression.columns.values()
-        }
         try:
-            again = factor.evaluate(part, labels[rows])
+            again = factor.evaluate(take_columns(own, rows), labels[rows])
         except DataError:
             return False
         if not np.allclose(again, values[rows], rtol=1e-9, atol=1e-12 * np.abs(values[rows]).max()):
@@ -120,13 +112,13 @@ def _unbox(value: Any) -> tuple[Any, bool, Any, Any]:
     return value.data, True, value.levels, value.contrast
 
 
-def _series(value: Any, code: str) -> pd.Series:
+def _series(value: ArrayLike, code: str) -> pd.Series:
     if np.ndim(value) != 1:
         raise DataError(f"{code} must be a single column to be used as a category.")
     return plain_column(pd.Series(value))
 
 
-def _numbers(value: Any, code: str, labels: pd.Index, width: int) -> np.ndarray:
+def _numbers(value: ArrayLike, code: str, labels: pd.Index, width: int) -> np.ndarray:
     try:
         numbers = np.asarray(value, dtype=float).reshape(len(labels), width)
     except (TypeError, ValueError):
@@ -139,7 +131,7 @@ def _numbers(value: Any, code: str, labels: pd.Index, width: int) -> np.ndarray:
     return numbers
 
 
-def _levels(column: pd.Series, given: Any, code: str) -> list[Any]:
+def _levels(column: pd.Series, given: Sequence[Hashable] | None, code: str) -> list[Hashable]:
     """List the levels that occur, in the user's order if there is one."""
     seen = column.dropna().drop_duplicates().tolist()
     check_limit("design columns", len(seen), code, "Does it hold numbers or ids?")
@@ -151,7 +143,7 @@ def _levels(column: pd.Series, given: Any, code: str) -> list[Any]:
     return [level for level in pd.Index(given).tolist() if level in present]
 
 
-def _refuse_numbers_as_text(levels: list[Any], code: str) -> None:
+def _refuse_numbers_as_text(levels: list[Hashable], code: str) -> None:
     cells = pd.Series([str(level).replace(",", "") for level in levels], dtype=object)
     numeric = pd.to_numeric(cells, errors="coerce").notna().to_numpy()
     if numeric.mean() > 0.5:

@@ -1,6 +1,6 @@
 """The formula terms for a subject's own past events."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ Recipe = tuple[str, list[HistoryColumn | str]]
 
 
 @suggests_keywords
-def carryover(delta: Any, decay: Any = None, clock: str = "risk") -> Recipe:
+def carryover(delta: float, decay: float | None = None, clock: str = "risk") -> Recipe:
     """Describe the term that is 1 for `delta` time units after an event.
 
     With `decay` it is ``exp(-decay * elapsed)`` over that window, and `delta` may be infinite. The
@@ -25,16 +25,11 @@ def carryover(delta: Any, decay: Any = None, clock: str = "risk") -> Recipe:
     if decay is not None and (not is_number(decay) or decay < 0):
         raise ValueError(f"decay must be a rate of 0 or more, not {decay!r}")
     check_choice("clock", clock, ("risk", "event"))
-    inside, opened = (
-        HistoryColumn(k, float(delta), clock == "event") for k in ("inside", "opened")
-    )
+    inside = HistoryColumn("inside", float(delta), clock == "event")
     if not decay:
         return "{0}", [inside]
-    return f"({{0}} * {np.e!r} ** (-{float(decay)!r} * ({{1}} - {{2}}).clip(lower=0)))", [
-        inside,
-        TIME,
-        opened,
-    ]
+    source = f"({{0}} * {np.e!r} ** (-{float(decay)!r} * ({{1}} - {{2}}).clip(lower=0)))"
+    return source, [inside, TIME, replace(inside, kind="opened")]
 
 
 @suggests_keywords

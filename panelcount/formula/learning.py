@@ -1,6 +1,5 @@
 """Fixing a design on the rows to be fitted: knots, levels, codings and the reference row."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from panelcount.errors import DataError
 from panelcount.formula.design import AuxiliaryFormula, Design, Rows
-from panelcount.formula.expression import Columns, Expression, columns_of
+from panelcount.formula.expression import Columns, Expression, columns_of, take_columns
 from panelcount.formula.factors import Factor, learn_factor
 from panelcount.formula.parse import Formula
 from panelcount.formula.scope import BASES
@@ -22,41 +21,32 @@ def learn_design(
     columns: Columns,
     labels: pd.Index,
     time: str,
-    strata: str | None,
     knot_rows: Flags,
     starts: Floats,
-    auxiliaries: Mapping[str, Formula],
-    marked: list[list[str]],
     numbered_steps: bool,
 ) -> tuple[Design, Rows]:
     """Give the design, and the rows that it was fixed on.
 
     Transforms of time learn from the `knot_rows` alone. Splines in time then widen their bounds to
-    hold every row's time and start; a start of NaN needs no holding. The factors of the `auxiliaries` must
-    be among the formula's.
+    hold every row's time and start; a start of NaN needs no holding.
+    With `numbered_steps`, steps() in time gives one column of step numbers.
     """
+    strata = formula.strata
     timed = [name for name, item in formula.factors.items() if time in item.columns.values()]
     factors, values, contrasts = {}, {}, {}
     for name, expression in formula.factors.items():
         own, shown = {column: columns[column] for column in columns_of([expression])}, labels
-        if name in timed:
+        if name not in timed:
+            expression = expression.learn(own)
+        else:
             expression = _learn_in_time(expression, own, time, knot_rows, starts)
             if numbered_steps:
                 expression = _with_numbered_steps(expression)
-            if expression.calls(
-                *BASES
-            ):  # Its values are not kept, and a few rows tell their shape.
+            if expression.calls(*BASES):  # Its values are not kept; a few rows tell their shape.
                 few = np.unique(np.linspace(0, len(labels) - 1, 50).astype(int))
-                own, shown = (
-                    {n: c.iloc[few].reset_index(drop=True) for n, c in own.items()},
-                    labels[few],
-                )
-        factors[name], values[name], contrasts[name] = learn_factor(
-            expression if name in timed else expression.learn(own),
-            own,
-            shown,
-            categorical=name == strata,
-        )
+                own, shown = take_columns(own, few), labels[few]
+        learned = learn_factor(expression, own, shown, categorical=name == strata)
+        factors[name], values[name], contrasts[name] = learned
         if name in timed and factors[name].levels in ([False], [True]):  # It may differ in between.
             factors[name] = replace(factors[name], levels=[False, True])
     for name, factor in factors.items():
@@ -81,11 +71,10 @@ def learn_design(
     check_limit("design columns", len(names), "The formula", "Use fewer terms.")
     check_limit("design cells", len(names) * len(labels), "The formula", "Use fewer terms.")
 
-    coded_sides = {
+    auxiliaries = {
         name: AuxiliaryFormula(*code_terms(auxiliary.terms, factors, contrasts))
-        for name, auxiliary in auxiliaries.items()
+        for name, auxiliary in formula.auxiliaries.items()
     }
-
     beside_time = [n for n in columns_of(factors[name].expression for name in timed) if n != time]
     rows = Rows(
         len(labels),
@@ -97,17 +86,9 @@ def learn_design(
         {name: _reference_value(name, factors[name], coded) for name in rows.values},
         {name: _reference_cell(column) for name, column in rows.columns.items()},
     )
+    offsets, varying, marked = list(formula.offsets), formula.varying, formula.marked
     return Design(
-        time,
-        factors,
-        coded,
-        list(formula.offsets),
-        names,
-        strata,
-        reference,
-        formula.varying,
-        coded_sides,
-        marked,
+        time, factors, coded, offsets, names, strata, reference, varying, auxiliaries, marked
     ), rows
 
 
@@ -116,13 +97,11 @@ def _learn_in_time(
 ) -> Expression:
     if not expression.is_stateful:
         return expression
-    chosen = {name: column[knot_rows].reset_index(drop=True) for name, column in columns.items()}
-    fitted = expression.learn(chosen)
+    fitted = expression.learn(take_columns(columns, knot_rows))
     if not fitted.slots_of(*BASES):
         return fitted
-    return fitted.covering(columns).covering(
-        {**columns, time: pd.Series(np.fmin(starts, columns[time]))}
-    )
+    at_starts = {**columns, time: pd.Series(np.fmin(starts, columns[time]))}
+    return fitted.covering(columns).covering(at_starts)
 
 
 def _with_numbered_steps(expression: Expression) -> Expression:
@@ -150,9 +129,7 @@ def _reference_value(name: str, factor: Factor, terms: list[Term]) -> np.ndarray
     """Give zero, or the level that the contrasts leave out (the first if they leave out none)."""
     if factor.levels is None:
         return np.zeros((1, factor.width))
-    for coded, contrast in (
-        item for term in terms for product in term.products for item in product
-    ):
+    for coded, contrast in (item for t in terms for product in t.products for item in product):
         if coded == name and contrast is not None and not contrast.any(axis=1).all():
             return np.array([contrast.any(axis=1).argmin()])
     return np.array([0])

@@ -1,17 +1,18 @@
-"""A formula split into its response, terms and offsets."""
+"""A formula split into its response, terms and offsets, with its strata and auxiliary formulas."""
 
 import ast
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import patsy
 
 from panelcount.data.history import HistoryColumn
 from panelcount.data.table import Table
 from panelcount.errors import DataError
-from panelcount.formula.expression import Expression
+from panelcount.formula.expression import Expression, columns_of
 from panelcount.formula.scope import BASES, TERMS, Scope
 
 _VARYING_DF = 10
+_PS_ARGUMENTS = ("x", "df", "degree", "order", "by", "adaptive", "smoothing")
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,9 @@ class Formula:
 
     `varying` gives, for each smooth written with ``by=``, the factor whose effect it lets vary. Its
     term is the pair of the two, and that factor's main effect is always among the terms.
+
+    `auxiliaries` are one-sided formulas on the same rows, such as ``membership="~ z"``, whose factors
+    are among these. `strata` and `marked` are as in `Design`.
     """
 
     text: str
@@ -28,6 +32,9 @@ class Formula:
     terms: tuple[tuple[str, ...], ...]
     offsets: tuple[str, ...]
     varying: dict[str, str]
+    strata: str | None = None
+    auxiliaries: dict[str, "Formula"] = field(default_factory=dict)
+    marked: list[list[str]] = field(default_factory=list)
 
     @property
     def spline_variables(self) -> list[str]:
@@ -40,11 +47,62 @@ class Formula:
         """The columns that must be worked out from each subject's events."""
         return {name: c for item in self.factors.values() for name, c in item.history.items()}
 
-    def at_time(self, time: str) -> "Formula":
-        """Name the time column in terms that use it without saying so."""
+    def with_marked(self, text: str, table: Table, scope: Scope) -> "Formula":
+        """Mark the terms of a one-sided formula, its intercept aside, and add any that are new."""
+        other, present = self._one_sided(text, table, scope), set(map(frozenset, self.terms))
         return replace(
-            self, factors={name: item.at_time(time) for name, item in self.factors.items()}
+            self,
+            factors=other.factors | self.factors,
+            terms=self.terms + tuple(t for t in other.terms if t and frozenset(t) not in present),
+            offsets=tuple(dict.fromkeys(self.offsets + other.offsets)),
+            varying=self.varying | other.varying,
+            marked=[sorted(term) for term in other.terms if term],
         )
+
+    def with_auxiliary(self, name: str, text: str, table: Table, scope: Scope) -> "Formula":
+        """Add an auxiliary formula."""
+        other = self._one_sided(text, table, scope)
+        auxiliaries = self.auxiliaries | {name: other}
+        return replace(self, factors=other.factors | self.factors, auxiliaries=auxiliaries)
+
+    def _one_sided(self, text: str, table: Table, scope: Scope) -> "Formula":
+        """Parse a formula with nothing before its "~", which may be left out."""
+        if not isinstance(text, str) or text.rpartition("~")[0].strip():
+            raise DataError(f"Expected a formula with no left side, such as '~ x', not {text!r}.")
+        return parse_formula(f"{self.response.code} ~ {text.rpartition('~')[2]}", table, scope)
+
+    def with_strata(self, strata: str, table: Table) -> "Formula":
+        """Give each level of a column its own baseline."""
+        if not isinstance(strata, str):
+            raise TypeError("strata must be the name of one column.")
+        table[strata]  # An unknown name gets the table's own error.
+        if any(columns_of(self.factors[name] for name in term) == [strata] for term in self.terms):
+            raise DataError(
+                f"Each level of {strata!r} has its own baseline, which takes up its effect. Remove "
+                "it from the formula, or from strata=."
+            )
+        column = Expression(strata, "_0", {"_0": strata}, {})
+        return replace(self, factors=self.factors | {strata: column}, strata=strata)
+
+    def at_time(self, time: str) -> "Formula":
+        """Name the time column in terms that use it without saying so, and check the auxiliaries."""
+        for name, auxiliary in self.auxiliaries.items():
+            _check_auxiliary(name, auxiliary, time)
+        return replace(self, factors={n: item.at_time(time) for n, item in self.factors.items()})
+
+
+def _check_auxiliary(name: str, auxiliary: Formula, time: str) -> None:
+    """Refuse terms that only the main formula can hold."""
+    if not auxiliary.terms:
+        raise DataError(f"{name}= has no terms.")
+    for code, expression in auxiliary.at_time(time).factors.items():
+        if time in expression.columns.values():
+            raise DataError(
+                f"{name}= cannot hold {code}, which changes within a row. For a slope in time, add "
+                "a column with the middle of each interval, and use that."
+            )
+        if expression.calls("ps", "offset"):
+            raise DataError(f"{name}= takes no penalised splines or offsets, so not {code}.")
 
 
 def parse_formula(text: str, table: Table, scope: Scope) -> Formula:
@@ -73,9 +131,8 @@ def parse_formula(text: str, table: Table, scope: Scope) -> Formula:
     }
     offsets = tuple(code for code, item in factors.items() if item.slots_of("offset"))
     for code, item in factors.items():
-        if code in offsets and (
-            not item.calls("offset") or any(code in t[len(t) == 1 :] for t in terms)
-        ):
+        in_product = any(code in term for term in terms if len(term) > 1)
+        if code in offsets and (in_product or not item.calls("offset")):
             raise DataError(f"offset() must be a term of its own, which it is not in {code}.")
         if len(item.slots_of("ps")) > item.calls("ps"):
             raise DataError(f"ps() cannot be used inside another function, as it is in {code}.")
@@ -87,16 +144,12 @@ def _split_by(code: str, scope: Scope) -> tuple[str, str] | None:
     """Split ``ps(t, by=x)`` into the smooth, with the defaults for a varying effect, and x."""
     try:
         call = ast.parse(code, mode="eval").body
-        if (
-            not isinstance(call, ast.Call)
-            or scope.find(ast.unparse(call.func), True) is not TERMS["ps"]
-        ):
-            return None
+        function = scope.find(ast.unparse(call.func), True) if isinstance(call, ast.Call) else None
     except (SyntaxError, KeyError):
         return None
-    given = dict(
-        zip(("x", "df", "degree", "order", "by", "adaptive", "smoothing"), call.args, strict=False)
-    )
+    if not isinstance(call, ast.Call) or function is not TERMS["ps"]:
+        return None
+    given = dict(zip(_PS_ARGUMENTS, call.args, strict=False))
     given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
     if "x" not in given or (by := ast.unparse(given.pop("by", ast.Constant(None)))) == "None":
         return None

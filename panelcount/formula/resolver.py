@@ -22,22 +22,18 @@ class Resolver(ast.NodeTransformer):
         self.bindings: dict[str, Binding] = {}
         self.history: dict[str, HistoryColumn] = {}
         self.in_settings = False
-        self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
-            node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
+        nodes = list(ast.walk(tree))
+        assigned = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        self.local = assigned | {node.arg for node in nodes if isinstance(node, ast.arg)}
 
     def _slot(self) -> str:
         return f"_{len(self.columns) + len(self.bindings)}"
 
-    def _bind(self, name: str, value: Any) -> ast.Name:
+    def _bind(self, name: str, value: object) -> ast.Name:
         slot = self._slot()
         # A copy, so that later changes to the user's list of knots cannot reach a fitted model.
-        kept = (
-            copy.copy(value) if isinstance(value, list | dict | np.ndarray | pd.Series) else value
-        )
-        self.bindings[slot] = Binding(name, kept)
+        mutable = isinstance(value, list | dict | np.ndarray | pd.Series)
+        self.bindings[slot] = Binding(name, copy.copy(value) if mutable else value)
         return ast.Name(slot)
 
     def _find(self, name: str, called: bool) -> Any:
@@ -51,7 +47,7 @@ class Resolver(ast.NodeTransformer):
                 problem = f"uses {name!r}, which is not in the table.{hint} {self.table.listing()}"
             raise DataError(f"The formula {problem}") from None
 
-    def _dotted(self, node: ast.expr) -> Any:
+    def _dotted(self, node: ast.expr) -> object:
         """Follow a name such as ``patsy.bs`` to its object; None if it is anything else."""
         if isinstance(node, ast.Attribute):
             return own_version(getattr(self._dotted(node.value), node.attr, None))
@@ -80,7 +76,7 @@ class Resolver(ast.NodeTransformer):
         self.columns[slot] = column
         return slot
 
-    def _history_term(self, node: ast.Call, function: Any) -> ast.expr:
+    def _history_term(self, node: ast.Call, function: object) -> ast.expr:
         """Work out the term's settings now, and put the columns it stands for in its place."""
         code, inner = ast.unparse(node), Resolver(self.table, self.scope, node)
         inner.in_settings = True

@@ -22,12 +22,12 @@ from panelcount.formula.splines import bs, ps, steps
 from panelcount.serialization import pack, unpack
 
 
-def offset(x: Any) -> Any:
+def offset(x: pd.Series) -> pd.Series:
     """Mark a term as known, with its coefficient fixed at 1."""
     return x
 
 
-TERMS: dict[str, Any] = {
+TERMS: dict[str, object] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "np": np,
     "bs": bs,
@@ -50,7 +50,7 @@ class Scope:
         frame, _ = calling_frame()
         self._spaces = (frame.f_locals, frame.f_globals, TERMS)
 
-    def find(self, name: str, called: bool) -> Any:
+    def find(self, name: str, called: bool) -> object:
         """Look a name up; as in R, a name that is called passes over anything not callable."""
         for space in self._spaces:
             if name in space and (callable(space[name]) or not called):
@@ -61,7 +61,7 @@ class Scope:
         raise KeyError(name)
 
 
-def own_version(value: Any) -> Any:
+def own_version(value: object) -> object:
     """Replace patsy's ``bs`` with ours, which has the same columns and more checks."""
     return bs if value is patsy.builtins.bs else value
 
@@ -73,7 +73,7 @@ class _RowFinder(cloudpickle.Pickler):
         super().__init__(io.BytesIO())
         self.length, self.found = length, False
 
-    def persistent_id(self, item: Any) -> str | None:
+    def persistent_id(self, item: object) -> str | None:
         """Note an item that may hold subjects' data, and skip its contents."""
         if isinstance(item, np.ndarray):
             rows = item.size >= self.length
@@ -120,7 +120,7 @@ class Binding:
             return cls(state["name"], record=dict(state))
 
 
-def _describe(name: str, value: Any) -> dict[str, Any]:
+def _describe(name: str, value: object) -> dict[str, Any]:
     for term, known in TERMS.items():
         if value is known:
             return {"kind": "term", "term": term}
@@ -141,7 +141,7 @@ def _describe(name: str, value: Any) -> dict[str, Any]:
         return {"kind": "absent"}
 
 
-def _rebuild(state: Mapping[str, Any]) -> Any:
+def _rebuild(state: Mapping[str, Any]) -> object:
     if state["kind"] == "term":
         return TERMS[state["term"]]
     if state["kind"] == "module":

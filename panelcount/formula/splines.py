@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from patsy import stateful_transform
 from scipy.interpolate import BSpline
+from scipy.sparse import csr_array
 
 from panelcount.arguments import check_flag, check_whole, is_number, suggests_keywords
 from panelcount.errors import ExtrapolationWarning, warn
@@ -25,7 +26,9 @@ _NUMBERED = ContextVar("numbered_steps", default=False)
 class Basis:
     """What the bases share: a range, outside which they keep their end values."""
 
-    def _begin(self, x: Any, lower: float | None = None, upper: float | None = None) -> Floats:
+    def _begin(
+        self, x: ArrayLike, lower: float | None = None, upper: float | None = None
+    ) -> Floats:
         self.given_bounds, self.bounds = [lower, upper], [np.inf, -np.inf]
         values = _vector(x)
         self.cover(values)
@@ -37,7 +40,7 @@ class Basis:
     def memorize_finish(self) -> None:
         """Do nothing more; patsy's protocol asks for this method."""
 
-    def cover(self, x: Any) -> None:
+    def cover(self, x: ArrayLike) -> None:
         """Widen the bounds that the user left open so that they hold further times.
 
         The model then says how it extrapolates in time, so the basis keeps quiet about it.
@@ -52,7 +55,7 @@ class Basis:
                 f"values run from {low:g} to {high:g}, beyond lower_bound or upper_bound"
             )
 
-    def _clipped(self, x: Any) -> Floats:
+    def _clipped(self, x: ArrayLike) -> Floats:
         lower, upper = self.bounds
         given = np.asarray(x, dtype=float)
         values = _vector(np.clip(given, lower, upper))
@@ -83,9 +86,9 @@ class BasisSpline(Basis):
     @suggests_keywords
     def memorize_chunk(
         self,
-        x: Any,
+        x: ArrayLike,
         df: int | None = None,
-        knots: Any = None,
+        knots: ArrayLike | None = None,
         degree: int = 3,
         include_intercept: bool = False,
         lower_bound: float | None = None,
@@ -95,7 +98,7 @@ class BasisSpline(Basis):
         self.degree, self.include_intercept = _checked_degree(degree), bool(include_intercept)
         self.knots = self._interior_knots(self._begin(x, lower_bound, upper_bound), df, knots)
 
-    def _interior_knots(self, x: Floats, df: int | None, knots: Any) -> Floats:
+    def _interior_knots(self, x: Floats, df: int | None, knots: ArrayLike | None) -> Floats:
         if knots is not None:
             knots = np.sort(_vector(np.atleast_1d(knots)))
             check_limit("design columns", len(knots), "knots=", "Use fewer.")
@@ -109,9 +112,9 @@ class BasisSpline(Basis):
             count = min(int(np.ceil(np.cbrt(len(x)))), MAX_DEFAULT_KNOTS, len(x) - self.degree - 1)
         if knots is None:
             knots = np.quantile(x, np.linspace(0, 1, max(count, 0) + 2)[1:-1])
-        return np.asarray(knots)
+        return np.asarray(knots, dtype=float)
 
-    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
+    def transform(self, x: ArrayLike, *args: object, **kwargs: object) -> Floats:
         """Evaluate the basis."""
         (lower, upper), ends = self.bounds, self.degree + 1
         if ((self.knots < lower) | (self.knots > upper)).any():
@@ -137,7 +140,7 @@ class PenalizedSpline(Basis):
     @suggests_keywords
     def memorize_chunk(
         self,
-        x: Any,
+        x: ArrayLike,
         df: int | None = None,
         degree: int = 3,
         order: int = 2,
@@ -163,7 +166,7 @@ class PenalizedSpline(Basis):
         self.smoothing = None if smoothing is None else float(smoothing)
         self._begin(x)
 
-    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
+    def transform(self, x: ArrayLike, *args: object, **kwargs: object) -> Floats:
         """Evaluate the basis."""
         place = (self._clipped(x) - self.bounds[0]) / np.ptp(self.bounds)
         basis = _uniform_basis(place, self.df + 1, self.degree)
@@ -180,7 +183,7 @@ class PenalizedSpline(Basis):
         return self.bounds[0] + np.ptp(self.bounds) * centres / spans
 
 
-def _uniform_basis(place: Floats, size: int, degree: int) -> Any:
+def _uniform_basis(place: Floats, size: int, degree: int) -> csr_array:
     knots = np.arange(-degree, size + 1) / (size - degree)
     return BSpline.design_matrix(place, knots, degree, extrapolate=True)
 
@@ -214,16 +217,16 @@ class Steps(Basis):
     """
 
     @suggests_keywords
-    def memorize_chunk(self, x: Any, breaks: Any = None) -> None:
+    def memorize_chunk(self, x: ArrayLike, breaks: ArrayLike | None = None) -> None:
         """Choose the breaks; any at or past the largest value have nothing after them."""
         values = self._begin(x)
         self.given, self.numbered = breaks is not None, _NUMBERED.get()
-        knots = np.unique(_vector(np.atleast_1d(breaks)) if self.given else values)
+        knots = np.unique(_vector(np.atleast_1d(breaks)) if breaks is not None else values)
         self.knots = knots[(knots < values.max()) & ((knots > 0) | (knots >= values.min()))]
         if not self.knots.size:
             raise ValueError(f"no break lies inside the data, which end at {values.max():g}")
 
-    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
+    def transform(self, x: ArrayLike, *args: object, **kwargs: object) -> Floats:
         """Evaluate the indicators."""
         step = np.searchsorted(self.knots, self._clipped(x))
         if self.numbered and self.in_time:
@@ -247,7 +250,7 @@ def _checked_df(df: int, fewest: int) -> int:
     return int(df)
 
 
-def _vector(values: Any) -> Floats:
+def _vector(values: ArrayLike) -> Floats:
     vector = np.asarray(values, dtype=float)
     if vector.ndim == 2 and vector.shape[1] == 1:
         vector = vector[:, 0]

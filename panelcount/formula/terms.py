@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import patsy
@@ -47,9 +46,8 @@ class Term:
         for product in self.products:
             sizes = {name: widths[name] if c is None else c.shape[1] for name, c in product}
             count = math.prod(sizes.values())
-            places = dict(
-                zip(sizes, np.unravel_index(np.arange(count), [*sizes.values()], "F"), strict=True)
-            )
+            indices = np.unravel_index(np.arange(count), [*sizes.values()], "F")
+            places = dict(zip(sizes, indices, strict=True))
             for name, parts in found.items():
                 parts.append(places.get(name, np.full(count, -1)))
         return {name: np.concatenate(parts) for name, parts in found.items()}
@@ -70,7 +68,7 @@ class Term:
 def code_terms(
     terms: Sequence[tuple[str, ...]],
     factors: Mapping[str, Factor],
-    contrasts: Mapping[str, Any],
+    contrasts: Mapping[str, object],
     implied: Sequence[tuple[str, ...]] = (),
 ) -> tuple[list[Term], list[str]]:
     """Code the terms, and name their columns, by showing patsy a table of one row.

@@ -1,7 +1,7 @@
 """The groups of subjects that the right side of a formula marks out."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Grouping:
     """Each group's `levels` of the variables called `names`, and the group of each sorted row."""
 
     names: list[str]
-    levels: list[tuple[Any, ...]]
+    levels: list[tuple[Hashable, ...]]
     member: Ints
 
     @property

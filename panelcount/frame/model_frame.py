@@ -2,32 +2,27 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelcount.arguments import Groups, TableLike
 from panelcount.data.observation import Observation
 from panelcount.data.roles import ColumnRoles
 from panelcount.data.table import Table, is_distributed
 from panelcount.formula.design import Design
 from panelcount.formula.expression import Expression
 from panelcount.formula.scope import Binding
-from panelcount.frame.model_data import ModelData, Reading
-from panelcount.frame.partitions import read_partitions
-from panelcount.frame.plan import Plan, SampleSizes
+from panelcount.frame.interval_table import IntervalTable
+from panelcount.frame.model_data import ModelData
+from panelcount.frame.partitions import Partitions, read_partitions
+from panelcount.frame.specification import SampleSizes, Specification
 from panelcount.numerics.shards import Shards
-from panelcount.serialization import pack, unpack
+from panelcount.numerics.units import Units
 
 _SHARD_ROWS = 60_000
-
-
-@dataclass(frozen=True)
-class Partitions:
-    """The samples of a distributed table, and a few `witness` rows that span its times and levels."""
-
-    shards: Shards[ModelData]
-    witness: ModelData
 
 
 @dataclass(frozen=True)
@@ -48,6 +43,11 @@ class ModelFrame:
         return self.roles.observation
 
     @property
+    def units(self) -> Units:
+        """The independent units and their sampling weights."""
+        return Units(self.sizes.subjects)
+
+    @property
     def data(self) -> ModelData:
         """The fitted rows."""
         if self.stored is None:
@@ -60,7 +60,7 @@ class ModelFrame:
     @property
     def extent(self) -> ModelData:
         """Rows that span the fitted times and levels."""
-        return self.data if self.partitions is None else self.partitions.witness
+        return self.data if self.partitions is None else self.partitions.extent
 
     @property
     def is_sharded(self) -> bool:
@@ -81,7 +81,7 @@ class ModelFrame:
         return self.observation.bic_size(self.sizes.rows, self.sizes.events)
 
     def read_new(
-        self, data: Any, groups: Any, with_counts: bool, separate: bool = False
+        self, data: TableLike, groups: Groups, with_counts: bool, separate: bool = False
     ) -> ModelData:
         """Read further rows as the fitted ones were read; each on its own if `separate`."""
         table, history = Table(data), self.design.history
@@ -90,10 +90,10 @@ class ModelFrame:
         else:
             roles = self.roles.for_new(table, groups)
         response = self.response if with_counts or history else None
-        reading = Reading.of(table, roles, response, self.sizes.cumulative)
-        reading = reading.with_history(history).complete(self.design.columns, "drop")
-        rows = self.design.encode(*reading.columns(self.design.columns))
-        return reading.model_data(rows, self.design.columns)
+        given = IntervalTable.of(table, roles, response, self.sizes.cumulative)
+        usable = given.with_history(history).complete(self.design.columns, "drop")
+        rows = self.design.encode(*usable.columns(self.design.columns))
+        return usable.model_data(rows, self.design.columns)
 
     def rebound(self, change: Callable[[Binding], Binding]) -> "ModelFrame":
         """Apply a change to every outside object that the formula refers to."""
@@ -111,7 +111,7 @@ class ModelFrame:
         return {
             "formula": self.formula,
             "response": self.response.to_state(),
-            "roles": pack(vars(self.roles)),
+            "roles": self.roles.to_state(),
             "design": self.design.to_state(),
             "sizes": asdict(self.sizes),
             "data": None if self.stored is None else self.stored.to_state(),
@@ -123,44 +123,32 @@ class ModelFrame:
         return cls(
             state["formula"],
             Expression.from_state(state["response"]),
-            ColumnRoles(**unpack(state["roles"])),
+            ColumnRoles.from_state(state["roles"]),
             Design.from_state(state["design"]),
             SampleSizes(**state["sizes"]),
             None if state["data"] is None else ModelData.from_state(state["data"]),
         )
 
 
-def build_frame(text: str, data: Any, distributable: bool = False, **arguments: Any) -> ModelFrame:
-    """Check a table and bind a formula to its usable rows; the `arguments` are those of `Plan.of`.
+def build_frame(
+    text: str, data: TableLike, distributable: bool = False, **arguments: Any
+) -> ModelFrame:
+    """Check a table and bind a formula to its usable rows; the `arguments` are those of `Specification.of`.
 
     Only a `distributable` model takes a Dask DataFrame.
     """
     if isinstance(text, pd.DataFrame):
         raise TypeError("The formula comes first and the table second.")
+    specify: Callable[[Table], Specification] = partial(Specification.of, text, **arguments)
+    stored = partitions = None
     if distributable and is_distributed(data):
-        plan, design, sizes, witness, shards = read_partitions(
-            lambda t: Plan.of(text, t, **arguments), data
-        )
-        return ModelFrame(
-            text,
-            plan.formula.response,
-            plan.roles,
-            design,
-            sizes,
-            None,
-            Partitions(shards, witness),
-        )
-    plan = Plan.of(text, table := Table(data), **arguments)
-    reading, sizes = plan.read(table)
-    plan.require_events(sizes)
-    order = reading.table_order
-    in_order = reading.intervals.repeated(order), plan.knot_rows(reading)[order]
-    design, rows = plan.learn(*reading.columns(plan.needed), *in_order)
-    return ModelFrame(
-        text,
-        plan.formula.response,
-        plan.roles,
-        design,
-        sizes,
-        reading.model_data(rows, plan.needed),
-    )
+        spec, design, sizes, partitions = read_partitions(specify, data)
+    else:
+        spec = specify(table := Table(data))
+        usable, sizes = spec.read(table)
+        spec.require_events(sizes)
+        order = usable.table_order
+        in_order = usable.intervals.repeated(order), spec.knot_rows(usable)[order]
+        design, rows = spec.learn(*usable.columns(spec.needed), *in_order)
+        stored = usable.model_data(rows, spec.needed)
+    return ModelFrame(text, spec.formula.response, spec.roles, design, sizes, stored, partitions)

@@ -1,13 +1,14 @@
 """A Dask DataFrame read where it lies, one partition at a time.
 
 The design is fixed once for all partitions. For that each sends the ids of its subjects, the distinct
-values that splines and other transforms learn from, with their frequencies, and a few witness rows: one
+values that splines and other transforms learn from, with their frequencies, and a few extreme rows: one
 for each level, and those with the earliest and latest times.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,8 +21,10 @@ from panelcount.errors import DataError, first_few, warn
 from panelcount.formula.design import Design
 from panelcount.formula.expression import Expression, columns_of
 from panelcount.formula.factors import learn_factor
-from panelcount.frame.model_data import ModelData, Reading
-from panelcount.frame.plan import Plan, SampleSizes
+from panelcount.formula.scope import BASES
+from panelcount.frame.interval_table import IntervalTable
+from panelcount.frame.model_data import ModelData
+from panelcount.frame.specification import SampleSizes, Specification
 from panelcount.numerics.shards import Shards
 
 S = TypeVar("S")
@@ -58,69 +61,72 @@ def _delayed(function: Callable[[Any], Any], piece: Any) -> Any:
     return dask.delayed(function, name="panelcount", pure=False, traverse=False)(piece)
 
 
+@dataclass(frozen=True)
+class Partitions:
+    """A distributed table's model data, and as its `extent` a few rows that span its times and levels."""
+
+    shards: Shards[ModelData]
+    extent: ModelData
+
+
+# A partition's usable rows, their sizes, and the warnings about the rest.
+_Partition = tuple[IntervalTable, SampleSizes, list[str]]
+
+
 def read_partitions(
-    plan_for: Callable[[Table], Plan], data: Any
-) -> tuple[Plan, Design, SampleSizes, ModelData, Shards[ModelData]]:
-    """Check all partitions; give the plan, the design, the census, the witness rows and the samples."""
-    plan = plan_for(Table(data._meta_nonempty))
-    if not set(plan.roles.columns + plan.needed) <= {*data.columns, data.index.name}:
+    specify: Callable[[Table], Specification], data: pd.DataFrame
+) -> tuple[Specification, Design, SampleSizes, Partitions]:
+    """Check all partitions of a Dask DataFrame, and fix one design for them."""
+    spec = specify(Table(data._meta_nonempty))
+    if not set(spec.roles.columns + spec.needed) <= {*data.columns, data.index.name}:
         raise DataError(
             "With a Dask DataFrame, groups= and every variable must be its own columns."
         )
-    tables: Shards[Any] = RemoteShards(
-        data.to_delayed(), [np.empty(0, dtype=int)] * data.npartitions
-    )
-    tables = _selected(tables, tables.map(len))
-    surveys = tables.map(partial(_survey, plan))
+    parts, nobody = data.to_delayed(), np.empty(0, dtype=int)
+    lengths = RemoteShards(parts, [nobody] * len(parts)).map(len)
+    if not (parts := list(compress(parts, lengths))):
+        raise DataError("The table has no rows.")
+    tables: Shards[pd.DataFrame] = RemoteShards(parts, [nobody] * len(parts))
+    surveys = tables.map(partial(_survey, spec))
     complaints = [complaint for _, complaint in surveys if complaint]
     if len(complaints) == len(surveys):  # One small partition's could be chance.
         raise complaints[0]
-    settled = replace(plan, cumulative=_agreed([totals for totals, _ in surveys]))
+    settled = replace(spec, cumulative=_agreed([totals for totals, _ in surveys]))
 
-    readings = tables.then(partial(_read, settled))
-    reports = readings.map(partial(_report, plan))
+    partitions = tables.then(partial(_read, settled))
+    reports = partitions.map(partial(_report, spec))
     for message in list(dict.fromkeys(m for report in reports for m in report.warnings))[:3]:
         warn(message)
-    sums: dict[str, Any] = {
-        name: sum(getattr(report.sizes, name) for report in reports) for name in _COUNTED
-    }
-    sizes = replace(reports[0].sizes, cumulative_given=plan.cumulative is not None, **sums)
-    plan.require_events(sizes)
+    sums: dict[str, Any] = {name: sum(getattr(r.sizes, name) for r in reports) for name in _COUNTED}
+    sizes = replace(reports[0].sizes, cumulative_given=spec.cumulative is not None, **sums)
+    spec.require_events(sizes)
     factors = {
         name: _learned(item, [r.values.get(name) for r in reports])
-        for name, item in plan.formula.factors.items()
+        for name, item in spec.formula.factors.items()
     }
-    plan = replace(plan, formula=replace(plan.formula, factors=factors))
-    design, witness = _design_from(plan, readings.map(partial(_witnesses, plan)))
+    spec = replace(spec, formula=replace(spec.formula, factors=factors))
+    design, extent = _design_from(spec, partitions.map(partial(_extreme_rows, spec)))
     members = _numbered([report.ids for report in reports])
-    shards = replace(readings, members=members).then(partial(_model_data, design))
-    return plan, design, sizes, witness, shards
+    shards = replace(partitions, members=members).then(partial(_model_data, design))
+    return spec, design, sizes, Partitions(shards, extent)
 
 
-def _selected(shards: Shards[S], wanted: Sequence[Any]) -> Shards[S]:
-    kept = np.flatnonzero(wanted).tolist()
-    if not kept:
-        raise DataError("The table has no rows.")
-    return replace(
-        shards, pieces=[shards.pieces[i] for i in kept], members=[shards.members[i] for i in kept]
-    )
-
-
-def _survey(plan: Plan, rows: pd.DataFrame) -> tuple[bool | DataError | None, DataError | None]:
+def _survey(
+    spec: Specification, rows: pd.DataFrame
+) -> tuple[bool | DataError | None, DataError | None]:
     """Say whether a partition holds running totals, and whether its time zero looks wrong."""
-    reading = Reading.of(Table(rows), plan.roles, plan.formula.response, False)
-    totals: bool | DataError | None = plan.cumulative
+    usable = IntervalTable.of(Table(rows), spec.roles, spec.formula.response, False)
+    totals: bool | DataError | None = spec.cumulative
     try:
-        later = ~reading.intervals.subjects.opens
-        if totals is None and np.nan_to_num(np.roll(reading.counts, 1))[later].any():
-            totals = are_running_totals(reading.counts, reading.name, reading.intervals)
+        later = ~usable.intervals.subjects.opens
+        if totals is None and np.nan_to_num(np.roll(usable.counts, 1))[later].any():
+            totals = are_running_totals(usable.counts, usable.name, usable.intervals)
     except DataError as doubt:
         totals = doubt
     try:
-        reading = Reading.of(
-            reading.table, plan.roles, plan.formula.response, totals is True
-        ).without_entry_rows()
-        check_time_zero(reading.counts, reading.intervals, plan.roles)
+        usable = IntervalTable.of(usable.table, spec.roles, spec.formula.response, totals is True)
+        usable = usable.without_entry_rows()
+        check_time_zero(usable.counts, usable.intervals, spec.roles)
     except DataError as complaint:
         return totals, complaint
     return totals, None
@@ -137,10 +143,10 @@ def _agreed(answers: list[bool | DataError | None]) -> bool:
     return any(certain)
 
 
-def _read(plan: Plan, rows: pd.DataFrame) -> tuple[Reading, SampleSizes, list[str]]:
+def _read(spec: Specification, rows: pd.DataFrame) -> _Partition:
     notes: list[str] = []
-    reading, sizes = plan.read(Table(rows), time_zero=False, tell=notes.append)
-    return reading, sizes, notes
+    usable, sizes = spec.read(Table(rows), time_zero=False, tell=notes.append)
+    return usable, sizes, notes
 
 
 @dataclass(frozen=True)
@@ -151,21 +157,20 @@ class _Report:
     values: dict[str, pd.Series]
 
 
-def _report(plan: Plan, read: tuple[Reading, SampleSizes, list[str]]) -> _Report:
+def _report(spec: Specification, partition: _Partition) -> _Report:
     """Count the distinct values that each stateful transform learns from."""
-    reading, sizes, notes = read
-    columns, values = reading.columns(plan.needed)[0], {}
-    for name, expression in plan.formula.factors.items():
+    usable, sizes, notes = partition
+    columns, values = usable.columns(spec.needed)[0], {}
+    for name, expression in spec.formula.factors.items():
         if expression.is_stateful:
             own = pd.DataFrame({column: columns[column] for column in columns_of([expression])})
-            timed = plan.roles.observed == "exact" and plan.roles.time in own
-            values[name] = (
-                own[reading.counts[reading.table_order] > 0] if timed else own
-            ).value_counts()
-    return _Report(sizes, reading.intervals.ids, notes, values)
+            if spec.roles.observation.has_history and spec.roles.time in own:
+                own = own[usable.counts[usable.table_order] > 0]
+            values[name] = own.value_counts()
+    return _Report(sizes, usable.intervals.ids, notes, values)
 
 
-def _learned(expression: Expression, frequencies: list[Any]) -> Expression:
+def _learned(expression: Expression, frequencies: list[pd.Series]) -> Expression:
     if not expression.is_stateful:
         return expression
     both = pd.concat(frequencies)
@@ -173,45 +178,36 @@ def _learned(expression: Expression, frequencies: list[Any]) -> Expression:
     return expression.learn({name: plain_column(column) for name, column in values.items()})
 
 
-def _witnesses(plan: Plan, read: tuple[Reading, SampleSizes, list[str]]) -> pd.DataFrame:
+def _extreme_rows(spec: Specification, partition: _Partition) -> pd.DataFrame:
     """Pick a row for each level of each category, and the rows at the ends of each stratum's time."""
-    reading = read[0]
-    (columns, labels), intervals = (
-        reading.columns(plan.needed),
-        reading.intervals.repeated(reading.table_order),
-    )
+    usable = partition[0]
+    columns, labels = usable.columns(spec.needed)
+    intervals, strata = usable.intervals.repeated(usable.table_order), spec.formula.strata
     rows = pd.DataFrame({**columns, _START: intervals.start, _STOP: intervals.stop})
     picked = [[0, len(rows) - 1]]
-    for name, expression in plan.formula.factors.items():
-        if expression.slots_of("bs", "ps", "steps"):
+    for name, expression in spec.formula.factors.items():
+        if expression.slots_of(*BASES):
             continue
-        factor, codes, _ = learn_factor(
-            expression, columns, labels, categorical=name == plan.strata
-        )
+        factor, codes, _ = learn_factor(expression, columns, labels, categorical=name == strata)
         if not factor.rowwise:
             raise DataError(
                 f"{name} depends on other rows than its own, so it would differ between partitions."
             )
         if factor.levels is not None:
             picked.append(np.unique(codes, return_index=True)[1].tolist())
-    for _, own in rows.groupby(
-        np.zeros(len(rows)) if plan.strata is None else rows[plan.strata], observed=True
-    ):
-        picked += [
-            own[_START].drop_duplicates().nsmallest(2).index.tolist(),
-            [own[_STOP].idxmin(), own[_STOP].idxmax()],
-        ]
+    stratum = np.zeros(len(rows)) if strata is None else rows[strata]
+    for _, own in rows.groupby(stratum, observed=True):
+        picked.append(own[_START].drop_duplicates().nsmallest(2).index.tolist())
+        picked.append([own[_STOP].idxmin(), own[_STOP].idxmax()])
     return rows.iloc[np.unique(np.concatenate(picked))]
 
 
-def _design_from(plan: Plan, witnesses: list[pd.DataFrame]) -> tuple[Design, ModelData]:
-    rows = pd.concat(witnesses, ignore_index=True)
-    numbers = np.arange(len(rows))
-    intervals = Intervals(
-        rows.index, numbers, rows.pop(_START).to_numpy(), rows.pop(_STOP).to_numpy(), numbers
-    )
+def _design_from(spec: Specification, extremes: list[pd.DataFrame]) -> tuple[Design, ModelData]:
+    rows = pd.concat(extremes, ignore_index=True)
+    numbers, ends = np.arange(len(rows)), [rows.pop(end).to_numpy() for end in (_START, _STOP)]
+    intervals = Intervals(rows.index, numbers, ends[0], ends[1], numbers)
     columns = {name: plain_column(column) for name, column in rows.items()}
-    design, values = plan.learn(columns, rows.index, intervals, numbers >= 0)
+    design, values = spec.learn(columns, rows.index, intervals, numbers >= 0)
     return design, ModelData(intervals, np.zeros(len(rows)), values, rows.index, numbers[:0], {})
 
 
@@ -223,11 +219,9 @@ def _numbered(ids: list[pd.Index]) -> list[np.ndarray]:
             f"These subjects have rows in more than one partition: {first_few(split)}. "
             "Bring each subject's rows together first, as data.shuffle('id') does."
         )
-    return np.split(
-        pd.factorize(everyone, sort=True)[0], np.cumsum([len(part) for part in ids])[:-1]
-    )
+    numbers = pd.factorize(everyone, sort=True)[0]
+    return np.split(numbers, np.cumsum([len(part) for part in ids])[:-1])
 
 
-def _model_data(design: Design, read: tuple[Reading, SampleSizes, list[str]]) -> ModelData:
-    reading = read[0]
-    return reading.model_data(design.encode(*reading.columns(design.columns)), [])
+def _model_data(design: Design, partition: _Partition) -> ModelData:
+    return partition[0].model_data(design.encode(*partition[0].columns(design.columns)), [])

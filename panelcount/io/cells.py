@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import UnionType
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,7 @@ import pandas as pd
 from panelcount.errors import DataError, first_few, warn
 from panelcount.io import dates
 from panelcount.io.grid import as_text
-from panelcount.io.numerals import read_numbers
-from panelcount.io.readings import allowed, choose, complete
+from panelcount.io.notation import Notation, choose, complete
 
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|subject|patient|row_name)|.*[a-z](Id|ID)")
 # A leading zero, or more digits than a float holds.
@@ -31,8 +30,7 @@ class Conventions:
 
     missing: Collection[str]
     text: Collection[str]
-    decimal: str | None
-    dayfirst: bool | None
+    notation: Notation
     sep: str | None
 
 
@@ -44,8 +42,8 @@ def typed(body: pd.DataFrame, conventions: Conventions) -> pd.DataFrame:
         if not column.is_label:
             if len(possible := complete(column.numbers)) == 1:
                 marks.update(possible)
-            elif not possible and len(possible := complete(column.dates)) == 1:
-                orders.update(possible)
+            elif not possible and len(order := complete(column.dates)) == 1:
+                orders.update(order)
     table = pd.DataFrame(dict(enumerate(column.read(marks, orders) for column in columns)))
     table.columns = list(body.columns)
     return table
@@ -63,22 +61,22 @@ class _Column:
         self._codes = np.append(np.where(known, np.cumsum(known) - 1, -1), -1)[codes]
         self._values = values[known].reset_index(drop=True)
         self._texts = texts[known].reset_index(drop=True)
-        self._written = self._are(str)
+        self._written, self._notation = self._are(str), conventions.notation
 
-    def _are(self, kind: Any) -> np.ndarray:
+    def _are(self, kind: type | UnionType) -> np.ndarray:
         return np.array([isinstance(value, kind) for value in self._values], dtype=bool)
 
     @cached_property
     def numbers(self) -> dict[str, pd.Series]:
         """The values under each possible decimal mark; a workbook's own numbers need none."""
         stored = self._values.where(self._are(int | float), np.nan).astype(float)
-        readings = allowed(read_numbers(self._texts[self._written]), self._conventions.decimal)
+        readings = self._notation.numbers(self._texts[self._written])
         return {mark: stored.fillna(numbers) for mark, numbers in readings.items()}
 
     @cached_property
     def dates(self) -> dict[bool, pd.Series]:
         """The values under each possible order of day and month."""
-        return allowed(dates.read_dates(self._texts), self._conventions.dayfirst)
+        return self._notation.dates(self._texts)
 
     @cached_property
     def is_label(self) -> bool:
@@ -116,7 +114,7 @@ class _Column:
         if days is None:
             self._report_strays()
         else:
-            dates.warn_of_doubts(what, texts, days, self._conventions.dayfirst is not None)
+            dates.warn_of_doubts(what, texts, days, self._notation.dayfirst is not None)
         return days
 
     def _show(self, wanted: pd.Series) -> str:
@@ -162,7 +160,7 @@ class _Column:
             alike = ~strays
             if kind == "dates":
                 alike = dates.look_like_dates(self._texts)
-            elif self._conventions.decimal:  # Numbers with the other mark are numbers too.
+            elif self._notation.decimal:  # Numbers with the other mark are numbers too.
                 alike |= self._texts.str.fullmatch(r"[-+]?\d+[.,]\d+").astype(bool)
             if weights[alike].sum() >= weights.sum() / 2:
                 warn(

@@ -49,7 +49,7 @@ def read_delimited(text: str, sep: str | None) -> Grid:
         ) from None
     cells.index += 1
     quoted = text.rstrip().rpartition("\n")[2].startswith('"')
-    return Grid.of(cells, sep, pd.Series(fields, index=cells.index), quoted)
+    return Grid(cells, sep, pd.Series(fields, index=cells.index), quoted).trimmed()
 
 
 def _rows(text: str, sep: str) -> Iterator[list[str]]:

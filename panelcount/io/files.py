@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from panelcount.arguments import check_choice, check_flag, check_whole, suggests_keywords
+from panelcount.arguments import check_flag, check_whole, suggests_keywords
 from panelcount.errors import DataError, first_few, suggestion, warn
 from panelcount.io import file_limits
 from panelcount.io.cells import Conventions, typed
@@ -16,7 +16,7 @@ from panelcount.io.decoding import decode
 from panelcount.io.delimited import read_delimited
 from panelcount.io.grid import as_text
 from panelcount.io.margins import find_table
-from panelcount.io.numerals import MARKS
+from panelcount.io.notation import Notation
 from panelcount.io.workbook import read_workbook
 
 _MISSING = ("NA", ".", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
@@ -43,7 +43,7 @@ def read_data(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     text: str | Iterable[str] = (),
-    na_values: Any = (),
+    na_values: str | float | Iterable[str | float] = (),
     keep_default_na: bool = True,
 ) -> pd.DataFrame:
     """Read a table from a CSV, TSV or xlsx file, as people really save them.
@@ -97,7 +97,7 @@ def read_data(
     """
     skip_rows, text = _listed(skip_rows), _listed(text)
     _check_arguments(sheet, header_row, skip_rows, sep)
-    check_conventions(decimal, dayfirst)
+    notation = Notation(decimal, dayfirst)
     check_flag("keep_default_na", keep_default_na)
     missing = [*map(as_text, _listed(na_values)), *(_MISSING if keep_default_na else ())]
 
@@ -116,17 +116,10 @@ def read_data(
                 f"text= names {name!r}, which is not a column.{suggestion(name, body.columns)} "
                 f"The columns are: {first_few(body.columns, 40)}."
             )
-    table = typed(body, Conventions(missing, text, decimal, dayfirst, grid.sep))
+    table = typed(body, Conventions(missing, text, notation, grid.sep))
     if guess is not None:
         _report_guess(table, guess)
     return table
-
-
-def check_conventions(decimal: str | None, dayfirst: bool | None) -> None:
-    """Check the two arguments that say how numbers and dates are written."""
-    check_choice("decimal", decimal, (*MARKS, None))
-    if dayfirst is not None:
-        check_flag("dayfirst", dayfirst)
 
 
 def _listed(values: Any) -> list[Any]:
@@ -137,7 +130,7 @@ def _listed(values: Any) -> list[Any]:
     return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
-def _check_arguments(sheet: Any, header_row: Any, skip_rows: list[Any], sep: Any) -> None:
+def _check_arguments(sheet: object, header_row: object, skip_rows: list[int], sep: object) -> None:
     if not isinstance(sheet, str | None):
         raise TypeError(f"sheet must be the name of a sheet, not {sheet!r}.")
     if header_row is not None:
@@ -148,7 +141,7 @@ def _check_arguments(sheet: Any, header_row: Any, skip_rows: list[Any], sep: Any
         raise ValueError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
 
 
-def _read_bytes(path: Any) -> bytes:
+def _read_bytes(path: object) -> bytes:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of a file, not a {type(path).__name__}.")
     name = os.fsdecode(path)

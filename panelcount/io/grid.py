@@ -1,9 +1,9 @@
-"""The cells of a file, trimmed but not yet named or typed."""
+"""The cells of a file, not yet named or typed."""
 
 import datetime
 import unicodedata
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -21,19 +21,13 @@ class Grid:
     """
 
     cells: pd.DataFrame
-    sep: str | None
-    fields: pd.Series | None
-    quoted: bool
+    sep: str | None = None
+    fields: pd.Series | None = None
+    quoted: bool = False
 
-    @classmethod
-    def of(
-        cls,
-        cells: pd.DataFrame,
-        sep: str | None = None,
-        fields: pd.Series | None = None,
-        quoted: bool = False,
-    ) -> Self:
+    def trimmed(self) -> Self:
         """Trim the cells, and leave out the rows and columns that are then empty."""
+        cells = self.cells
         values = np.full(cells.shape, np.nan, dtype=object)
         filled = np.zeros(cells.shape, dtype=bool)
         for position, column in enumerate(cells):
@@ -41,10 +35,10 @@ class Grid:
             trimmed = np.array([*map(_trimmed, distinct), np.nan], dtype=object)
             values[:, position], filled[:, position] = trimmed[codes], pd.notna(trimmed)[codes]
         cells = pd.DataFrame(values, cells.index, cells.columns, dtype=object)
-        return cls(cells.loc[filled.any(axis=1), filled.any(axis=0)], sep, fields, quoted)
+        return replace(self, cells=cells.loc[filled.any(axis=1), filled.any(axis=0)])
 
 
-def _trimmed(cell: Any) -> Any:
+def _trimmed(cell: object) -> object:
     if not isinstance(cell, str):
         return cell
     if not cell.isascii():
@@ -52,7 +46,7 @@ def _trimmed(cell: Any) -> Any:
     return cell.strip() or np.nan
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """Write a cell as it would stand in a clean CSV file."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))

@@ -39,7 +39,7 @@ def read_workbook(raw: bytes, sheet: str | None) -> Grid:
             "as xlsx or CSV."
         ) from error
     columns = dict(enumerate(zip_longest(*rows), start=1))
-    return Grid.of(pd.DataFrame(columns, index=range(1, len(rows) + 1), dtype=object))
+    return Grid(pd.DataFrame(columns, index=range(1, len(rows) + 1), dtype=object)).trimmed()
 
 
 def _open(raw: bytes, formulas: bool) -> Any:
@@ -51,7 +51,7 @@ def _open(raw: bytes, formulas: bool) -> Any:
     return book
 
 
-def _read_rows(raw: bytes, name: str | None) -> list[list[Any]]:
+def _read_rows(raw: bytes, name: str | None) -> list[list[object]]:
     from openpyxl.cell.read_only import EMPTY_CELL
 
     rows, width, valueless = [], 0, set[str]()
@@ -72,7 +72,7 @@ def _read_rows(raw: bytes, name: str | None) -> list[list[Any]]:
     return rows
 
 
-def _value(cell: Any) -> Any:
+def _value(cell: Any) -> object:
     """Give a number, a date, a duration, text or None."""
     value = cell.value
     if isinstance(value, bool):

@@ -1,0 +1,153 @@
+"""A table as intervals with counts, and the checks that leave its usable rows."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelcount.data import counts as response
+from panelcount.data.history import HistoryColumn, split_by_history
+from panelcount.data.intervals import Intervals, read_intervals
+from panelcount.data.roles import ColumnRoles
+from panelcount.data.sampling import read_sampling
+from panelcount.data.spells import checked_spells
+from panelcount.data.table import Table, plain_column
+from panelcount.errors import DataError, counted, first_few, warn
+from panelcount.formula.design import Rows
+from panelcount.formula.expression import Expression
+from panelcount.frame.model_data import ModelData, read_response
+from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.follow_up import distinct_times
+
+_MERGING = " A missing running total merges its interval into the next, unless a gap parts them."
+
+
+@dataclass(frozen=True)
+class IntervalTable:
+    """A table on its way to a `ModelData`: all its intervals, with counts that may be missing."""
+
+    table: Table
+    roles: ColumnRoles
+    name: str
+    intervals: Intervals
+    counts: Floats
+    cumulative: bool
+    entry_rows: Ints
+    history: dict[str, Floats]
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        roles: ColumnRoles,
+        counted_by: Expression | None,
+        cumulative: bool | None,
+    ) -> "IntervalTable":
+        """Read the intervals, and their counts as increments; all zero if there is no response."""
+        intervals, none = read_intervals(table, roles), np.zeros(0, dtype=int)
+        if counted_by is None:
+            return cls(table, roles, "", intervals, np.zeros(len(intervals)), False, none, {})
+        name, counts = counted_by.code, read_response(table, counted_by)[intervals.row]
+        if cumulative is None:
+            cumulative = response.are_running_totals(counts, name, intervals)
+        if cumulative:
+            counts, intervals = response.to_increments(counts, name, intervals)
+        counts[response.find_entry_rows(counts, name, intervals, roles)] = 0
+        return cls(table, roles, name, intervals, counts, bool(cumulative), none, {})
+
+    def keep(self, wanted: Flags) -> "IntervalTable":
+        """Select intervals; an error if none is left."""
+        if not wanted.any():
+            raise DataError("No row has an interval of some length and all the formula's values.")
+        if wanted.all():
+            return self
+        history = {name: values[wanted] for name, values in self.history.items()}
+        intervals, counts = self.intervals.keep(wanted), self.counts[wanted]
+        return replace(self, intervals=intervals, counts=counts, history=history)
+
+    def without_entry_rows(self) -> "IntervalTable":
+        """Set aside the rows with no length and no events."""
+        entry = response.find_entry_rows(self.counts, self.name, self.intervals, self.roles)
+        return replace(self.keep(~entry), entry_rows=self.intervals.row[entry])
+
+    def with_history(self, wanted: Mapping[str, HistoryColumn]) -> "IntervalTable":
+        """Work out columns from past events. This comes first, so that dropped rows' events count."""
+        if not wanted:
+            return self
+        if not self.roles.observation.has_history:
+            raise DataError(
+                "carryover() and n_previous() need the time of every event, and panel counts say "
+                "only which interval it fell in. If rows are event times, pass observed='exact'."
+            )
+        intervals, counts, history = split_by_history(self.intervals, self.counts, wanted.values())
+        return replace(self, intervals=intervals, counts=counts, history=history)
+
+    def complete(
+        self, needed: Sequence[str], missing: str, tell: Callable[[str], None] = warn
+    ) -> "IntervalTable":
+        """Drop the intervals that lack a count or a covariate, with a warning, or refuse them."""
+        absent = {name: self.table[name].isna().to_numpy()[self.intervals.row] for name in needed}
+        absent = {self.name: np.isnan(self.counts), **absent}
+        dropped = np.any(list(absent.values()), axis=0)
+        if not dropped.any():
+            return self
+        culprits = first_few(repr(name) for name, rows in absent.items() if rows.any())
+        rows = counted(len(np.unique(self.intervals.row[dropped])), "row")
+        where = f"{rows} with missing values in {culprits} ({self.intervals.describe(dropped)})"
+        if missing == "raise":
+            raise DataError(f"The table has {where}. Fill them in, or pass missing='drop'.")
+        if dropped.all():
+            raise DataError(f"No row can be used: the table has {where}.")
+        message = f"Dropped {where}. {self.roles.observation.after_dropping}"
+        tell(message + _MERGING * bool(self.cumulative and absent[self.name].any()))
+        return self.keep(~dropped)
+
+    def check_ties(self, needed: Sequence[str]) -> None:
+        """Refuse exact events outside all time at risk, and ties that only their order would resolve."""
+        intervals = self.intervals
+        _, (start, stop) = distinct_times(intervals.start, intervals.stop)
+        checked_spells(intervals, start, stop, self.counts)
+
+        def repeats(name: str) -> Flags:
+            codes = pd.factorize(self.table[name])[0][intervals.row]
+            return np.asarray((codes == np.roll(codes, 1)) | (codes < 0) | (np.roll(codes, 1) < 0))
+
+        tied = ~intervals.subjects.opens & (stop == np.roll(stop, 1))
+        if self.roles.start is not None:
+            tied &= repeats(self.roles.start)
+        for name in needed if tied.any() else []:
+            intervals.reject(
+                tied & ~repeats(name),
+                f"Rows that end at the same time differ in {name!r}, so its value before then is unclear",
+                "Give them one value, or say which row holds the interval with start=.",
+            )
+
+    @property
+    def table_order(self) -> Ints:
+        """The intervals in the order of the user's table.
+
+        Formulas are evaluated in this order, so that one which reaches outside the table lines up.
+        """
+        return np.argsort(self.intervals.row, kind="stable")
+
+    def columns(self, needed: Sequence[str]) -> tuple[dict[str, pd.Series], pd.Index]:
+        """Give the intervals' columns, time and history included, and labels, in `table_order`."""
+        order = self.table_order
+        rows = self.intervals.row[order]
+        columns = {name: plain_column(self.table[name].iloc[rows]) for name in needed}
+        derived = {**self.history, self.roles.time: self.intervals.stop}
+        columns |= {name: pd.Series(values[order]) for name, values in derived.items()}
+        return columns, self.table.index[rows]
+
+    def model_data(self, rows: Rows, needed: Sequence[str]) -> ModelData:
+        """Finish, given the design's rows in `table_order`."""
+        if (np.diff(self.intervals.row) < 0).any():
+            rows = rows.take(np.argsort(self.table_order))
+        table = {n: self.table[n] for n in (*self.roles.columns, *needed) if n in self.table}
+        sampling: tuple[Floats, ...] = ()
+        if not (observation := self.roles.observation).has_intervals and self.name:
+            sampling = read_sampling(self.table, observation, self.intervals, self.counts)
+        return ModelData(
+            self.intervals, self.counts, rows, self.table.index, self.entry_rows, table, *sampling
+        )
