@@ -1,7 +1,7 @@
 """The lines of a summary that say what data a result rests on."""
 
 from panelcount.errors import counted
-from panelcount.frame.plan import SampleSizes
+from panelcount.frame.specification import SampleSizes
 
 
 def size_facts(sizes: SampleSizes) -> list[tuple[str, str]]:
