@@ -6,16 +6,16 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelcount import datasets, simulate
 from panelcount.api.check_data import check_data
+from panelcount.api.gee import GEE, gee
 from panelcount.api.mcf import mcf
+from panelcount.api.mixed import Mixed, mixed
+from panelcount.api.mixture import Mixture, mixture
+from panelcount.api.nhpp import NHPP, nhpp
 from panelcount.data.binning import to_panel
 from panelcount.data.sampling import prompt_density
 from panelcount.data.wide import from_wide
 from panelcount.errors import DataError, DataWarning, ExtrapolationWarning
 from panelcount.io.files import read_data
-from panelcount.models.gee.model import GEE, gee
-from panelcount.models.latent.mixed import Mixed, mixed
-from panelcount.models.latent.mixture import Mixture, mixture
-from panelcount.models.rate.nhpp import NHPP, nhpp
 from panelcount.plotting.events import plot_events
 from panelcount.results.base import load
 from panelcount.stats.adequacy.comparison import compare

@@ -1,77 +1,33 @@
-"""What all models share: their place in statsmodels, and the course of a fit."""
+"""What all the public model classes share: the course of a fit."""
 
-import copy
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
-import numpy as np
-import pandas as pd
-from statsmodels.base.model import Model
+from numpy.typing import ArrayLike
 
 from panelcount.arguments import Seed, check_fraction, check_whole, suggests_keywords
 from panelcount.fitted.fit import Fit
-from panelcount.formula.design import Design
-from panelcount.frame.model_frame import ModelFrame
 from panelcount.inference.covariance import CovarianceRequest
 from panelcount.inference.replication import Replication
-from panelcount.numerics.arrays import Floats
-from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.limits import check_limit
+from panelcount.models.handle import Handle
+from panelcount.models.interface import FitOptions, Model
+from panelcount.models.latent.base import ClassModel
 from panelcount.numerics.solver import Control
-from panelcount.results.base import Results, ResultsWrapper, wrap
+from panelcount.results.base import Results, ResultsWrapper, register_results, wrap
 from panelcount.results.saved import register_model
 
 
-class Labels:
-    """The part of a statsmodels data object that its results, wrappers and tables rely on."""
+class BaseModel(Handle):
+    """A model that is ready to fit. Fitting does not change it, so it can give many results."""
 
-    def __init__(self, response: str, names: list[str]) -> None:
-        self.ynames = response
-        self.xnames = self.param_names = self.cov_names = list(names)
-
-    def wrap_output(self, values: np.ndarray, how: str = "columns") -> pd.Series | pd.DataFrame:
-        """Label a vector or matrix with the parameters' names."""
-        if values.ndim == 1:
-            return pd.Series(values, index=self.param_names, copy=True)
-        columns = self.param_names if how == "cov" else None
-        return pd.DataFrame(values, index=self.param_names, columns=columns, copy=True)
-
-
-class BaseModel(Model):
-    """A model frame with settings. Fitting changes neither, so one model can give many results."""
-
-    saved_as: ClassVar[str]
-    _results: ClassVar[type[Results]]
-    # Cached attributes that hold subjects' rows.
-    _row_caches: ClassVar[tuple[str, ...]] = ("_estimator",)
+    # A subclass that names these two is known to results and to saved files.
+    _model_type: ClassVar[type[Model]]
+    _results_type: ClassVar[type[Results]]
 
     def __init_subclass__(cls) -> None:
-        if "saved_as" in vars(cls):
-            register_model(cls.saved_as, cls._from_state)
-
-    def __init__(self, frame: ModelFrame) -> None:
-        self._frame = frame
-        self.formula = frame.formula
-        self.data = Labels(frame.response.code, frame.design.names)
-
-    @property
-    def _coefficients(self) -> Design:
-        return self._frame.design
-
-    def _with_frame(self, frame: ModelFrame) -> Self:
-        """Copy the model around a frame that has lost its rows or had objects supplied."""
-        model = copy.copy(self)
-        model._frame = frame
-        for name in self._row_caches:
-            model.__dict__.pop(name, None)
-        return model
-
-    @classmethod
-    def _from_state(cls, frame: ModelFrame, state: Mapping[str, Any]) -> Self:
-        raise NotImplementedError
-
-    def _estimate(self, start: Floats | None, control: Control) -> tuple[Estimate, list[str]]:
-        """Find the estimate, and notes on it for the summary. It runs on the results' own copy."""
-        raise NotImplementedError
+        if "_model_type" in vars(cls):
+            register_model(cls._model_type.name, cls._model_type.from_state)
+            register_results(cls._model_type.name, cls._results_type, cls)
 
     @suggests_keywords
     def fit(
@@ -84,7 +40,7 @@ class BaseModel(Model):
         progress: bool | None = None,
         maxiter: int = Control.maxiter,
         tol: float = Control.tol,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
     ) -> ResultsWrapper:
         """Estimate the parameters and their covariance.
 
@@ -119,22 +75,65 @@ class BaseModel(Model):
         return self._fit(request, maxiter, tol, start_params)
 
     def _fit(
-        self, request: CovarianceRequest, maxiter: int, tol: float, start_params: Any
+        self,
+        request: CovarianceRequest,
+        maxiter: int,
+        tol: float,
+        start_params: object,
+        n_starts: int = 1,
     ) -> ResultsWrapper:
         check_whole("maxiter", maxiter, 1)
         check_fraction("tol", tol)
         control = Control(int(maxiter), float(tol))
-        model = copy.copy(self)
-        estimate, notes = model._estimate(self._checked_start(start_params), control)
-        return wrap(Fit.complete(model, estimate, control, notes, request))
+        start = None if start_params is None else self._model.checked_start(start_params)
+        options = FitOptions(control, start, n_starts, request.replication)
+        return wrap(Fit.of(self._model, options).with_warnings().with_covariance(request))
 
-    def _checked_start(self, start_params: Any) -> Floats | None:
-        if start_params is None:
-            return None
-        names = self.data.param_names
-        if isinstance(start_params, pd.Series) and set(start_params.index) == set(names):
-            start_params = start_params[names]
-        start = np.asarray(start_params, dtype=float)
-        if start.shape != (len(names),) or not np.isfinite(start).all():
-            raise ValueError(f"start_params must be {len(names)} finite numbers, for {names}.")
-        return start
+
+class LatentModel(BaseModel):
+    """A model with hidden classes, whose search has several starts."""
+
+    _model: ClassModel
+
+    @suggests_keywords
+    def fit(
+        self,
+        cov_type: str | None = None,
+        one_step: bool = False,
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        maxiter: int = Control.maxiter,
+        tol: float = Control.tol,
+        start_params: ArrayLike | None = None,
+        n_starts: int = 10,
+    ) -> ResultsWrapper:
+        """Estimate the classes, their parameters and the covariance.
+
+        Parameters
+        ----------
+        cov_type, one_step, reps, maxiter, tol
+            As in `GEE.fit`.
+        seed : int or numpy.random.Generator, optional
+            Seed of the starts and of any bootstrap. Without one the starts are the same every time.
+        n_jobs : int, optional
+            Number of joblib workers for starts and resampling.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds.
+        start_params : array_like or Series, optional
+            Starting values like the results' `params`, to be used in place of the usual starts.
+        n_starts : int, default 10
+            Number of starts for each number of classes above one.
+
+        Returns
+        -------
+        Results
+            The fit, with classes numbered from 0 in order of rising expected count.
+        """
+        check_whole("n_starts", n_starts, 1)
+        check_limit("resamples", n_starts, "n_starts=", "Ask for fewer.")
+        if start_params is not None and self._model.wanted == "auto":
+            raise ValueError("start_params needs a number of classes, not k='auto'.")
+        request = CovarianceRequest(cov_type, one_step, Replication(reps, seed, n_jobs, progress))
+        return self._fit(request, maxiter, tol, start_params, int(n_starts))

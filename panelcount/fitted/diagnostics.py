@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelcount.fitted.fit import Fit
-from panelcount.fitted.prediction import curve_at, expected_counts
+from panelcount.models.curve import expected_counts, fitted_values
 from panelcount.numerics.arrays import Floats
 
 
@@ -13,17 +13,20 @@ def by_row(fit: Fit) -> tuple[Floats, Floats]:
     For an assessment in a diary, the second is its chance of being an event.
     """
     data = fit.data
-    if data.odds is not None:
-        odds = data.odds * curve_at(fit, data.rows, data.intervals.stop, "rate")[0]
-        return data.counts, odds / (1 + odds)
-    runs = data.intervals.table_rows
-    return runs.sum(data.counts), runs.sum(expected_counts(fit, data)[0])
+    return data.intervals.table_rows.sum(data.counts), fitted_values(
+        fit.curve, fit.estimate.params, data
+    )
 
 
-def pearson(fit: Fit, relative_variance: Floats | float) -> Floats:
+def pearson(fit: Fit) -> Floats:
     """Standardise the rows' residuals, given how much their means vary between like subjects."""
     observed, expected = by_row(fit)
-    variance = np.abs(expected + expected**2 * (relative_variance if fit.data.odds is None else -1))
+    relative = (
+        fit.heterogeneity.relative_variances(fit.data)
+        if fit.frame.observation.has_intervals
+        else -1
+    )
+    variance = np.abs(expected + expected**2 * relative)
     with np.errstate(all="ignore"):
         return np.where(observed == expected, 0.0, (observed - expected) / np.sqrt(variance))
 
@@ -31,7 +34,9 @@ def pearson(fit: Fit, relative_variance: Floats | float) -> Floats:
 def totals(fit: Fit) -> tuple[Floats, Floats]:
     """Give each subject's observed and expected totals."""
     subjects = fit.data.intervals.subjects
-    return subjects.sum(fit.data.counts), subjects.sum(expected_counts(fit, fit.data)[0])
+    return subjects.sum(fit.data.counts), subjects.sum(
+        expected_counts(fit.curve, fit.estimate.params, fit.data)[0]
+    )
 
 
 def influence(fit: Fit) -> Floats:

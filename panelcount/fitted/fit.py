@@ -1,13 +1,12 @@
-"""A finished fit, and what results need from the model behind it."""
+"""A finished fit: a model with its estimate and covariance."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelcount.errors import DataWarning, counted, first_few, warn
-from panelcount.formula.design import Design, Rows
+from panelcount.formula.design import Design
 from panelcount.formula.scaling import covariate_columns
 from panelcount.frame.model_data import ModelData
 from panelcount.frame.model_frame import ModelFrame
@@ -15,66 +14,14 @@ from panelcount.inference import small_sample
 from panelcount.inference.covariance import Covariance, CovarianceRequest, estimable, propagate
 from panelcount.inference.resampling import Resampler
 from panelcount.inference.sandwich import sandwich
+from panelcount.models.curve import Curve
+from panelcount.models.heterogeneity import Heterogeneity
+from panelcount.models.interface import FitOptions, Model
 from panelcount.numerics.arrays import Flags, Floats
-from panelcount.numerics.estimators.estimate import Estimate, Estimator
-from panelcount.numerics.frailty.distributions import FrailtyDistribution
+from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.solver import Control
 
 _FEWEST_FOR_SANDWICH = 5
-
-
-@dataclass(frozen=True)
-class Description:
-    """A model's own lines of the summary; `assumes` is what its naive covariance takes as true."""
-
-    title: str
-    facts: list[tuple[str, str]]
-    assumes: str
-
-
-class Curve(Protocol):
-    """Expected counts and rates for any rows, each with its gradient in the parameters."""
-
-    @property
-    def increasing(self) -> bool:
-        """Whether the cumulative mean is sure not to fall."""
-
-    @property
-    def log_linear_rate(self) -> bool:
-        """Whether a rate's limits belong on the log scale, which blows up where it can be zero."""
-
-    def limits(self, rows: Rows) -> tuple[Floats, Floats]:
-        """Give the times between which subjects like each row were followed."""
-
-    def count(
-        self, params: Floats, rows: Rows, start: Floats, stop: Floats
-    ) -> tuple[Floats, Floats]:
-        """Give the expected count of ``(start, stop]`` for each row."""
-
-    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
-        """Give the rate of each row at its time."""
-
-    def warn_outside(self, rows: Rows, times: Floats) -> None:
-        """Say how the curve is continued, if any of the times lies outside follow-up."""
-
-
-class FittedModel(Protocol):
-    """The members of a model that results use. They are the package's own, not for users."""
-
-    saved_as: ClassVar[str]
-    _results: ClassVar[Any]
-    _frame: ModelFrame
-
-    @property
-    def _coefficients(self) -> Design: ...
-    @property
-    def _estimator(self) -> Estimator: ...
-    @property
-    def _curve(self) -> Curve: ...
-    def _frailty(self, estimate: Estimate) -> FrailtyDistribution: ...
-    def _describe(self, estimate: Estimate) -> Description: ...
-    def _with_frame(self, frame: ModelFrame) -> Self: ...
-    def _to_state(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True)
@@ -85,7 +32,7 @@ class Fit:
     `own_curve`, the fit stands for a part of the model, such as one class.
     """
 
-    model: FittedModel
+    model: Model
     estimate: Estimate
     control: Control
     notes: list[str]
@@ -94,19 +41,16 @@ class Fit:
     own_curve: Curve | None = None
 
     @classmethod
-    def complete(
-        cls,
-        model: Any,
-        estimate: Estimate,
-        control: Control,
-        notes: list[str],
-        request: CovarianceRequest,
-    ) -> "Fit":
-        """Add the covariance to an estimate, and warn of anything amiss with either."""
-        bare = cls(model, estimate, control, notes, Covariance("none", np.empty((0, 0))))
-        for message, category in bare.estimate_problems():
+    def of(cls, model: Model, options: FitOptions) -> "Fit":
+        """Fit a model, with no covariance yet."""
+        model, estimate, notes = model.fit(options)
+        return cls(model, estimate, options.control, notes, Covariance("none", np.empty((0, 0))))
+
+    def with_warnings(self) -> "Fit":
+        """Warn of anything amiss with the estimate."""
+        for message, category in self.estimate_problems():
             warn(message, category)
-        return bare.with_covariance(request)
+        return self
 
     def with_covariance(self, request: CovarianceRequest) -> "Fit":
         """Give the same estimate with another covariance."""
@@ -128,12 +72,12 @@ class Fit:
 
     def resampler(self) -> Resampler:
         """Give the means to resample subjects around the estimate."""
-        return Resampler(self.model._estimator, self.estimate, self.control)
+        return Resampler(self.model.estimator, self.estimate, self.control)
 
     @property
     def frame(self) -> ModelFrame:
         """The model frame."""
-        return self.model._frame
+        return self.model.frame
 
     @property
     def design(self) -> Design:
@@ -148,7 +92,12 @@ class Fit:
     @property
     def curve(self) -> Curve:
         """The fitted mean."""
-        return self.own_curve or self.model._curve
+        return self.own_curve or self.model.curve
+
+    @property
+    def heterogeneity(self) -> Heterogeneity:
+        """How subjects with the same covariates differ."""
+        return self.model.heterogeneity(self.estimate)
 
     @property
     def params(self) -> Floats:
@@ -163,7 +112,7 @@ class Fit:
     @property
     def coefficients(self) -> Design:
         """The design, with the terms and names of the reported coefficients."""
-        return self.model._coefficients
+        return self.model.coefficients
 
     def padded(self, gradients: Floats) -> Floats:
         """Add zeros to gradients that stop at the coefficients."""
@@ -227,5 +176,5 @@ class Fit:
         covariance = self.covariance
         if covariance.kind == "jackknife":
             covariance = replace(covariance, replicates=None)
-        model = self.model._with_frame(self.frame.without_rows())
+        model = self.model.with_frame(self.frame.without_rows())
         return replace(self, model=model, covariance=covariance)

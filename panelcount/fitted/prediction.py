@@ -1,7 +1,6 @@
 """Baselines, predictions and forecasts, with their uncertainty."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,8 @@ from panelcount.arguments import check_choice, check_flag, check_fraction
 from panelcount.errors import DataError, first_few, warn
 from panelcount.fitted.fit import Fit
 from panelcount.formula.design import Rows
-from panelcount.frame.model_data import ModelData
 from panelcount.inference import intervals
+from panelcount.models.curve import expected_counts
 from panelcount.numerics.arrays import Floats
 from panelcount.serialization import Saved
 
@@ -151,23 +150,9 @@ class Prediction(Saved, tag="prediction"):
         return pd.DataFrame(table, index=self.predicted.index, columns=names)
 
 
-def expected_counts(fit: Fit, data: ModelData) -> tuple[Floats, Floats]:
-    """Give the expected count of each interval, or that each prompt stands for, with gradients."""
-    if data.odds is not None:
-        rates, gradients = curve_at(fit, data.rows, data.intervals.stop, "rate")
-        factor = np.where(data.counts == 0, data.odds, 0)
-        return factor * rates, factor[:, None] * gradients
-    return fit.curve.count(
-        fit.estimate.params, data.rows, data.intervals.start, data.intervals.stop
-    )
-
-
 def predict(fit: Fit, data: Any, which: str | None, groups: Any) -> Prediction:
     """Predict for new rows, or for the fitted ones."""
-    # An assessment is a moment, so it has a rate but no count.
-    choices = (
-        ("rate",) if fit.frame.roles.observed == "sampled" else ("count", "cumulative", "rate")
-    )
+    choices = fit.frame.observation.predictions
     check_choice("which", which := which or choices[0], choices)
     if data is None:
         model_data = fit.data
@@ -180,7 +165,9 @@ def predict(fit: Fit, data: Any, which: str | None, groups: Any) -> Prediction:
     )
     fit.curve.warn_outside(model_data.rows, stop)
     if which == "count":
-        values, gradients = map(runs.sum, expected_counts(fit, model_data))
+        values, gradients = map(
+            runs.sum, expected_counts(fit.curve, fit.estimate.params, model_data)
+        )
     elif which == "rate":
         values, gradients = curve_at(fit, model_data.rows.take(runs.last), stop[runs.last], which)
     else:
@@ -197,48 +184,10 @@ def predict(fit: Fit, data: Any, which: str | None, groups: Any) -> Prediction:
     return Prediction(mean, se, log_scale=_on_log_scale(fit, which))
 
 
-@dataclass(frozen=True)
-class Future:
-    """By subject: a future count's mean and its gradients, and its variance beyond Poisson's."""
-
-    mean: Floats
-    gradients: Floats
-    excess: Floats
-    frailty: Floats
-
-
-def future_with_frailty(
-    fit: Fit, data: ModelData, rows: Rows, start: Floats, stop: Floats
-) -> Future:
-    """Scale each subject's expected count by its posterior frailty."""
-    subjects = data.intervals.subjects
-    expected, slopes = map(subjects.sum, expected_counts(fit, data))
-    frailty, spread = fit.model._frailty(fit.estimate).posterior(
-        subjects.sum(data.counts), expected
-    )
-    future, gradients = fit.curve.count(fit.estimate.params, rows, start, stop)
-    # The posterior mean falls with the expected total at the rate of the posterior variance.
-    gradients = frailty[:, None] * gradients - (future * spread)[:, None] * slopes
-    return Future(frailty * future, gradients, future**2 * spread, frailty)
-
-
-def forecast(
-    fit: Fit,
-    history: Any,
-    until: Any,
-    alpha: float,
-    groups: Any,
-    moments: Callable[[ModelData, Rows, Floats, Floats], Future],
-) -> pd.DataFrame:
+def forecast(fit: Fit, history: Any, until: Any, alpha: float, groups: Any) -> pd.DataFrame:
     """Forecast each subject's count from its last visit on, given its count so far."""
     check_fraction("alpha", alpha)
-    if fit.frame.roles.observed == "sampled":
-        raise ValueError("A diary's covariates are unknown between assessments. Use predict().")
-    if fit.design.history:
-        raise ValueError(
-            "With carryover() or n_previous(), each future event changes the rate, so a forecast "
-            "has no closed form. Use simulate()."
-        )
+    fit.model.require("forecasts")
     data = fit.data if history is None else fit.frame.read_new(history, groups, True)
     ids, subjects = data.intervals.ids, data.intervals.subjects
     rows, start = data.rows.take(subjects.last), data.intervals.stop[subjects.last]
@@ -257,7 +206,8 @@ def forecast(
     stop = np.maximum(until, start)
     fit.curve.warn_outside(rows, stop)
 
-    future = moments(data, rows, start, stop)
+    scales = np.sqrt(np.diag(fit.covariance.matrix))
+    future = fit.heterogeneity.future(data, rows, start, stop, scales)
     mean, frailty = future.mean, future.frailty
     excess = future.excess + fit.errors(future.gradients) ** 2
     lower, upper = intervals.count_limits(mean, excess, alpha)

@@ -8,7 +8,8 @@ from scipy import stats
 
 from panelcount.errors import DataError
 from panelcount.fitted.fit import Fit
-from panelcount.fitted.prediction import expected_counts
+from panelcount.models.curve import expected_counts
+from panelcount.models.heterogeneity import SubjectFrailty
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.frailty.distributions import Conditional
 from panelcount.numerics.segments import Segments
@@ -23,13 +24,15 @@ def rescaled_waits(fit: Fit) -> pd.DataFrame:
     The residual is minus the log of the chance of so long a wait, given the subject's past alone.
     Multiplying by a posterior frailty instead would use the future, and make waits too regular.
     """
-    if fit.frame.roles.observed != "exact":
+    if not fit.frame.observation.has_history:
         raise DataError(
             "Rescaled waits need the time of every event. For panel counts, use plot_diagnostics()."
         )
-    data, distribution = fit.data, fit.model._frailty(fit.estimate)
+    data, frailty = fit.data, fit.heterogeneity
+    assert isinstance(frailty, SubjectFrailty)
+    distribution = frailty.distribution
     intervals, subjects = data.intervals, data.intervals.subjects
-    clock = subjects.cumsum(expected_counts(fit, data)[0])
+    clock = subjects.cumsum(expected_counts(fit.curve, fit.estimate.params, data)[0])
     events = np.repeat(np.arange(len(clock)), data.counts.astype(int))
     order = np.argsort(row := np.append(events, subjects.last), kind="stable")
     row, censored = row[order], order >= len(events)

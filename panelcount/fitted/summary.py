@@ -27,7 +27,7 @@ def summarize(
     nuisance: tuple[str, pd.DataFrame],
 ) -> Summary:
     """Assemble the summary: covariates first, then the baseline, then one line for each spline."""
-    design, description = fit.coefficients, fit.model._describe(fit.estimate)
+    design, description = fit.coefficients, fit.model.describe(fit.estimate)
     errors, z, pvalues = single_tests(fit, method)
     letter = "t" if method == "small_sample" else "z"
     header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -108,7 +108,7 @@ def _covariance_name(fit: Fit) -> str:
 
 def _data_facts(fit: Fit) -> list[tuple[str, str]]:
     sizes = fit.frame.sizes
-    if fit.frame.roles.observed != "panel":
+    if not fit.frame.observation.interval_censored:
         return size_facts(sizes)
     reading = "running totals" if sizes.cumulative else "increments"
     source = "as given" if sizes.cumulative_given else "read from the data"

@@ -142,10 +142,10 @@ def _frame_curves(ax: Any, curves: list[dict[str, Floats]]) -> None:
         ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * highest))
 
 
-def plot_diagnostics(fit: Fit, relative_variance: Floats | float) -> Any:
+def plot_diagnostics(fit: Fit) -> Any:
     """Draw residuals over time, subjects' totals against their means, and subjects' influence."""
     intervals, size = fit.data.intervals, 14 if len(fit.data.counts) < 2000 else 3
-    residuals = diagnostics.pearson(fit, relative_variance)
+    residuals = diagnostics.pearson(fit)
     times = intervals.stop[intervals.table_rows.last]
     observed, expected = diagnostics.totals(fit)
     pull = _largest_influence(fit)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from panelcount.arguments import suggests_keywords
+from panelcount.models.interface import Refittable
 from panelcount.reporting.hypothesis_test import HypothesisTest, LikelihoodRatioTest
 from panelcount.results.base import Results
 from panelcount.stats.adequacy import frailty_tests, likelihood_ratio
@@ -90,7 +91,7 @@ class AdequacyResults(Results):
             `restricted` is not the smaller model.
         """
         other = fit_of(restricted, "restricted")
-        if not issubclass(other.model._results, AdequacyResults):
+        if not isinstance(other.model, Refittable):
             raise TypeError("restricted must be a fit of gee or nhpp. For others, use compare().")
         return likelihood_ratio.compare_lr_test(self._fit, other)
 

@@ -15,12 +15,10 @@ from panelcount.arguments import Seed, suggests_keywords
 from panelcount.fitted import diagnostics, prediction
 from panelcount.fitted.fit import Fit
 from panelcount.fitted.summary import summarize
-from panelcount.formula.design import Rows
 from panelcount.formula.scope import Binding
-from panelcount.frame.model_data import ModelData
 from panelcount.inference.covariance import CovarianceRequest
 from panelcount.inference.replication import Replication
-from panelcount.numerics.arrays import Floats
+from panelcount.models.handle import Handle
 from panelcount.reporting.tables import Summary
 from panelcount.results import saved
 from panelcount.results.curves import CurveResults
@@ -62,7 +60,7 @@ class Results(CurveResults):
     def resid_pearson(self) -> pd.Series:
         """Response residuals over their standard deviations, frailty included."""
         fit = self._fit
-        return fit.data.by_row(diagnostics.pearson(fit, self._relative_variances()))
+        return fit.data.by_row(diagnostics.pearson(fit))
 
     @suggests_keywords
     def summary(self, alpha: float = 0.05, method: str = "wald") -> Summary:
@@ -158,11 +156,11 @@ class Results(CurveResults):
         Returns
         -------
         Series
-            Indexed by subject; all 1 if the frailty variance is zero.
+            Indexed by subject; all 1 if subjects do not differ. Any classes and random effects count.
         """
-        fit = self._fit
-        means, _ = fit.model._frailty(fit.estimate).posterior(*diagnostics.totals(fit))
-        return pd.Series(means, index=fit.data.intervals.ids, name="frailty")
+        data = self._fit.data
+        rates = self._fit.heterogeneity.posterior(data).relative_rate
+        return pd.Series(rates, index=data.intervals.ids, name="frailty")
 
     @suggests_keywords
     def forecast(
@@ -191,12 +189,7 @@ class Results(CurveResults):
         """
         if until is None:
             raise TypeError("forecast() needs until=, the time at which the forecast ends.")
-        return prediction.forecast(self._fit, history, until, alpha, groups, self._future)
-
-    def _future(
-        self, data: ModelData, rows: Rows, start: Floats, stop: Floats
-    ) -> prediction.Future:
-        return prediction.future_with_frailty(self._fit, data, rows, start, stop)
+        return prediction.forecast(self._fit, history, until, alpha, groups)
 
     @suggests_keywords
     def simulate(self, seed: Seed = None) -> pd.DataFrame:
@@ -237,7 +230,7 @@ class Results(CurveResults):
         model, and other results from it, keep their data.
         """
         self._fit = self._fit.without_rows()
-        self.model = self._fit.model
+        self.model = type(self.model)(self._fit.model)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Save the results, to be opened by `panelcount.load` or ``pickle.load``.
@@ -250,7 +243,7 @@ class Results(CurveResults):
             Leave subjects' rows out of the file. These results keep them.
         """
         fit = self._fit.without_rows() if remove_data else self._fit
-        content = pickle.dumps(Results(fit), protocol=4)
+        content = pickle.dumps(wrap(fit), protocol=4)
         if isinstance(fname, str | os.PathLike):
             Path(fname).write_bytes(content)
         else:
@@ -292,9 +285,18 @@ for _name in ("cov_params", "conf_int", "save"):
     getattr(ResultsWrapper, _name).__doc__ = getattr(Results, _name).__doc__
 
 
+_KINDS: dict[str, tuple[type[Results], type[Handle]]] = {}
+
+
+def register_results(name: str, results: type[Results], handle: type[Handle]) -> None:
+    """Say which classes show users the model of a name, and its fits."""
+    _KINDS[name] = results, handle
+
+
 def wrap(fit: Fit) -> ResultsWrapper:
     """Give a fit as the results of its model."""
-    return ResultsWrapper(fit.model._results(fit))
+    results, handle = _KINDS[fit.model.name]
+    return ResultsWrapper(results(fit, handle(fit.model)))
 
 
 def restore(state: saved.State) -> ResultsWrapper:
@@ -336,4 +338,4 @@ def load(fname: File, namespace: Mapping[str, Any] | None = None) -> ResultsWrap
             else old
         )
     )
-    return wrap(replace(fit, model=fit.model._with_frame(frame)))
+    return wrap(replace(fit, model=fit.model.with_frame(frame)))

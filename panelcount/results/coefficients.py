@@ -19,17 +19,18 @@ from panelcount.fitted import hypotheses
 from panelcount.fitted.fit import Fit
 from panelcount.inference import intervals
 from panelcount.inference.covariance import estimable, succeeded
+from panelcount.models.handle import Handle
 from panelcount.numerics.arrays import Floats
 
 
 class CoefficientResults(LikelihoodModelResults):
     """Coefficients and inference on them, all from the one covariance chosen at `fit`."""
 
-    model: Any
+    model: Handle
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, handle: Handle) -> None:
         self._fit = fit
-        super().__init__(fit.model, fit.params, fit.matrix)
+        super().__init__(handle, fit.params, fit.matrix)
         estimate, sizes = fit.estimate, fit.frame.sizes
         self.converged = bool(estimate.converged)
         self.dispersion: Any = float(estimate.dispersion)

@@ -2,13 +2,11 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
 from panelcount.fitted import effects, prediction
 from panelcount.formula.smooths import smooth_curves
-from panelcount.numerics.arrays import Floats
 from panelcount.plotting import curves as plots
 from panelcount.plotting import style
 from panelcount.results.coefficients import CoefficientResults
@@ -167,10 +165,6 @@ class CurveResults(CoefficientResults):
     def _draw_curves(self, ax: Any, kind: str, by: Any, alpha: float, simultaneous: bool) -> Any:
         return plots.plot_curves(self._fit, ax, kind, by, alpha, simultaneous)
 
-    def _relative_variances(self) -> Floats | float:
-        """Give the variance of each fitted row's mean between like subjects, over its square."""
-        return float(np.nan_to_num(self._fit.estimate.dispersion))
-
     def plot_diagnostics(self) -> Any:
         """Draw residuals over time, subjects' totals against their means, and their influence.
 
@@ -178,4 +172,4 @@ class CurveResults(CoefficientResults):
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_diagnostics(self._fit, self._relative_variances())
+        return plots.plot_diagnostics(self._fit)

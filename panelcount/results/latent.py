@@ -1,19 +1,17 @@
 """The results of models with hidden classes or random effects."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from panelcount.arguments import check_choice, check_fraction, suggests_keywords
-from panelcount.fitted import diagnostics, prediction
+from panelcount.fitted import prediction
 from panelcount.fitted.fit import Fit
-from panelcount.formula.design import Rows
-from panelcount.frame.model_data import ModelData
 from panelcount.inference.intervals import pointwise_multiplier
-from panelcount.numerics.arrays import Floats
+from panelcount.models.latent.base import ClassModel
 from panelcount.plotting import curves as plots
 from panelcount.plotting import style
 from panelcount.results.base import Results
@@ -28,9 +26,13 @@ class ClassResults(Results):
     _default_kind = "rate"
 
     @property
+    def _model(self) -> ClassModel:
+        return cast(ClassModel, self._fit.model)
+
+    @property
     def k(self) -> int:
         """The number of classes."""
-        return int(self.model._k)
+        return int(self._model.k)
 
     @property
     def _labels(self) -> pd.Index:
@@ -39,7 +41,7 @@ class ClassResults(Results):
     @property
     def weights(self) -> pd.Series:
         """Each class's share of the subjects, averaged over any ``membership`` covariates."""
-        return pd.Series(self.model._search_record["shares"], self._labels, name="share", copy=True)
+        return pd.Series(self._model.selection.shares, self._labels, name="share", copy=True)
 
     @suggests_keywords
     def shares(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -59,8 +61,8 @@ class ClassResults(Results):
             By class: ``estimate``, ``se``, and limits ``lower`` and ``upper`` from the logit scale.
         """
         check_fraction("alpha", alpha)
-        share, record = self.weights.to_numpy(), self.model._search_record
-        errors = np.sqrt(self._fit.errors(record["share_slopes"]) ** 2 + record["share_noise"])
+        share, record = self.weights.to_numpy(), self._model.selection
+        errors = np.sqrt(self._fit.errors(record.share_slopes) ** 2 + record.share_noise)
         reach = pointwise_multiplier(alpha) * errors / np.maximum(share * (1 - share), 1e-300)
         lower, upper = special.expit(special.logit(share) + np.outer([-1, 1], reach))
         return pd.DataFrame(
@@ -75,14 +77,14 @@ class ClassResults(Results):
         better), the ``entropy`` of the classification, the minimum information ratio ``mir`` (larger
         is better), and how many starts were made, ``n_starts``, and reached the best, ``n_best``.
         """
-        return pd.DataFrame.from_dict(
-            self.model._search_record["criteria"], orient="index"
-        ).rename_axis("k")
+        return pd.DataFrame.from_dict(self._model.selection.criteria, orient="index").rename_axis(
+            "k"
+        )
 
     @property
     def identified(self) -> bool:
         """Whether the classes are locally identifiable, in that the information is not singular."""
-        return bool(self.model._search_record["identified"])
+        return bool(self._model.selection.identified)
 
     @property
     def posterior(self) -> pd.DataFrame:
@@ -115,11 +117,13 @@ class ClassResults(Results):
             fit.data if data is None else fit.frame.read_new(data, groups, with_counts=True)
         )
         fit.curve.warn_outside(model_data.rows, model_data.intervals.stop)
-        chances = self.model._subjects(fit.estimate, model_data).classes(fit.estimate.params)
+        chances = self._model.likelihood_of(fit.estimate, model_data)[1].posterior(
+            fit.estimate.params
+        )
         return pd.DataFrame(chances, model_data.intervals.ids, self._labels)
 
     def _of_class(self, number: int | None) -> Fit:
-        return replace(self._fit, own_curve=replace(self.model._curve, only=number))
+        return replace(self._fit, own_curve=replace(self._model.curve, only=number))
 
     @suggests_keywords
     def class_baselines(
@@ -176,64 +180,6 @@ class ClassResults(Results):
         )
         ax.margins(x=0)
         return ax.figure
-
-    def frailties(self) -> pd.Series:
-        """Give each subject's posterior mean rate relative to like subjects, class and all.
-
-        Returns
-        -------
-        Series
-            Indexed by subject.
-        """
-        data = self._fit.data
-        return pd.Series(self._relative_rates(data), data.intervals.ids, name="frailty")
-
-    def _relative_rates(self, data: ModelData) -> Floats:
-        """Give each subject's posterior expected total over its prior one."""
-        params, known = self._fit.estimate.params, self.model._subjects(self._fit.estimate, data)
-        prior = data.intervals.subjects.sum(prediction.expected_counts(self._fit, data)[0])
-        posterior = np.sum(known.classes(params) * known.totals(params), axis=1)
-        return np.divide(posterior, prior, out=np.ones(len(prior)), where=prior > 0)
-
-    def _future(
-        self, data: ModelData, rows: Rows, start: Floats, stop: Floats
-    ) -> prediction.Future:
-        """Mix the classes' forecasts by each subject's posterior."""
-        fit, index, size = self._fit, self.model._index, len(self._fit.design.names)
-        params, known = fit.estimate.params, self.model._subjects(fit.estimate, data)
-        counts = [
-            self.model._rate.count(params[places], rows, start, stop) for places in index.places
-        ]
-        future = np.column_stack([values for values, _ in counts])
-        chances, (factor, spread) = known.classes(params), known.multipliers(params)
-        mean = np.sum(chances * factor * future, axis=1)
-        gradients = np.zeros((len(mean), len(params)))
-        for number, (_, slopes) in enumerate(counts):
-            gradients[:, index.places[number, :size]] += (chances * factor)[:, [number]] * slopes
-        # The posterior moves with the parameters too; that part is found by differences.
-        errors = np.sqrt(np.diag(fit.covariance.matrix))
-        for column in np.flatnonzero(errors > 0):
-            moved = params + 1e-5 * errors[column] * np.eye(len(params))[column]
-            again = np.sum(known.classes(moved) * known.multipliers(moved)[0] * future, axis=1)
-            gradients[:, column] += (again - mean) / (1e-5 * errors[column])
-        excess = np.sum(
-            chances * (spread * future**2 + (factor * future - mean[:, None]) ** 2), axis=1
-        )
-        return prediction.Future(mean, gradients, excess, self._relative_rates(data))
-
-    def _relative_variances(self) -> Floats:
-        """Give the variance of each row's mean over classes and frailties, over its square."""
-        fit, data = self._fit, self._fit.data
-        runs, curve = data.intervals.table_rows, self.model._curve
-        rows, params = data.rows.take(runs.last), fit.estimate.params
-        means = np.column_stack([diagnostics.by_row(self._of_class(g))[1] for g in range(self.k)])
-        shares, within = (
-            curve.shares(params, rows)[0],
-            1 + self.model._class_variances(fit.estimate),
-        )
-        square = np.sum(shares * means**2 * within, axis=1) * np.exp(curve.spread(params, rows)[0])
-        mean = np.sum(shares * means, axis=1)
-        return np.divide(square, mean**2, out=np.ones(len(mean)), where=mean > 0) - 1
 
     def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
         shares = self.shares(alpha).rename(lambda number: f"class{number}:share")

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
 from panelcount.fitted import frailty
+from panelcount.models.latent.mixed import MixedModel
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.frailty.families import Reported
-from panelcount.numerics.likelihoods.laplace import triangle
+from panelcount.numerics.likelihoods.laplace import LaplaceLikelihood, triangle
 from panelcount.results.latent import ClassResults
 
 
@@ -54,8 +55,12 @@ class MixedResults(ClassResults):
     """
 
     @property
+    def _model(self) -> MixedModel:
+        return cast(MixedModel, self._fit.model)
+
+    @property
     def _components(self) -> _Components:
-        return _Components(self._fit.design.auxiliaries["random"].names, self.model._scaling.basis)
+        return _Components(self._fit.design.auxiliaries["random"].names, self._model.scaling.basis)
 
     @property
     def _place(self) -> slice:
@@ -76,13 +81,14 @@ class MixedResults(ClassResults):
         With classes, it is the posterior average of the modes about each class's mean.
         """
         fit, names = self._fit, self._components.names
-        known, params = self.model._subjects(fit.estimate, fit.data), fit.estimate.params
+        classes, params = self._model.likelihood_of(fit.estimate, fit.data)[1], fit.estimate.params
         modes = []
-        for loglik, places in zip(known.loglik.components, known.loglik.index.places, strict=True):
+        for loglik, places in zip(classes.components, classes.index.places, strict=True):
+            assert isinstance(loglik, LaplaceLikelihood)
             at = loglik.at_modes(params[places])
             modes.append(at.modes.u @ (self._components.basis @ at.root).T)
         table = pd.DataFrame(
-            np.einsum("ig,giq->iq", known.classes(params), modes), fit.data.intervals.ids, names
+            np.einsum("ig,giq->iq", classes.posterior(params), modes), fit.data.intervals.ids, names
         )
         return dict(table.iterrows())
 

@@ -1,21 +1,29 @@
 """The results of `mixture`."""
 
+from typing import cast
+
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
 from panelcount.fitted import frailty
 from panelcount.fitted.fit import Fit
+from panelcount.models.handle import Handle
+from panelcount.models.latent.mixture import MixtureModel
 from panelcount.results.latent import ClassResults
 
 
 class MixtureResults(ClassResults):
     """A fitted latent class model. With several classes, `dispersion` is a Series by class."""
 
-    def __init__(self, fit: Fit) -> None:
-        super().__init__(fit)
+    def __init__(self, fit: Fit, handle: Handle) -> None:
+        super().__init__(fit, handle)
         if self.k > 1:
-            variances = self.model._class_variances(fit.estimate)
+            variances = self._model.class_variances(fit.estimate)
             self.dispersion = pd.Series(variances, self._labels, name="dispersion")
+
+    @property
+    def _model(self) -> MixtureModel:
+        return cast(MixtureModel, self._fit.model)
 
     @suggests_keywords
     def frailty_params(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -31,8 +39,8 @@ class MixtureResults(ClassResults):
         DataFrame
             Columns ``estimate``, ``se``, ``lower`` and ``upper``; a variance of zero has no limits.
         """
-        size, family, tables = len(self._fit.design.names), self.model._family, []
-        for number, places in enumerate(self.model._index.places):
+        size, family, tables = len(self._fit.design.names), self._model.family, []
+        for number, places in enumerate(self._model.index.places):
             own = places[size:]
             place = slice(own[0], own[-1] + 1) if own.size else slice(0, 0)
             table = frailty.family_table(self._fit, family, place, alpha)

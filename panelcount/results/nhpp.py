@@ -1,11 +1,12 @@
 """The results of `nhpp`."""
 
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
 from panelcount.fitted import frailty, rescaling
+from panelcount.models.rate.nhpp import NHPPModel
 from panelcount.results.adequacy import AdequacyResults
 
 
@@ -13,6 +14,10 @@ class NHPPResults(AdequacyResults):
     """A fitted Poisson process model, which also describes its frailty."""
 
     _default_kind = "rate"
+
+    @property
+    def _model(self) -> NHPPModel:
+        return cast(NHPPModel, self._fit.model)
 
     def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
         return "Frailty", self.frailty_params(alpha)
@@ -33,7 +38,7 @@ class NHPPResults(AdequacyResults):
             parameter's range. One on the edge of its range, such as a variance of zero, has none.
         """
         return frailty.family_table(
-            self._fit, self.model._family, slice(len(self.params), None), alpha
+            self._fit, self._model.family, slice(len(self.params), None), alpha
         )
 
     def frailty_density(self, z: Any = None) -> pd.Series:
@@ -49,7 +54,7 @@ class NHPPResults(AdequacyResults):
         Series
             The density, indexed by `z`.
         """
-        return frailty.density(self.model._frailty(self._fit.estimate), z)
+        return frailty.density(self._model.heterogeneity(self._fit.estimate).distribution, z)
 
     def plot_frailty(self, ax: Any = None) -> Any:
         """Draw the fitted density of the frailty over the subjects' posterior means.
@@ -64,7 +69,9 @@ class NHPPResults(AdequacyResults):
         matplotlib.figure.Figure
         """
         means = None if self._fit.frame.stored is None else self.frailties()
-        return frailty.draw_density(self.model._frailty(self._fit.estimate), means, ax)
+        return frailty.draw_density(
+            self._model.heterogeneity(self._fit.estimate).distribution, means, ax
+        )
 
     def rescaled_waits(self) -> pd.DataFrame:
         """Give the waits between exact events on a scale where the model makes them standard exponential.

@@ -39,8 +39,8 @@ def to_state(fit: Fit) -> State:
     """Describe a fit in plain values."""
     return {
         "format": FORMAT,
-        "model": fit.model.saved_as,
-        "model_state": fit.model._to_state(),
+        "model": fit.model.name,
+        "model_state": fit.model.to_state(),
         "frame": fit.frame.to_state(),
         "estimate": asdict(fit.estimate),
         "control": asdict(fit.control),

@@ -1,9 +1,7 @@
 """New tables from a fitted model, on the fitted subjects' follow-up and covariates."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,90 +11,32 @@ from panelcount.data.clock import write_times
 from panelcount.data.intervals import Intervals
 from panelcount.data.table import Table
 from panelcount.errors import DataError
-from panelcount.fitted import diagnostics
 from panelcount.fitted.fit import Fit
 from panelcount.formula.expression import columns_of
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.limits import check_limit
-from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.models.heterogeneity import Component
+from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.follow_up import RiskClock
-from panelcount.numerics.frailty.distributions import Conditional, FrailtyDistribution, Gamma
-from panelcount.numerics.likelihoods.laplace import triangle
 from panelcount.simulate.fitted_times import Course, Periods, event_by_event, scatter
-
-
-@dataclass(frozen=True)
-class Component:
-    """Some `subjects`, whose rate is the curve at `params` times each fitted interval's `multiplier`.
-
-    With `keeps_totals`, they keep their observed numbers of events unless history alters the rate.
-    """
-
-    subjects: Flags
-    params: Floats
-    multiplier: Floats
-    keeps_totals: bool = False
 
 
 def simulate(fit: Fit, seed: Seed) -> pd.DataFrame:
     """Draw new classes, frailties or random effects, and then new events."""
-    rng, intervals = np.random.default_rng(seed), fit.data.intervals
-    if "membership" in fit.design.auxiliaries:
-        curve: Any = fit.curve
-        classes = _classes(fit, curve, rng)
-        return simulate_components(replace(fit, own_curve=curve.base), classes, rng)
-    distribution, size = fit.model._frailty(fit.estimate), len(intervals.ids)
-    fixed = isinstance(distribution, Conditional)
-    frailties = (
-        distribution.posterior(*diagnostics.totals(fit))[0]
-        if fixed
-        else _frailties(rng, distribution, size)
+    fit.model.require("simulation")
+    rng, subjects = np.random.default_rng(seed), fit.heterogeneity
+    return simulate_components(
+        replace(fit, own_curve=subjects.curve), subjects.draw(fit.data, rng), rng
     )
-    everyone = np.ones(size, dtype=bool)
-    component = Component(everyone, fit.estimate.params, frailties[intervals.subject], fixed)
-    return simulate_components(fit, [component], rng)
-
-
-def _frailties(rng: np.random.Generator, distribution: FrailtyDistribution, size: int) -> Floats:
-    if distribution.variance == 0:
-        return np.ones(size)
-    return np.asarray(distribution.frozen().rvs(size=size, random_state=rng), dtype=float)
-
-
-def _classes(fit: Fit, curve: Any, rng: np.random.Generator) -> list[Component]:
-    """Draw each subject's class from its prior shares, and its frailty or random effects."""
-    model: Any = fit.model
-    params, rows, subjects = fit.estimate.params, fit.data.rows, fit.data.intervals.subjects
-    shares = curve.shares(params, rows.take(subjects.first))[0]
-    chosen = rng.multinomial(1, shares / shares.sum(axis=1, keepdims=True)) > 0
-    multiplier: Floats = np.ones(rows.size)
-    if curve.scaling is not None:
-        design = fit.design
-        terms = design.auxiliaries["random"].terms
-        if any(design.factors[name].expression.history for t in terms for name in t.factors):
-            raise ValueError("A random effect of carryover() or n_previous() cannot be simulated.")
-        root = triangle(params[curve.index.places[0, curve.index.n_coefficients :]])
-        loadings = curve.scaling.apply(design.auxiliary_matrix("random", rows)) @ root
-        effects = rng.standard_normal((len(subjects), len(root)))[subjects.owner]
-        multiplier = np.exp(np.sum(loadings * effects, axis=1))
-    laws = map(Gamma, model._class_variances(fit.estimate))
-    return [
-        Component(
-            members,
-            params[places],
-            multiplier * _frailties(rng, distribution, len(members))[subjects.owner],
-        )
-        for members, places, distribution in zip(chosen.T, curve.index.places, laws, strict=True)
-    ]
 
 
 def simulate_components(
-    fit: Fit, components: Sequence[Component], rng: np.random.Generator
+    fit: Fit, components: list[Component], rng: np.random.Generator
 ) -> pd.DataFrame:
     """Draw events for components that share out the subjects; lay them out as the fitted table."""
     frame, intervals = fit.frame, fit.data.intervals
-    if frame.roles.observed != "exact":
-        draw = _counts if frame.roles.observed == "panel" else _kinds
+    if not frame.observation.has_history:
+        draw = _counts if frame.observation.interval_censored else _kinds
         counts = np.sum([draw(fit, component, rng) for component in components], axis=0)
         if frame.sizes.cumulative:
             counts = intervals.subjects.cumsum(counts)
@@ -171,13 +111,13 @@ def _lay_out(frame: ModelFrame, intervals: Intervals, row: Ints, counts: Floats)
     """Make a table of intervals, each with the other columns of a `row` of the fitted table."""
     roles, given = frame.roles, frame.data.table
     data = pd.DataFrame({name: c.iloc[row].reset_index(drop=True) for name, c in given.items()})
-    if roles.observed == "sampled":
+    if not roles.observation.has_intervals:
         return _with_response(frame, data, counts)
     times, written = (
         {},
         partial(write_times, Table(data.copy()), roles.time, roles.origin, roles.time_unit),
     )
-    if roles.observed == "exact":
+    if roles.observation.has_history:
         times[roles.time] = written(intervals.stop)
     touching = intervals.start == intervals.subjects.previous(intervals.stop, 0.0)
     if roles.start is not None or not touching.all():

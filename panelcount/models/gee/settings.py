@@ -1,12 +1,11 @@
 """The choices that make one GEE estimator, and the formulas that it can take."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from panelcount.arguments import check_choice, check_flag, is_number
 from panelcount.errors import DataError
-from panelcount.fitted.fit import Description
 from panelcount.formula.design import Design
+from panelcount.models.interface import Description
 from panelcount.numerics.arrays import Floats
 
 _COVARIANCES = {
@@ -33,7 +32,7 @@ class Settings:
     breaks: Floats | None = None
 
     @classmethod
-    def checked(cls, cov: str, dispersion: Any, monotone: bool) -> "Settings":
+    def checked(cls, cov: str, dispersion: str | float, monotone: bool) -> "Settings":
         """Check the user's arguments."""
         check_choice("cov", cov, tuple(_COVARIANCES))
         check_flag("monotone", monotone)

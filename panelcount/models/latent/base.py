@@ -1,28 +1,28 @@
 """What the models with hidden classes share: their estimator, their search and their notes."""
 
-import copy
-from collections.abc import Mapping
-from dataclasses import replace
+from abc import abstractmethod
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
-from panelcount.api.base import Labels
-from panelcount.arguments import Seed, check_whole, suggests_keywords
+from panelcount.arguments import check_whole
 from panelcount.errors import DataError, counted, warn
 from panelcount.formula.design import Design
 from panelcount.formula.scaling import Scaling, check_rank
 from panelcount.frame.model_data import ModelData
 from panelcount.frame.model_frame import ModelFrame
-from panelcount.inference.covariance import CovarianceRequest
 from panelcount.inference.parallel import Streams
-from panelcount.inference.replication import Replication
 from panelcount.limits import check_limit
+from panelcount.models.interface import (
+    FitOptions,
+    State,
+)
 from panelcount.models.latent.coefficients import class_coefficients
 from panelcount.models.latent.curve import ClassCurve
-from panelcount.models.latent.posterior import SubjectPosterior
+from panelcount.models.latent.posterior import LatentClasses
 from panelcount.models.latent.search import MOST_CLASSES, Candidate, ClassSearch
 from panelcount.models.rate.base import RateModel
 from panelcount.models.rate.process import Process
@@ -32,21 +32,22 @@ from panelcount.numerics.estimators.class_starts import describe_subjects
 from panelcount.numerics.estimators.em import MixtureEstimator
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
-from panelcount.numerics.likelihoods.mixture import ClassIndex
-from panelcount.numerics.solver import Control
-from panelcount.results.base import ResultsWrapper
+from panelcount.numerics.likelihoods.mixture import ClassIndex, MixtureLikelihood
+from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
 
-def check_classes(k: Any, frame: ModelFrame) -> None:
-    """Require "auto", or a number of classes that the subjects can fill."""
+def checked_classes(k: int | str, frame: ModelFrame) -> int:
+    """Require "auto", or a number that the subjects can fill; give the number to begin with."""
     if isinstance(k, str) and k == "auto":
-        return
+        return 1
     check_whole("k, unless 'auto',", k, 1)
+    k = int(k)
     if k > frame.sizes.subjects:
         raise DataError(f"k={k} is more classes than there are subjects, {frame.sizes.subjects}.")
     if k > MOST_CLASSES:
         raise DataError(f"k={k} is past the limit of {MOST_CLASSES} classes.")
     check_limit("design columns", k * len(frame.design.names), f"k={k}", "Use fewer terms.")
+    return k
 
 
 def check_membership(frame: ModelFrame) -> None:
@@ -68,59 +69,75 @@ def check_membership(frame: ModelFrame) -> None:
         )
 
 
+@dataclass(frozen=True)
+class Selection:
+    """What the search for classes found.
+
+    `criteria` has a row for each number tried, of which BIC's is the `favourite`. The classes' average
+    `shares` (k,) have the gradients `share_slopes` (k, p), and `share_noise` (k,) is the variance that
+    comes from sampling the covariates.
+    """
+
+    criteria: dict[int, dict[str, float]] = field(default_factory=dict)
+    favourite: int = 1
+    identified: bool = True
+    shares: Floats = field(default_factory=lambda: np.ones(1))
+    share_slopes: Floats = field(default_factory=lambda: np.zeros((1, 0)))
+    share_noise: Floats = field(default_factory=lambda: np.zeros(1))
+
+
+@dataclass(frozen=True, kw_only=True)
 class ClassModel(RateModel):
     """A rate model in `k` copies, between which the coefficients marked `_own` differ.
 
-    `_search_record` is what a fit found out on the way: the table of criteria, and the classes'
-    average shares with their gradients and the variance that comes from sampling the covariates.
+    The user `wanted` that many, or "auto". A fit settles `k` and leaves its `selection`.
     """
 
-    def __init__(self, frame: ModelFrame, span: list[float], wanted: int | str) -> None:
-        super().__init__(frame, span)
-        self._wanted, self._n_starts = wanted, 1
-        self._how = Replication(2, None, None, None)
-        self._search_record: dict[str, Any] = {}
-        self._set_classes(1 if isinstance(wanted, str) else wanted)
-
-    def _set_classes(self, k: int) -> None:
-        self._k = int(k)
-        for name in ("_estimator", "_coefficients"):
-            self.__dict__.pop(name, None)
-        self.data = Labels(self._frame.response.code, self._coefficients.names)
+    wanted: int | str
+    k: int
+    selection: Selection = field(default_factory=Selection)
 
     @property
+    @abstractmethod
     def _own(self) -> Flags:
         """Which of one class's coefficients and nuisance parameters are its own."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _component(self, process: Process) -> LikelihoodEstimator:
         """Give the estimator of one class."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _component_start(self, start: Floats) -> Floats:
         """Add starting nuisance parameters to one class's working coefficients."""
-        raise NotImplementedError
 
-    def _multipliers(self, loglik: Any, process: Process, params: Floats) -> tuple[Floats, Floats]:
+    @abstractmethod
+    def _multipliers(
+        self, loglik: SubjectLikelihood, process: Process, params: Floats
+    ) -> tuple[Floats, Floats]:
         """Give the posterior mean and variance of what multiplies each row's rate in a class."""
-        raise NotImplementedError
+
+    def class_variances(self, estimate: Estimate) -> Floats:
+        """Give each class's frailty variance."""
+        return np.zeros(self.k)
 
     def _index_for(self, k: int) -> ClassIndex:
-        design = self._frame.design
+        design = self.frame.design
         return ClassIndex(
             k, self._own, len(design.names), len(design.auxiliaries["membership"].names)
         )
 
     @property
-    def _index(self) -> ClassIndex:
-        return self._index_for(self._k)
+    def index(self) -> ClassIndex:
+        """Where each class's parameters lie."""
+        return self._index_for(self.k)
 
     @cached_property
-    def _coefficients(self) -> Design:
-        return class_coefficients(self._frame.design, self._index)
+    def coefficients(self) -> Design:
+        """The design, with each class's own terms under its name."""
+        return class_coefficients(self.frame.design, self.index)
 
     def _mixture(self, process: Process, k: int, scaled: bool = True) -> MixtureEstimator:
-        data, design = process.frame.data, self._frame.design
+        data, design = process.frame.data, self.frame.design
         predictors = design.auxiliary_matrix(
             "membership", data.rows.take(data.intervals.subjects.first)
         )
@@ -135,95 +152,60 @@ class ClassModel(RateModel):
         )
 
     def _estimator_on(self, process: Process) -> LikelihoodEstimator:
-        return self._component(process) if self._k == 1 else self._mixture(process, self._k)
+        return self._component(process) if self.k == 1 else self._mixture(process, self.k)
 
     @property
-    def _curve(self) -> ClassCurve:
-        return ClassCurve(self._rate, self._index)
+    def curve(self) -> ClassCurve:
+        """The mean over classes."""
+        return ClassCurve(self.rate, self.index)
 
     def _coefficient_sets(self, estimate: Estimate) -> Floats:
-        return estimate.params[self._index.places[:, : len(self._frame.design.names)]]
+        return estimate.params[self.index.places[:, : len(self.frame.design.names)]]
 
-    @suggests_keywords
-    def fit(
-        self,
-        cov_type: str | None = None,
-        one_step: bool = False,
-        reps: int = 999,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        maxiter: int = Control.maxiter,
-        tol: float = Control.tol,
-        start_params: Any = None,
-        n_starts: int = 10,
-    ) -> ResultsWrapper:
-        """Estimate the classes, their parameters and the covariance.
-
-        Parameters
-        ----------
-        cov_type, one_step, reps, maxiter, tol
-            As in `GEE.fit`.
-        seed : int or numpy.random.Generator, optional
-            Seed of the starts and of any bootstrap. Without one the starts are the same every time.
-        n_jobs : int, optional
-            Number of joblib workers for starts and resampling.
-        progress : bool, optional
-            Whether to show a progress bar. By default one appears after two seconds.
-        start_params : array_like or Series, optional
-            Starting values like the results' `params`, to be used in place of the usual starts.
-        n_starts : int, default 10
-            Number of starts for each number of classes above one.
-
-        Returns
-        -------
-        Results
-            The fit, with classes numbered from 0 in order of rising expected count.
-        """
-        check_whole("n_starts", n_starts, 1)
-        check_limit("resamples", n_starts, "n_starts=", "Ask for fewer.")
-        if start_params is not None and self._wanted == "auto":
-            raise ValueError("start_params needs a number of classes, not k='auto'.")
-        model = copy.copy(self)
-        model._n_starts = int(n_starts)
-        model._how = how = Replication(reps, seed, n_jobs, progress)
-        return model._fit(CovarianceRequest(cov_type, one_step, how), maxiter, tol, start_params)
-
-    def _search(self, start: Floats | None, control: Control) -> Estimate:
-        process, component = self._process, self._component(self._process)
+    def _search(self, options: FitOptions) -> tuple[Self, Estimate]:
+        start, control = options.start, options.control
+        process, component = self.process, self._component(self.process)
         own = (
             process.start
-            if start is None or self._wanted != 1
+            if start is None or self.wanted != 1
             else process.coordinates.working(start)
         )
         single = component.fit(self._component_start(own), control)
         ladder = [Candidate(1, single, np.ones((component.n_subjects, 1)))]
         # A spline that dives makes the caller steady it and search again, so classes can wait.
-        if self._wanted != 1 and not process.spline_diverges(single.params[~component.nuisance]):
-            self._add_classes(ladder, component, start, control)
-        size = self._frame.bic_size
+        if self.wanted != 1 and not process.spline_diverges(single.params[~component.nuisance]):
+            self._add_classes(ladder, component, options)
+        size = self.frame.bic_size
         criteria = {candidate.k: candidate.criteria(size) for candidate in ladder}
         sound = ladder[:1] + [b for a, b in pairwise(ladder) if b.adds_to(a)]
         favourite = min(sound, key=lambda candidate: criteria[candidate.k]["bic"])
-        chosen = favourite if self._wanted == "auto" else sound[-1]
-        self._set_classes(chosen.k)
-        self._search_record = {
-            "criteria": criteria,
-            "favourite": favourite.k,
-            "identified": chosen.identified,
-        }
-        return chosen.estimate
+        chosen = favourite if self.wanted == "auto" else sound[-1]
+        selection = Selection(criteria, favourite.k, chosen.identified)
+        return replace(self, k=chosen.k, selection=selection, built=process), chosen.estimate
+
+    def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
+        """Fit, and average the classes' shares over the subjects."""
+        model, estimate, notes = super().fit(options)
+        rows = self.frame.data.rows.take(self.frame.data.intervals.subjects.first)
+        shares, predictors = model.curve.shares(estimate.params, rows)
+        slopes = [
+            shares[:, g] @ model.index.share_slopes(shares, predictors, g) for g in range(model.k)
+        ]
+        selection = replace(
+            model.selection,
+            shares=shares.mean(axis=0),
+            share_slopes=np.array(slopes) / len(shares),
+            share_noise=shares.var(axis=0) / len(shares),
+        )
+        return replace(model, selection=selection, built=model.process), estimate, notes
 
     def _add_classes(
-        self,
-        ladder: list[Candidate],
-        component: LikelihoodEstimator,
-        start: Floats | None,
-        control: Control,
+        self, ladder: list[Candidate], component: LikelihoodEstimator, options: FitOptions
     ) -> None:
         """Add a class at a time: up to the number wanted, or until BIC rises."""
-        process, size, single = self._process, self._frame.bic_size, ladder[0].estimate
-        data, n_coefficients = self._frame.data, len(self._frame.design.names)
+        process, size, single = self.process, self.frame.bic_size, ladder[0].estimate
+        data, n_coefficients = self.frame.data, len(self.frame.design.names)
+        start, control, how = options.start, options.control, options.replication
         working = component.coordinates.working(single.params)
         observed = data.intervals.subjects.sum(data.counts)
         expected = data.intervals.subjects.sum(process.mean.values(working[:n_coefficients]))
@@ -234,11 +216,11 @@ class ClassModel(RateModel):
             describe_subjects(component, single, self._own),
             (observed + 0.5) / (expected + 0.5),
             control,
-            self._how,
+            how,
         )
-        streams = Streams.from_seed(0 if self._how.seed is None else self._how.seed)
-        auto = self._wanted == "auto"
-        most = min(MOST_CLASSES, component.n_subjects // 2) if auto else int(self._wanted)
+        streams = Streams.from_seed(0 if how.seed is None else how.seed)
+        auto = self.wanted == "auto"
+        most = min(MOST_CLASSES, component.n_subjects // 2) if auto else int(self.wanted)
         while ladder[-1].k < most:
             last = ladder[-1].k + 1 == most
             if last and start is not None:
@@ -248,50 +230,39 @@ class ClassModel(RateModel):
                 ladder.append(search.finish(estimator, estimator.fit(given, control)))
                 break
             # On the way to a given number of classes, the fits only supply starts and a comparison.
-            n_starts = self._n_starts if auto or last else min(self._n_starts, 2)
+            n_starts = options.n_starts if auto or last else min(options.n_starts, 2)
             ladder.append(search.one_more(ladder[-1], n_starts, streams))
             bic = [candidate.criteria(size)["bic"] for candidate in ladder]
             if auto and (np.argmin(bic) < len(bic) - 1 or not ladder[-1].adds_to(ladder[-2])):
                 break
 
     def _notes(self, estimate: Estimate) -> list[str]:
-        data, record, problems = self._frame.data, self._search_record, []
-        shares, predictors = self._curve.shares(
-            estimate.params, data.rows.take(data.intervals.subjects.first)
-        )
-        slopes = [
-            shares[:, g] @ self._index.share_slopes(shares, predictors, g) for g in range(self._k)
-        ]
-        record.update(
-            shares=shares.mean(axis=0),
-            share_slopes=np.array(slopes) / len(shares),
-            share_noise=shares.var(axis=0) / len(shares),
-        )
-        if self._wanted not in ("auto", self._k):
+        record, problems = self.selection, []
+        if self.wanted not in ("auto", self.k):
             problems.append(
-                f"The data do not hold {self._wanted} classes: some came out empty or alike. This "
-                f"fit has {self._k}."
+                f"The data do not hold {self.wanted} classes: some came out empty or alike. This "
+                f"fit has {self.k}."
             )
-        if record["favourite"] < self._k:
+        if record.favourite < self.k:
             problems.append(
-                f"The data may hold fewer than {self._k} classes: BIC prefers {record['favourite']}. "
+                f"The data may hold fewer than {self.k} classes: BIC prefers {record.favourite}. "
                 "See `selection`, and do not take every class as real."
             )
-        if not record["identified"]:
+        if not record.identified:
             problems.append(
                 "The classes are not locally identifiable, as the information is singular. Standard "
                 "errors cannot be trusted; use fewer classes, or more shared terms."
             )
-        sizes = self._frame.sizes
+        sizes = self.frame.sizes
         few = sizes.rows - sizes.events < 20 * sizes.subjects
-        if self._k > 1 and self._frame.roles.integral == "horvitz_thompson" and few:
+        if self.k > 1 and self.frame.observation.integral == "horvitz_thompson" and few:
             problems.append(
                 "With under 20 prompts for each subject, the Horvitz-Thompson estimate biases the "
                 "classes badly. Use integral='waagepetersen'."
             )
         for message in problems:
             warn(message)
-        found = record["criteria"][self._k]
+        found = record.criteria[self.k]
         if found["n_best"] == 1 < found["n_starts"]:
             problems.append(
                 "Only one start reached the best fit, so a better may exist. Raise n_starts."
@@ -299,33 +270,41 @@ class ClassModel(RateModel):
         return [*problems, *super()._notes(estimate)]
 
     def _class_facts(self) -> list[tuple[str, str]]:
-        found = self._search_record["criteria"][self._k]
-        facts = [("Classes", f"{self._k}" + ", chosen by BIC" * (self._wanted == "auto"))]
-        if self._k > 1:
-            starts = counted(found["n_starts"], "start")
+        found = self.selection.criteria[self.k]
+        facts = [("Classes", f"{self.k}" + ", chosen by BIC" * (self.wanted == "auto"))]
+        if self.k > 1:
+            starts = counted(int(found["n_starts"]), "start")
             facts.append(
                 ("Search", f"EM, then Newton; {found['n_best']} of {starts} reached the best fit")
             )
         return facts
 
-    def _subjects(self, estimate: Estimate, data: ModelData) -> SubjectPosterior:
-        """Give the means to find what is known of some subjects, as a function of the parameters."""
-        size = len(self._frame.design.names)
-        process = process_of(replace(self._frame, stored=data), Scaling.none(size))
+    def likelihood_of(
+        self, estimate: Estimate, data: ModelData
+    ) -> tuple[Process, MixtureLikelihood]:
+        """Give any subjects' process and likelihood, in the reported parameters."""
+        size = len(self.frame.design.names)
+        process = process_of(replace(self.frame, stored=data), Scaling.none(size))
         for coefficients in self._coefficient_sets(estimate):
             process = process.refined_for(coefficients)
-        loglik = self._mixture(process, self._k, scaled=False).loglik
-        return SubjectPosterior(process, loglik, self._multipliers)
+        return process, self._mixture(process, self.k, scaled=False).loglik
 
-    def _class_state(self) -> dict[str, Any]:
-        return {
-            **self._rate_state(),
-            "wanted": self._wanted,
-            "k": self._k,
-            "search": self._search_record,
+    def heterogeneity(self, estimate: Estimate) -> LatentClasses:
+        """Give the classes, with their frailties or random effects."""
+        within = partial(self.likelihood_of, estimate), self._multipliers
+        variances = self.class_variances(estimate)
+        return LatentClasses(self.rate, estimate.params, self.curve, variances, *within)
+
+    def to_state(self) -> dict[str, Any]:
+        """Describe all but the frame in plain values."""
+        own = {"wanted": self.wanted, "k": self.k, "search": asdict(self.selection)}
+        return super().to_state() | own
+
+    @staticmethod
+    def _fields(state: State) -> dict[str, Any]:
+        own = {
+            "wanted": state["wanted"],
+            "k": state["k"],
+            "selection": Selection(**state["search"]),
         }
-
-    def _restored(self, state: Mapping[str, Any]) -> Self:
-        self._search_record = state["search"]
-        self._set_classes(state["k"])
-        return super()._restored(state)
+        return RateModel._fields(state) | own

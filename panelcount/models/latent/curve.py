@@ -60,14 +60,21 @@ class ClassCurve:
         predictors = self.base.design.auxiliary_matrix("membership", rows)
         return np.exp(self.index.log_shares(params, predictors)), predictors
 
+    def loadings(self, params: Floats, rows: Rows) -> tuple[Floats, Floats]:
+        """Give each row's scaled random terms, and what they are on independent standard effects."""
+        assert self.scaling is not None
+        effects = self.scaling.apply(self.base.design.auxiliary_matrix("random", rows))
+        return effects, effects @ triangle(
+            params[self.index.places[0, self.index.n_coefficients :]]
+        )
+
     def spread(self, params: Floats, rows: Rows) -> tuple[Floats, Floats]:
         """Give the variance of each row's random effects in all, and its gradient in theirs."""
         if self.scaling is None:
             return np.zeros(rows.size), np.zeros(
                 (rows.size, len(self.index.own) - self.index.n_coefficients)
             )
-        effects = self.scaling.apply(self.base.design.auxiliary_matrix("random", rows))
-        loadings = effects @ triangle(params[self.index.places[0, self.index.n_coefficients :]])
+        effects, loadings = self.loadings(params, rows)
         lower = np.tril_indices(effects.shape[1])
         return np.sum(loadings**2, axis=1), 2 * effects[:, lower[0]] * loadings[:, lower[1]]
 

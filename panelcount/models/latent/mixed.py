@@ -1,33 +1,31 @@
 """Poisson processes with normal random intercepts and slopes."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, replace
-from typing import Any, Self, Unpack
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
-from panelcount.arguments import DataArguments, check_choice, with_data_arguments
 from panelcount.errors import DataError, first_few, warn
-from panelcount.fitted.fit import Description
 from panelcount.formula.scaling import Scaling, check_rank
-from panelcount.frame.model_frame import ModelFrame, build_frame
-from panelcount.models.latent.base import ClassModel, check_classes
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.models.interface import (
+    Description,
+    Likelihood,
+    State,
+)
+from panelcount.models.latent.base import ClassModel, checked_classes
 from panelcount.models.latent.curve import ClassCurve
 from panelcount.models.rate.base import span_of
 from panelcount.models.rate.process import Process
-from panelcount.models.rate.sampled import SampledProcess, sampling_arguments
+from panelcount.models.rate.sampled import SampledProcess
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.likelihoods.laplace import LaplaceEstimator, LaplaceLikelihood, triangle
 from panelcount.numerics.likelihoods.posterior_modes import EffectRows, products
-from panelcount.results.mixed import MixedResults
+from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
 _MOST_EFFECTS = 8
-_METHODS = {"laplace": "Laplace marginal likelihood", "hlik": "h-likelihood"}
-
-
-def _has_slopes(random: Any) -> bool:
-    return str(random).rpartition("~")[2].strip() != "1"
+METHODS = {"laplace": "Laplace marginal likelihood", "hlik": "h-likelihood"}
 
 
 def _scale_effects(frame: ModelFrame) -> Scaling:
@@ -53,89 +51,28 @@ def _scale_effects(frame: ModelFrame) -> Scaling:
     return scaling
 
 
-class Mixed(ClassModel):
-    r"""A rate whose coefficients vary between subjects as a normal law, or a mixture of them.
+@dataclass(frozen=True, kw_only=True)
+class MixedModel(ClassModel):
+    """Subject i has the rate ``exp(x(t) @ params + z(t) @ b[i])``, with normal effects b.
 
-    Make one with `from_formula`, which is also available as ``panelcount.mixed``. Subject :math:`i`
-    has the rate :math:`\exp\{x(t)^T \beta + z(t)^T b_i\}` with :math:`b_i \sim N(0, \Sigma)`.
+    `scaling` is that of the columns z, whose covariance is held as a Cholesky factor.
     """
 
-    saved_as = "mixed"
-    _results = MixedResults
+    name = "mixed"
 
-    def __init__(
-        self, frame: ModelFrame, span: list[float], wanted: int | str, method: str, scaling: Scaling
-    ) -> None:
-        self._method_name, self._scaling = method, scaling
-        super().__init__(frame, span, wanted)
+    method: str
+    scaling: Scaling
 
     @classmethod
-    @with_data_arguments
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        random: str = "~ 1",
-        *,
-        k: int | str = 1,
-        method: str = "laplace",
-        observed: str = "panel",
-        density: str | float | None = None,
-        event_prob: str | float | None = None,
-        integral: str | None = None,
-        **arguments: Unpack[DataArguments],
-    ) -> Self:
-        r"""Set up the rate :math:`\exp\{x(t)^T \beta + z(t)^T b\}` with normal random effects.
-
-        Parameters
-        ----------
-        formula : str
-            The fixed part of the log rate, as in `nhpp`.
-        data : table or path
-            One row for each interval or assessment. It is never changed.
-        random : str, default "~ 1"
-            The terms whose coefficients vary between subjects, such as ``"~ 1 + x"``; at most 8
-            columns, which hold their row's value and so cannot be functions of time.
-        k : int or "auto", default 1
-            The number of normal laws that are mixed. Each has its own mean for every random term,
-            and all have one covariance.
-        method : {"laplace", "hlik"}, default "laplace"
-            The Laplace marginal likelihood, or the h-likelihood of Lee and Nelder (1996).
-        observed, density, event_prob, integral
-            How the events and covariates were seen, as in `nhpp`. With random slopes the default
-            `integral` is "waagepetersen", as the other takes the prompts' noise for their variance.
-        {data_arguments}
-
-        Returns
-        -------
-        Mixed
-            The model; call its `fit`.
-
-        References
-        ----------
-        Kulvanich (2013), chapter 3.
-        """
-        check_choice("method", method, tuple(_METHODS))
-        auxiliaries = {"membership": "~ 1", "random": random}
-        if observed == "sampled" and integral is None and _has_slopes(random):
-            integral = "waagepetersen"
-        seen = sampling_arguments(observed, density, event_prob, integral)
-        # The class means of the random terms are coefficients, so those terms join the formula.
-        frame = build_frame(
-            formula,
-            data,
-            marked=None if k == 1 else random,
-            auxiliaries=auxiliaries,
-            **seen,
-            **arguments,
-        )
-        check_classes(k, frame)
+    def of(cls, frame: ModelFrame, wanted: int | str, method: str) -> Self:
+        """Make a model of a frame, refusing a design that cannot be fitted."""
+        k = checked_classes(wanted, frame)
         auxiliary = frame.design.auxiliaries["random"]
         if len(auxiliary.names) > _MOST_EFFECTS:
             raise DataError(
                 f"random has {len(auxiliary.names)} columns; the limit is {_MOST_EFFECTS}."
             )
-        if k != 1 and (auxiliary.terms[0].factors or frame.design.terms[0].factors):
+        if wanted != 1 and (auxiliary.terms[0].factors or frame.design.terms[0].factors):
             raise DataError(
                 "A mixture of normals needs an intercept, in the formula and in random."
             )
@@ -143,29 +80,35 @@ class Mixed(ClassModel):
             raise DataError(
                 "Random effects need more than one subject. Check groups=, or use nhpp."
             )
-        model = cls(frame, span_of(frame), k, method, _scale_effects(frame))
-        model._process.check_rank()
+        span, scaling = span_of(frame), _scale_effects(frame)
+        model = cls(frame, span=span, wanted=wanted, k=k, method=method, scaling=scaling)
+        model.process.check_rank()
         return model
 
     @property
+    def likelihood(self) -> Likelihood:
+        """The marginal likelihood, by Laplace's method."""
+        return Likelihood(maximised=True)
+
+    @property
     def _n_entries(self) -> int:
-        size = len(self._frame.design.auxiliaries["random"].names)
+        size = len(self.frame.design.auxiliaries["random"].names)
         return size * (size + 1) // 2
 
     @property
     def _own(self) -> Flags:
-        design = self._frame.design
+        design = self.frame.design
         own = design.columns_where(
             lambda term: not term.factors or sorted(term.factors) in design.marked
         )
         return np.append(own, np.zeros(self._n_entries, dtype=bool))
 
     def _component(self, process: Process) -> LaplaceEstimator:
-        data, design = process.frame.data, self._frame.design
+        data, design = process.frame.data, self.frame.design
         effects, auxiliary, scaling = (
             design.auxiliary_matrix("random", data.rows),
             design.auxiliaries["random"],
-            self._scaling,
+            self.scaling,
         )
         scaled = np.asfortranarray(scaling.apply(effects))
         rows = EffectRows(data.counts, data.intervals.subjects, scaled)
@@ -178,24 +121,25 @@ class Mixed(ClassModel):
             process.coordinates.extended(unbounded),
             process.smooths,
             self._n_entries,
-            hierarchical=self._method_name == "hlik",
+            hierarchical=self.method == "hlik",
             intercept=None if auxiliary.terms[0].factors else scaling.basis[0],
         )
 
     def _component_start(self, start: Floats) -> Floats:
-        size = len(self._frame.design.auxiliaries["random"].names)
-        spread = np.sqrt(np.log1p(self._process.variance_at(start)) / size + 0.04)
+        size = len(self.frame.design.auxiliaries["random"].names)
+        spread = np.sqrt(np.log1p(self.process.variance_at(start)) / size + 0.04)
         return np.append(start, (spread * np.eye(size))[np.tril_indices(size)])
 
-    def _multipliers(self, loglik: Any, process: Process, params: Floats) -> tuple[Floats, Floats]:
+    def _multipliers(
+        self, loglik: SubjectLikelihood, process: Process, params: Floats
+    ) -> tuple[Floats, Floats]:
+        assert isinstance(loglik, LaplaceLikelihood)
         return loglik.at_modes(params).multipliers()
 
     @property
-    def _curve(self) -> ClassCurve:
-        return ClassCurve(self._rate, self._index, scaling=self._scaling)
-
-    def _class_variances(self, estimate: Estimate) -> Floats:
-        return np.zeros(self._k)
+    def curve(self) -> ClassCurve:
+        """The mean over classes and random effects."""
+        return ClassCurve(self.rate, self.index, scaling=self.scaling)
 
     def _notes(self, estimate: Estimate) -> list[str]:
         notes = super()._notes(estimate)
@@ -204,7 +148,10 @@ class Mixed(ClassModel):
                 "The covariance of the random effects is singular: a variance is zero, or a "
                 "correlation is 1 or -1. That is the estimate, and it is held fixed for the errors."
             )
-        terms, integral = self._frame.design.auxiliaries["random"].terms, self._frame.roles.integral
+        terms, integral = (
+            self.frame.design.auxiliaries["random"].terms,
+            self.frame.observation.integral,
+        )
         if integral == "horvitz_thompson" and any(term.factors for term in terms):
             notes.append(
                 "The Horvitz-Thompson estimate takes the noise of the prompts for variance of the "
@@ -213,31 +160,26 @@ class Mixed(ClassModel):
             warn(notes[-1])
         return notes
 
-    def _describe(self, estimate: Estimate) -> Description:
-        facts = [("Estimator", self._method(estimate, _METHODS[self._method_name]))]
-        terms = self._frame.design.auxiliaries["random"].terms
+    def describe(self, estimate: Estimate) -> Description:
+        """Name the estimator and the random effects."""
+        facts = [("Estimator", self._method(estimate, METHODS[self.method]))]
+        terms = self.frame.design.auxiliaries["random"].terms
         facts += [
             ("Random effects", ", ".join(t.name if t.factors else "intercept" for t in terms))
         ]
-        facts += self._class_facts() if self._wanted != 1 else []
+        facts += self._class_facts() if self.wanted != 1 else []
         return Description(
             self._title("Mixed Poisson process model"),
             facts,
             "a Poisson process, given normal random effects",
         )
 
-    def _to_state(self) -> dict[str, Any]:
-        return {
-            **self._class_state(),
-            "method": self._method_name,
-            "scaling": asdict(self._scaling),
-        }
+    def to_state(self) -> dict[str, Any]:
+        """Describe all but the frame in plain values."""
+        return super().to_state() | {"method": self.method, "scaling": asdict(self.scaling)}
 
     @classmethod
-    def _from_state(cls, frame: ModelFrame, state: Mapping[str, Any]) -> Self:
-        return cls(
-            frame, state["span"], state["wanted"], state["method"], Scaling(**state["scaling"])
-        )._restored(state)
-
-
-mixed = Mixed.from_formula
+    def from_state(cls, frame: ModelFrame, state: State) -> Self:
+        """Undo `to_state`."""
+        scaling = Scaling(**state["scaling"])
+        return cls(frame, method=state["method"], scaling=scaling, **cls._fields(state))

@@ -10,8 +10,8 @@ import pandas as pd
 from panelcount.arguments import suggests_keywords
 from panelcount.errors import DataError, first_few, warn
 from panelcount.fitted.fit import Fit
+from panelcount.models.handle import model_behind
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.frailty.distributions import Conditional
 from panelcount.reporting.sample_sizes import size_facts
 from panelcount.stats.adequacy import refits
 
@@ -20,7 +20,7 @@ def fit_of(results: Any, role: str) -> Fit:
     """Give the fit behind some results, or say what was passed in their place."""
     if isinstance(fit := getattr(results, "_fit", None), Fit):
         return fit
-    hint = " Call its fit() first." if hasattr(results, "_frame") else ""
+    hint = " Call its fit() first." if model_behind(results) else ""
     hint += " Unpack it with *." * isinstance(results, list | tuple)
     raise TypeError(
         f"{role} must be the results of a panelcount model, not a {type(results).__name__}.{hint}"
@@ -29,12 +29,16 @@ def fit_of(results: Any, role: str) -> Fit:
 
 def check_comparable(fits: Mapping[str, Fit]) -> None:
     """Refuse named fits unless they all have a likelihood, of one kind and of the same data."""
-    if lacking := [name for name, fit in fits.items() if np.isnan(fit.estimate.llf)]:
+    if lacking := [name for name, fit in fits.items() if fit.model.likelihood is None]:
         raise ValueError(
             f"There is no likelihood for {first_few(lacking)}. A gee has one with cov='frailty' "
             "or cov='poisson'."
         )
-    given = [n for n, f in fits.items() if _is_conditional(f)]
+    given = [
+        n
+        for n, f in fits.items()
+        if f.model.likelihood and f.model.likelihood.kind == "conditional"
+    ]
     if 0 < len(given) < len(fits):
         raise ValueError(
             f"The likelihood of {first_few(given)} is conditional on each subject's total "
@@ -51,19 +55,15 @@ def check_comparable(fits: Mapping[str, Fit]) -> None:
             )
 
 
-def _is_conditional(fit: Fit) -> bool:
-    return isinstance(getattr(getattr(fit.model, "_family", None), "member", None), Conditional)
-
-
 def _describe(fit: Fit) -> str:
-    roles = fit.frame.roles
-    return f"{roles.integral or roles.observed}: {size_facts(fit.frame.sizes)[0][1]}"
+    seen = fit.frame.observation
+    return f"{seen.integral or seen.name}: {size_facts(fit.frame.sizes)[0][1]}"
 
 
 def _same_data(first: Fit, second: Fit) -> bool:
     sizes = [
-        (f.roles.observed, f.roles.integral, f.sizes.subjects, f.sizes.events)
-        + (f.sizes.rows,) * (f.roles.observed != "exact")
+        (f.observation.name, f.observation.integral, f.sizes.subjects, f.sizes.events)
+        + (f.sizes.rows,) * (not f.observation.has_history)
         for f in (first.frame, second.frame)
     ]
     if sizes[0] != sizes[1] or first.frame.stored is None or second.frame.stored is None:
@@ -82,7 +82,7 @@ def _observations(fit: Fit) -> list[Floats]:
         # A diary's rows are sorted by time only if its formula reads one.
         table = np.column_stack([intervals.subject, counts, fit.data.odds])
         return [table[np.lexsort(table.T)]]
-    if fit.frame.roles.observed == "panel":
+    if fit.frame.observation.interval_censored:
         return [rows, counts]
     opens = intervals.start != intervals.subjects.previous(intervals.stop, np.nan)
     events = np.repeat(rows[:, ::2], counts.astype(int), axis=0)
@@ -154,8 +154,8 @@ def _checked_names(names: Sequence[Any], count: int) -> list[Any]:
 
 def _labels(fits: Sequence[Fit]) -> list[str]:
     """Name fits by model and formula; where that is not enough, by frailty, and then by position."""
-    labels = [f"{fit.model.saved_as}: {fit.frame.formula}" for fit in fits]
-    frailties = [dict(fit.model._describe(fit.estimate).facts).get("Frailty") for fit in fits]
+    labels = [f"{fit.model.name}: {fit.frame.formula}" for fit in fits]
+    frailties = [dict(fit.model.describe(fit.estimate).facts).get("Frailty") for fit in fits]
     for marks in ([f and f"frailty {f}" for f in frailties], range(1, len(fits) + 1)):
         seen = Counter(labels)
         labels = [

@@ -5,15 +5,15 @@ from scipy import stats
 
 from panelcount.errors import warn
 from panelcount.fitted.fit import Fit
+from panelcount.models.gee.step_model import StepModel
 from panelcount.numerics.estimators.estimate import Estimate
-from panelcount.numerics.frailty.families import ByVariance, Family, GIGFamily, Known, by_variance
+from panelcount.numerics.frailty.families import Family
 from panelcount.reporting.hypothesis_test import LikelihoodRatioTest
 from panelcount.reporting.sample_sizes import size_facts
 from panelcount.reporting.tables import Block, number
 from panelcount.stats.adequacy import refits
 from panelcount.stats.adequacy.comparison import check_comparable
 
-_IN_GIG = ("gamma", "inverse_gaussian")
 _ROUNDING = 1e-6  # in twice a log likelihood
 _OUTSIDE = 0.01  # the share of a covariate's variance that a nesting model may leave unexplained
 
@@ -44,11 +44,11 @@ def compare_lr_test(full: Fit, restricted: Fit) -> LikelihoodRatioTest:
     for fit in fits.values():
         refits.check_testable(fit)
     check_comparable({f"the {name} fit": fit for name, fit in fits.items()})
-    families = refits.own_family(full), refits.own_family(restricted)
+    families = refits.refittable(full).family, refits.refittable(restricted).family
     boundary = _on_boundary(*families)
     estimates = [refits.maximized(fit) for fit in fits.values()]
     sizes = [_freedom(estimate) for estimate in estimates]
-    if refits.is_stepped(full) or refits.is_stepped(restricted):
+    if any(isinstance(fit.model, StepModel) for fit in fits.values()):
         sizes = _sizes_beside_steps(full, restricted)
     df, notes = sizes[0] - sizes[1], refits.convergence_notes(*estimates)
     penalized = [e.penalty is not None and bool(e.penalty.any()) for e in estimates]
@@ -74,9 +74,7 @@ def compare_lr_test(full: Fit, restricted: Fit) -> LikelihoodRatioTest:
     for doubt in doubts:
         notes.append(f"{doubt} The p-value assumes that it is; compare() does not.")
         warn(notes[-1])
-    facts = [
-        (name.capitalize(), f"{f.model.saved_as}, {f.frame.formula}") for name, f in fits.items()
-    ]
+    facts = [(name.capitalize(), f"{f.model.name}, {f.frame.formula}") for name, f in fits.items()]
     facts += [*size_facts(full.frame.sizes), describe_reference(df, boundary)]
     rows = [
         [name, number(estimate.llf), f"{size:.4g}", number(estimate.dispersion)]
@@ -97,7 +95,7 @@ def _freedom(estimate: Estimate) -> float:
 def _sizes_beside_steps(*fits: Fit) -> list[float]:
     """Count the parameters other than a shared step baseline's, whose number the data choose."""
     baselines = [
-        (refits.is_stepped(f), f.design.strata, [n.replace(" ", "") for n in f.design.time_factors])
+        (type(f.model), f.design.strata, [n.replace(" ", "") for n in f.design.time_factors])
         for f in fits
     ]
     if baselines[0] != baselines[1]:
@@ -107,24 +105,15 @@ def _sizes_beside_steps(*fits: Fit) -> list[float]:
         )
     counts = [np.sum(~fit.design.columns_where(fit.design.in_time)) for fit in fits]
     return [
-        float(n + refits.own_family(f).bounds.shape[1]) for n, f in zip(counts, fits, strict=True)
+        float(n + refits.refittable(f).family.bounds.shape[1])
+        for n, f in zip(counts, fits, strict=True)
     ]
 
 
 def _on_boundary(full: Family, restricted: Family) -> bool:
     """Tell whether one family of frailties lies on the edge of another; refuse if it is not in it."""
-    if isinstance(full, Known) and isinstance(restricted, Known):
-        # The conditional likelihood's variance is NaN, which equals nothing.
-        if full == restricted or np.isnan(full.member.variance):
-            return False
-    elif full == restricted:
-        return False
-    elif type(full) is ByVariance and isinstance(restricted, Known):
-        variance = restricted.member.variance
-        if type(by_variance(full.name, variance)) is type(restricted.member):
-            return variance == 0
-    elif type(full) is GIGFamily and type(restricted) is ByVariance and restricted.name in _IN_GIG:
-        return restricted.name == "gamma"
+    if (place := full.nesting(restricted)) is not None:
+        return place == "boundary"
     raise ValueError(
         "The likelihood ratio of these two frailties has no chi-square distribution. The restricted "
         "model may have the full one's frailty; none, or a fixed variance, in place of an estimated "

@@ -9,8 +9,10 @@ from panelcount.data.history import HistoryColumn, split_by_history
 from panelcount.data.intervals import Intervals
 from panelcount.formula.design import Rows
 from panelcount.frame.model_frame import ModelFrame
+from panelcount.models.interface import FitOptions
 from panelcount.models.rate.curve import Integral
-from panelcount.models.rate.nhpp import NHPP, FrailtySettings
+from panelcount.models.rate.frailties import FrailtySettings
+from panelcount.models.rate.nhpp import NHPPModel
 from panelcount.models.rate.process import Process
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.estimators.estimate import Estimate
@@ -51,16 +53,16 @@ class NullModel:
         )
         values = {name: item for name, item in data.rows.values.items() if name not in names}
         data = replace(data, rows=replace(data.rows, values=values))
-        model = NHPP._on(replace(frame, design=design, stored=data), FrailtySettings(frailty))
-        estimate = model._estimate(None, Control())[0]
+        model = NHPPModel.of(replace(frame, design=design, stored=data), FrailtySettings(frailty))
+        model, estimate, _ = model.fit(FitOptions())
 
-        estimator = model._estimator
+        estimator = model.estimator
         space, penalty = estimator.coordinates, estimator.working_penalty(estimate)
         params, held = space.working(estimate.params), np.isinf(penalty)
         held[0] |= frailty == "fixed"
         lower, upper = np.where(held, params, [space.lower, space.upper])
         start = Start(np.clip(params, lower, upper), lower, upper, np.where(held, 0.0, penalty))
-        return cls(model._process.whole, model._family, estimate, start, windows, inside)
+        return cls(model.process.whole, model.family, estimate, start, windows, inside)
 
     @cached_property
     def observed(self) -> WindowFits:

@@ -13,10 +13,10 @@ from panelcount.arguments import check_flag, check_whole, suggests_keywords
 from panelcount.errors import DataError, DataWarning, counted, first_few, warn
 from panelcount.fitted.fit import Fit
 from panelcount.frame.model_frame import ModelFrame
-from panelcount.inference.covariance import Covariance
 from panelcount.inference.parallel import run_tasks
+from panelcount.models.handle import model_behind
+from panelcount.models.interface import FitOptions, Model, Refittable
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.solver import Control
 from panelcount.reporting.tables import Block, Summary, number
 from panelcount.serialization import Saved
 from panelcount.stats.adequacy.refits import maximized
@@ -119,7 +119,7 @@ def search_knots(
     check_whole("max_fits", max_fits, 1)
     if progress is not None:
         check_flag("progress", progress)
-    spline = _Spline.of(getattr(model, "model", model))
+    spline = _Spline.of(model_behind(getattr(model, "model", model)))
     own, bounds = spline.basis.knots, spline.basis.bounds
     visits, places = _visits_and_places(spline.frame, bounds)
     places = places if candidates is None else _checked_candidates(candidates, bounds)
@@ -227,18 +227,18 @@ def _checked_candidates(candidates: Any, bounds: list[float]) -> Floats:
 class _Spline:
     """A model, with the factor that is its spline in time and the slot of that factor's basis."""
 
-    model: Any
+    model: Refittable
     name: str
     slot: str
 
     @classmethod
-    def of(cls, model: Any) -> "_Spline":
-        if not hasattr(model, "_under"):
+    def of(cls, model: Model | None) -> "_Spline":
+        if not isinstance(model, Refittable):
             raise TypeError(
                 "search_knots takes a model from gee or nhpp, as in "
                 "search_knots(pcm.gee('N ~ bs(t, df=6) + treat', data))."
             )
-        design = model._frame.design
+        design = model.frame.design
         expressions = {name: design.factors[name].expression for name in design.time_factors}
         found = [(name, slot) for name, e in expressions.items() for slot in e.slots_of("bs")]
         if len(found) == 1:
@@ -248,36 +248,31 @@ class _Spline:
                 return spline
         raise ValueError(
             f"The formula must have exactly one bs() of {design.time} itself, with at least one "
-            f"knot, such as bs({design.time}, df=6). It is {model._frame.formula!r}."
+            f"knot, such as bs({design.time}, df=6). It is {model.frame.formula!r}."
         )
 
     @property
     def frame(self) -> ModelFrame:
-        return self.model._frame
+        return self.model.frame
 
     @property
     def basis(self) -> Any:
         return self.frame.design.factors[self.name].expression.transform(self.slot)
 
-    def _with_knots(self, knots: Floats) -> Any:
+    def _with_knots(self, knots: Floats) -> Refittable:
         design = self.frame.design
         factor = design.factors[self.name]
         learned = {self.slot: factor.expression.learned[self.slot] | {"knots": knots}}
         factor = replace(factor, expression=replace(factor.expression, learned=learned))
         design = replace(design, factors=design.factors | {self.name: factor})
-        return self.model._with_frame(replace(self.frame, design=design))
+        return self.model.with_frame(replace(self.frame, design=design))
 
     def criteria(self, knots: Floats) -> tuple[float, float]:
         """Give the maximised log likelihood and the AIC with some knots; NaN if the fit fails."""
-        model, control, none = (
-            self._with_knots(knots),
-            Control(),
-            Covariance("none", np.empty((0, 0))),
-        )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             try:
-                best = maximized(Fit(model, model._estimate(None, control)[0], control, [], none))
+                best = maximized(Fit.of(self._with_knots(knots), FitOptions()))
             except DataError:
                 return np.nan, np.nan
         return (best.llf, 2 * (best.n_params - best.llf)) if best.converged else (np.nan, np.nan)

@@ -97,7 +97,7 @@ def test_a_general_optimiser_with_a_jump_at_every_time_agrees(messy, settings):
 @pytest.mark.parametrize("cov", ["independence", "frailty"])
 def test_derivatives(messy, cov):
     res = pcm.gee("N ~ steps(t) + x", messy, strata="site").fit("none")
-    estimator, rng = res.model._estimator, np.random.default_rng(0)
+    estimator, rng = res.model._model.estimator, np.random.default_rng(0)
     support, weights = estimator.support(estimator.whole), rng.uniform(size=res.n_subjects)
     objective = StepObjective(estimator.loglik(cov, 0.7), weights, estimator.stratum, 0.0)
     objective = objective.on(support)
@@ -199,7 +199,7 @@ def test_the_curve_counts_from_the_earliest_entry(regular, term):
 def test_no_two_jumps_are_interchangeable():
     data = pcm.simulate.hua_zhang(1, 300, seed=0).assign(N=lambda rows: rows["N"] // 4)
     res = pcm.gee("N ~ steps(t) + z1 + z2 + z3", data, cov="poisson", cumulative=False).fit("none")
-    estimator = res.model._estimator
+    estimator = res.model._model.estimator
     support = estimator.support(estimator.whole)
     objective = StepObjective(estimator.loglik("poisson"), np.ones(300), estimator.stratum, 1.0)
     at = np.append(estimator.whole[:4], estimator.whole[4 + support])
@@ -263,19 +263,19 @@ def test_saving(messy):
 
 def test_the_likelihood_under_another_frailty_finds_its_own_steps(bladder):
     res = pcm.gee(FORMULA, bladder, cov="independence").fit("none")
-    gamma = pcm.nhpp("N ~ 1", bladder).fit("none").model._family
+    gamma = pcm.nhpp("N ~ 1", bladder).fit("none").model._model.family
     for family, settings in ((Known(Gamma()), {"cov": "poisson"}), (gamma, {"dispersion": "ml"})):
-        estimator = res.model._under(family)
+        estimator = res.model._model.under(family)
         start = estimator.coordinates.working(np.append(res.params, family.starts(1.0)[0]))
         found, direct = estimator.fit(start, Control()), pcm.gee(FORMULA, bladder, **settings).fit()
         assert found.converged
         assert_allclose([found.llf, found.dispersion], [direct.llf, direct.dispersion], atol=1e-5)
         assert_allclose(found.params[1:5], direct.params[1:5], atol=1e-5)
         assert found.n_params == direct._fit.estimate.n_params
-    own = direct.model._under(Known(Gamma(direct.dispersion)))
+    own = direct.model._model.under(Known(Gamma(direct.dispersion)))
     at = own.coordinates.working(direct.params.to_numpy())
     assert own.loglik.values(at).sum() == pytest.approx(direct.llf)
-    other = direct.model._under(Known(Lognormal(3.0)))
+    other = direct.model._model.under(Known(Lognormal(3.0)))
     assert other.fit(at, Control()).llf > other.loglik.values(at).sum()
 
 

@@ -20,7 +20,7 @@ MODELS = {
 
 @pytest.mark.parametrize(("formula", "options"), MODELS.values(), ids=MODELS)
 def test_derivatives(trial, formula, options):
-    estimator = pcm.mixture(formula, trial, k=3, **options)._estimator
+    estimator = pcm.mixture(formula, trial, k=3, **options)._model.estimator
     loglik, rng = estimator.loglik, np.random.default_rng(0)
     params = rng.normal(0, 0.3, loglik.index.size) + 1.5 * estimator.nuisance
     weights, direction = rng.uniform(0, 2, 40), rng.normal(size=len(params))
@@ -57,8 +57,8 @@ def test_likelihood_of_a_tiny_table_by_hand():
         *["class0:Intercept", "class1:Intercept", "x"],
         *["membership[class1]:Intercept", "membership[class1]:z"],
     ]
-    variances, estimator = np.array([0.5, 2.0]), model._estimator
-    params = np.append([-0.5, 0.7, 0.2, 0.3, -0.4], model._family.held_as(variances))
+    variances, estimator = np.array([0.5, 2.0]), model._model.estimator
+    params = np.append([-0.5, 0.7, 0.2, 0.3, -0.4], model._model.family.held_as(variances))
     joint = np.empty((3, 2))
     for subject, rows in table.groupby("id"):
         second = special.expit(0.3 - 0.4 * rows["z"].iloc[0])

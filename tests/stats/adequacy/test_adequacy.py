@@ -9,8 +9,8 @@ import statsmodels.formula.api as smf
 from scipy import optimize, special, stats
 
 import panelcount as pcm
-from panelcount.models.latent.mixed import mixed
-from panelcount.models.latent.mixture import mixture
+from panelcount.api.mixed import mixed
+from panelcount.api.mixture import mixture
 from panelcount.stats.adequacy.comparison import compare
 
 WEIBULL, SPLINE = "N ~ np.log(t) + arm + x", "N ~ bs(t, df=5) + arm + x"

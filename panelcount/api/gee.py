@@ -1,0 +1,102 @@
+"""The call `gee`."""
+
+from typing import Any, Self, Unpack
+
+from panelcount.api.base import BaseModel
+from panelcount.arguments import DataArguments, with_data_arguments
+from panelcount.frame.model_frame import build_frame
+from panelcount.models.gee.curve import after_earliest_entry
+from panelcount.models.gee.model import GEEModel
+from panelcount.models.gee.settings import Settings
+from panelcount.results.adequacy import AdequacyResults
+
+
+class GEE(BaseModel):
+    r"""The proportional mean model for panel counts, fitted by estimating equations.
+
+    Make one with `from_formula`, which is also available as ``panelcount.gee``. The count of an
+    interval :math:`(s, t]` with covariates :math:`x` has the mean
+
+    .. math:: \{\Lambda_0(t) - \Lambda_0(s)\} \exp(x^T \beta),
+
+    where the terms in time make up :math:`\log \Lambda_0`.
+    """
+
+    _model_type = GEEModel
+    _results_type = AdequacyResults
+
+    @classmethod
+    @with_data_arguments
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        cov: str = "frailty",
+        *,
+        dispersion: str | float = "zeger",
+        monotone: bool = True,
+        strata: str | None = None,
+        **arguments: Unpack[DataArguments],
+    ) -> Self:
+        r"""Set up a GEE model for counts of events between visits.
+
+        The count of an interval :math:`(s, t]` has the mean
+        :math:`\{\Lambda_0(t) - \Lambda_0(s)\} \exp(x^T \beta)`.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"N ~ bs(t, df=6) + treat"``. The terms in time build the log cumulative mean:
+            ``bs(t, ...)``, bare ``bs(t)``, ``np.log(t)`` for a Weibull, ``steps(t, breaks=)``, or
+            bare ``steps(t)`` for the nonparametric estimate. The other terms, and any
+            ``offset(x)``, multiply each interval's count and may change from row to row.
+        data : table or path
+            One row for each visit: a pandas, Polars or Arrow table, a dict of columns, or a file
+            for `read_data`. It is never changed.
+        cov : {"frailty", "poisson", "independence"}, default "frailty"
+            Working covariance: that of a Poisson process with a frailty, that of a Poisson
+            process, or independent running totals.
+        dispersion : {"zeger", "breslow", "pseudo", "ml"} or float, default "zeger"
+            How the frailty variance is estimated, or its fixed value.
+        monotone : bool, default True
+            Whether the cumulative mean is kept from decreasing.
+        strata : str, optional
+            A column whose levels each get their own baseline.
+        {data_arguments}
+
+        Returns
+        -------
+        GEE
+            The model; call its `fit`.
+
+        Raises
+        ------
+        DataError
+            If the table or formula cannot be analysed. The message says where, and what to do.
+
+        References
+        ----------
+        Hua, L. and Zhang, Y. (2012). Spline-based semiparametric projected generalized estimating
+        equation method for panel count data. *Biostatistics* 13.
+
+        Examples
+        --------
+        >>> import panelcount as pcm
+        >>> res = pcm.gee("N ~ bs(t) + number + size + treat", pcm.datasets.load_bladder()).fit()
+        >>> print(f"{res.params['treat[T.thiotepa]']:.3f}")
+        -1.084
+        """
+        settings = Settings.checked(cov, dispersion, monotone)
+        frame = build_frame(
+            formula,
+            data,
+            **arguments,
+            distributable=True,
+            strata=strata,
+            numbered_steps=settings.monotone,
+            evaluated_starts=after_earliest_entry,
+        )
+        return cls(GEEModel.of(frame, settings))
+
+
+gee = GEE.from_formula

@@ -1,0 +1,87 @@
+"""The call `mixed`."""
+
+from typing import Any, Self, Unpack
+
+from panelcount.api.base import LatentModel
+from panelcount.arguments import DataArguments, check_choice, with_data_arguments
+from panelcount.frame.model_frame import build_frame
+from panelcount.models.latent.mixed import METHODS, MixedModel
+from panelcount.models.rate.sampled import sampling_arguments
+from panelcount.results.mixed import MixedResults
+
+
+class Mixed(LatentModel):
+    r"""A rate whose coefficients vary between subjects as a normal law, or a mixture of them.
+
+    Make one with `from_formula`, which is also available as ``panelcount.mixed``. Subject :math:`i`
+    has the rate :math:`\exp\{x(t)^T \beta + z(t)^T b_i\}` with :math:`b_i \sim N(0, \Sigma)`.
+    """
+
+    _model_type = MixedModel
+    _results_type = MixedResults
+
+    @classmethod
+    @with_data_arguments
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        random: str = "~ 1",
+        *,
+        k: int | str = 1,
+        method: str = "laplace",
+        observed: str = "panel",
+        density: str | float | None = None,
+        event_prob: str | float | None = None,
+        integral: str | None = None,
+        **arguments: Unpack[DataArguments],
+    ) -> Self:
+        r"""Set up the rate :math:`\exp\{x(t)^T \beta + z(t)^T b\}` with normal random effects.
+
+        Parameters
+        ----------
+        formula : str
+            The fixed part of the log rate, as in `nhpp`.
+        data : table or path
+            One row for each interval or assessment. It is never changed.
+        random : str, default "~ 1"
+            The terms whose coefficients vary between subjects, such as ``"~ 1 + x"``; at most 8
+            columns, which hold their row's value and so cannot be functions of time.
+        k : int or "auto", default 1
+            The number of normal laws that are mixed. Each has its own mean for every random term,
+            and all have one covariance.
+        method : {"laplace", "hlik"}, default "laplace"
+            The Laplace marginal likelihood, or the h-likelihood of Lee and Nelder (1996).
+        observed, density, event_prob, integral
+            How the events and covariates were seen, as in `nhpp`. With random slopes the default
+            `integral` is "waagepetersen", as the other takes the prompts' noise for their variance.
+        {data_arguments}
+
+        Returns
+        -------
+        Mixed
+            The model; call its `fit`.
+
+        References
+        ----------
+        Kulvanich (2013), chapter 3.
+        """
+        check_choice("method", method, tuple(METHODS))
+        auxiliaries = {"membership": "~ 1", "random": random}
+        has_slopes = str(random).rpartition("~")[2].strip() != "1"
+        if observed == "sampled" and integral is None and has_slopes:
+            integral = "waagepetersen"
+        seen = sampling_arguments(observed, density, event_prob, integral)
+        # The class means of the random terms are coefficients, so those terms join the formula.
+        frame = build_frame(
+            formula,
+            data,
+            marked=None if k == 1 else random,
+            auxiliaries=auxiliaries,
+            **seen,
+            **arguments,
+        )
+        return cls(MixedModel.of(frame, k, method))
+
+
+mixed = Mixed.from_formula

@@ -1,0 +1,95 @@
+"""The call `nhpp`."""
+
+from typing import Any, Self, Unpack
+
+from panelcount.api.base import BaseModel
+from panelcount.arguments import DataArguments, with_data_arguments
+from panelcount.frame.model_frame import build_frame
+from panelcount.models.rate.frailties import FrailtySettings
+from panelcount.models.rate.nhpp import NHPPModel
+from panelcount.models.rate.sampled import sampling_arguments
+from panelcount.results.nhpp import NHPPResults
+
+
+class NHPP(BaseModel):
+    r"""A Poisson process whose rate changes with time, covariates and a subject's frailty.
+
+    Make one with `from_formula`, which is also available as ``panelcount.nhpp``. Subject :math:`i`
+    has events at the rate :math:`z_i \exp\{x_i(t)^T \beta\}`, where the frailty has mean 1.
+    """
+
+    _model_type = NHPPModel
+    _results_type = NHPPResults
+
+    @classmethod
+    @with_data_arguments
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        observed: str = "panel",
+        frailty: str | None = "gamma",
+        dispersion: str | float = "ml",
+        n_components: int = 2,
+        density: str | float | None = None,
+        event_prob: str | float | None = None,
+        integral: str | None = None,
+        **arguments: Unpack[DataArguments],
+    ) -> Self:
+        r"""Set up a model for the rate of events, :math:`z \exp\{x(t)^T \beta\}`.
+
+        Parameters
+        ----------
+        formula : str
+            The log rate, such as ``"N ~ ps(t) + treat"``. Time runs continuously through each
+            interval, and the other columns hold their row's value. Any function of time will do:
+            ``t``, ``np.log(t)``, ``bs(t, ...)``, ``steps(t, breaks=)``, the penalised ``ps(t)`` and
+            ``ps(t, by=x)``, or your own. Exact times also allow ``carryover(delta)`` and
+            ``n_previous()``.
+        data : table or path
+            One row for each interval. It is never changed.
+        observed : {"panel", "exact", "sampled"}, default "panel"
+            Whether the response counts events somewhere in the row's interval or at its end, or a
+            row is one assessment in a diary: 1 at an event and 0 at a random prompt.
+        frailty : str or None, default "gamma"
+            The law of :math:`z`: "gamma", "inverse_gaussian", "lognormal", "gig" (generalised
+            inverse Gaussian) or "gamma_mixture". None gives a plain Poisson process, and "fixed"
+            conditions on each subject's total.
+        dispersion : {"ml", "pseudo"} or float, default "ml"
+            How the frailty variance is estimated, or its fixed value.
+        n_components : int, default 2
+            The number of gammas in a "gamma_mixture", at most 6.
+        density : str or float, optional
+            For sampled data: the column of prompts per unit time, or their common number.
+        event_prob : str or float, optional
+            For sampled data: the chance that an event was assessed, if not 1.
+        integral : {"horvitz_thompson", "waagepetersen"}, optional
+            For sampled data: estimate the integral of the rate from the prompts alone, which is the
+            default, or from prompts and events together.
+        {data_arguments}
+
+        Returns
+        -------
+        NHPP
+            The model; call its `fit`.
+
+        References
+        ----------
+        Nielsen, J. D. (2007), PhD thesis, chapters 3 and 5; Dehghani (2018); Cigsar (2010);
+        Kulvanich (2013).
+
+        Examples
+        --------
+        >>> import panelcount as pcm
+        >>> simulated = pcm.datasets.load_cherry_bark_moth()
+        >>> pcm.nhpp("N ~ ps(t) + treat + bait_age", simulated).fit().converged
+        True
+        """
+        settings = FrailtySettings(frailty, dispersion, n_components)
+        seen = sampling_arguments(observed, density, event_prob, integral)
+        frame = build_frame(formula, data, distributable=observed != "sampled", **seen, **arguments)
+        return cls(NHPPModel.of(frame, settings))
+
+
+nhpp = NHPP.from_formula

@@ -1,0 +1,96 @@
+"""The proportional mean model whose baseline is a step function, with jumps where the data put them."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+from panelcount.errors import DataError, warn
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.models.gee.base import ProportionalMean
+from panelcount.models.gee.curve import Span
+from panelcount.models.gee.settings import Settings
+from panelcount.models.gee.steps import StepProblem, given_coefficients
+from panelcount.models.interface import (
+    FitOptions,
+    State,
+)
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.estimators.poisson_process import ProcessEstimator
+from panelcount.numerics.estimators.step_gee import StepEstimator
+from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.solver import Control
+
+
+@dataclass(frozen=True)
+class StepModel(ProportionalMean):
+    """Once fitted, `jumps` holds the working parameters and the design has a column for each jump.
+
+    `built` saves setting up the problem again.
+    """
+
+    jumps: Floats | None = None
+    built: StepProblem | None = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, frame: ModelFrame, settings: Settings, span: Span) -> Self:
+        """Lay out the steps, and refuse a design that cannot be fitted."""
+        if frame.partitions is not None:
+            raise DataError(
+                "steps() needs all rows in memory. Use bs(), or the Dask DataFrame's compute()."
+            )
+        model = cls(frame, settings, span)
+        for doubt in model._problem.doubts:
+            warn(doubt)
+        return model
+
+    @cached_property
+    def _problem(self) -> StepProblem:
+        frame = self.frame
+        return self.built or StepProblem.of(frame.design, frame.data, self.span, self.settings)
+
+    @cached_property
+    def estimator(self) -> StepEstimator:
+        """The estimator, which reports the curve at the fitted jumps."""
+        return replace(self._problem.estimator, whole=self.jumps)
+
+    def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
+        """Find the jumps, and give the model whose design has just those."""
+        steps = self._problem
+        estimate = steps.estimator.fit(steps.start(options.start), options.control)
+        jumps = estimate.working
+        assert jumps is not None
+        frame = replace(self.frame, design=steps.design(self.frame.design, jumps))
+        span = steps.span(self.span, jumps, self.settings.breaks is not None)
+        model = replace(self, frame=frame, span=span, jumps=jumps, built=steps)
+        return model, estimate, [*steps.summary(jumps), *model._baseline_notes(estimate)]
+
+    def under(self, family: Family) -> ProcessEstimator:
+        """Give the maximum likelihood estimator, which places its own jumps."""
+        return self.estimator.under(family)
+
+    def poisson_totals(self, control: Control) -> tuple[Floats, Floats, Estimate]:
+        """Give subjects' observed and expected totals with no frailty, and the estimate behind them."""
+        assert self.jumps is not None
+        steps = replace(self.estimator, cov="poisson")
+        estimate = steps.fit(steps.start(self.jumps[: len(steps.coordinates.lower)]), control)
+        assert estimate.working is not None
+        means = steps.increments.values(estimate.working)
+        return steps.subjects.sum(steps.counts), steps.subjects.sum(means), estimate
+
+    def checked_start(self, start_params: object) -> Floats:
+        """Read starting values for all but the steps."""
+        return given_coefficients(self.frame.design, start_params)
+
+    def with_frame(self, frame: ModelFrame) -> Self:
+        """Give the same model around another frame."""
+        return replace(self, frame=frame, built=None)
+
+    def to_state(self) -> dict[str, Any]:
+        """Describe all but the frame in plain values."""
+        return super().to_state() | {"jumps": self.jumps}
+
+    @classmethod
+    def from_state(cls, frame: ModelFrame, state: State) -> Self:
+        """Undo `to_state`."""
+        return cls(frame, Settings(**state["settings"]), Span(**state["span"]), state["jumps"])

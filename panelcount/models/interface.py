@@ -1,0 +1,151 @@
+"""The one interface between a model and everything that uses it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from panelcount.formula.design import Design
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.inference.replication import Replication
+from panelcount.models.curve import Curve
+from panelcount.models.heterogeneity import Heterogeneity
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.estimators.estimate import Estimate, Estimator
+from panelcount.numerics.estimators.poisson_process import ProcessEstimator
+from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.solver import Control
+
+State = Mapping[str, Any]
+Ability = Literal["forecasts", "simulation"]
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How to search: when to stop, and from reported coefficients or from some random starts."""
+
+    control: Control = Control()  # noqa: RUF009
+    start: Floats | None = None
+    n_starts: int = 1
+    replication: Replication = Replication(2, None, None, None)  # noqa: RUF009
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model's own lines of the summary; `assumes` is what its naive covariance takes as true."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    assumes: str
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """What an estimate's `llf` is.
+
+    It is `maximised` if no other value of any estimated parameter gives more. Only likelihoods of
+    one `kind` can be compared: a "conditional" one is given each subject's total.
+    """
+
+    maximised: bool
+    kind: str = "marginal"
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A model frame with settings. It never changes, and its cached members follow from its fields.
+
+    `name` is the user's call, which messages and saved files use. A model is refused anything that
+    is not among its `abilities`.
+    """
+
+    name: ClassVar[str]
+    abilities: ClassVar[frozenset[Ability]] = frozenset()
+
+    frame: ModelFrame
+
+    @abstractmethod
+    def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
+        """Give the model as fitted, its estimate, and notes for the summary.
+
+        The fitted model holds whatever the data settled, such as the number of classes.
+        """
+
+    @property
+    def coefficients(self) -> Design:
+        """The design, with the terms and names of the reported coefficients."""
+        return self.frame.design
+
+    @property
+    @abstractmethod
+    def estimator(self) -> Estimator:
+        """What inference resamples and linearises."""
+
+    @property
+    @abstractmethod
+    def curve(self) -> Curve:
+        """The mean of a subject of whom only the covariates are known."""
+
+    @property
+    @abstractmethod
+    def likelihood(self) -> Likelihood | None:
+        """The kind of likelihood; None if there is none."""
+
+    @abstractmethod
+    def heterogeneity(self, estimate: Estimate) -> Heterogeneity:
+        """Say how subjects with the same covariates differ."""
+
+    @abstractmethod
+    def describe(self, estimate: Estimate) -> Description:
+        """Give the model's own lines of the summary."""
+
+    @abstractmethod
+    def to_state(self) -> dict[str, Any]:
+        """Describe all but the frame in plain values."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, frame: ModelFrame, state: State) -> "Model":
+        """Undo `to_state`."""
+
+    def with_frame(self, frame: ModelFrame) -> Self:
+        """Give the same model around a frame that has other knots or objects, or no rows."""
+        return replace(self, frame=frame)
+
+    def require(self, ability: Ability) -> None:
+        """Refuse what this model cannot do, or cannot do with these data and terms."""
+        if ability not in self.abilities:
+            raise ValueError(f"A fit of {self.name} gives no {ability}.")
+        if ability == "forecasts" and not self.frame.observation.has_intervals:
+            raise ValueError("A diary's covariates are unknown between assessments. Use predict().")
+        if ability == "forecasts" and self.frame.design.history:
+            raise ValueError(
+                "With carryover() or n_previous(), each future event changes the rate, so a forecast "
+                "has no closed form. Use simulate()."
+            )
+
+    def checked_start(self, start_params: object) -> Floats:
+        """Read the user's starting values."""
+        names = self.coefficients.names
+        if isinstance(start_params, pd.Series) and set(start_params.index) == set(names):
+            start_params = start_params[names]
+        start = np.asarray(start_params, dtype=float)
+        if start.shape != (len(names),) or not np.isfinite(start).all():
+            raise ValueError(f"start_params must be {len(names)} finite numbers, for {names}.")
+        return start
+
+
+class Refittable(Model):
+    """A model with one curve and one frailty, which tests of adequacy refit under other frailties."""
+
+    @property
+    @abstractmethod
+    def family(self) -> Family:
+        """The distributions that the frailty is chosen from."""
+
+    @abstractmethod
+    def under(self, family: Family) -> ProcessEstimator:
+        """Give the maximum likelihood estimator of the same mean under a family of frailties."""
