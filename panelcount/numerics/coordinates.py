@@ -16,6 +16,8 @@ _NEGLIGIBLE = 1e-5
 class Coordinates:
     """Reported parameters as ``basis @ working``, with `working` between two bounds.
 
+    `basis` is (reported, working), of full column rank; the other arrays are (working,).
+
     `essential` marks the coordinates of covariates. The data must determine those, whereas a
     baseline's own coefficients run off harmlessly when its mean is zero for a while.
     """

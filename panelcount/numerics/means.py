@@ -14,6 +14,7 @@ from panelcount.numerics.segments import Segments
 class Expansion:
     """Expected counts and their derivatives at one parameter vector.
 
+    `values` is (rows,) and `jacobian` (rows, p).
     Each row has a matrix of second derivatives, which is never formed: `curvature(c)` is their sum
     with the factor ``c[row]``, and `along(v)` gives each of them times the vector ``v``.
     """

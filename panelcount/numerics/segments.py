@@ -49,6 +49,18 @@ class Segments:
         places = np.arange(size, dtype=np.int32), np.append(self.first, size).astype(np.int32)
         return sparse.csr_array((np.ones(size, dtype=np.float32), *places), (len(self), size))
 
+    def products(self, left: Floats, right: Floats) -> Floats:
+        """Give each run's ``left.T @ right``: (runs, a, b) from (rows, a) and (rows, b).
+
+        No matrix is formed for each row. It is quickest on arrays that are stored by column.
+        """
+        sums = [np.add.reduceat(column * right.T, self.first, axis=1) for column in left.T]
+        return np.array(sums).transpose(2, 0, 1)
+
+    def repeat(self, values: Floats) -> Floats:
+        """Give each row the values of its run, stored by column."""
+        return np.repeat(values.T, self.last + 1 - self.first, axis=-1).T
+
     def previous(self, values: Floats, initial: float) -> Floats:
         """Give each row the value of the row before it, and `initial` at the start of a run."""
         return np.where(self.opens, initial, np.roll(values, 1))

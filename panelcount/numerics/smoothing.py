@@ -19,7 +19,7 @@ from panelcount.numerics.solver import Control, maximize
 # The range of a log penalty, relative to the largest information on one of its coefficients. At the
 # top the smooth keeps about 1e-5 degrees of freedom, and the penalty is taken as infinite.
 _LOWEST, _START, _HIGHEST = np.log([1e-10, 1e-3, 1e5])
-# Where the rate is zero for a while, a curve with still less penalty than this would dive for ever.
+# Where the rate is zero for a while, a curve with still less penalty than this would diverge.
 _LEAST_PENALTY = 1e-3
 _SCAN = np.linspace(_LOWEST + 5, _HIGHEST, 12)
 # An adaptive log penalty is piecewise linear. The steps between its corners, with sum of squares Q,
@@ -67,11 +67,18 @@ def _scale(smooth: Smooth, curvature: Floats) -> float:
 class _Restricted:
     """The restricted likelihood of penalised coefficients, once all others are integrated out.
 
+    For m coefficients with `curvature` C, (m, m), `score` r at zero, (m,), and the penalty
+    ``S = diag(exp(shape @ params + log_units))``, it is
+
+        (r @ inverse(C + S) @ r + log det(S) - log det(C + S)) / 2 - sum(log(1 + Q)),
+
+    with one Q for each smooth.
+
     `walks` holds, for each smooth, the quadratic form for its squared steps in the log penalty.
     """
 
     curvature: Floats
-    pull: Floats
+    score: Floats
     shape: Floats
     log_units: Floats
     walks: Floats
@@ -79,22 +86,22 @@ class _Restricted:
     def _parts(self, params: Floats) -> tuple[Floats, Floats]:
         """Scale the coefficients so that each has a penalty of 1."""
         scale = np.exp(-(self.shape @ params + self.log_units) / 2)
-        return self.curvature * scale * scale[:, None] + np.eye(len(scale)), self.pull * scale
+        return self.curvature * scale * scale[:, None] + np.eye(len(scale)), self.score * scale
 
     def value(self, params: Floats) -> float:
-        matrix, pull = self._parts(params)
+        matrix, score = self._parts(params)
         try:
             root = np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             return -np.inf
-        fit = np.sum(linalg.solve_triangular(root, pull, lower=True, check_finite=False) ** 2)
+        fit = np.sum(linalg.solve_triangular(root, score, lower=True, check_finite=False) ** 2)
         cost = np.log1p(self.walks @ params @ params).sum()
         return float(fit / 2 - cost - np.log(np.diag(root)).sum())
 
     def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
-        matrix, pull = self._parts(params)
+        matrix, score = self._parts(params)
         inverse = np.linalg.inv(matrix)
-        mean = inverse @ pull
+        mean = inverse @ score
         square = mean**2 + np.diag(inverse)
         curvature = np.diag(square / 2) - inverse * (np.outer(mean, mean) + inverse / 2)
         slopes = self.walks @ params

@@ -1,5 +1,10 @@
-"""Newton's method under bounds on the parameters."""
+"""Newton's method: for one vector under bounds, and for every subject's own vector at once.
 
+With gradient g, (p,), and negative Hessian H, (p, p), a step d maximises ``g @ d - d @ H @ d / 2``
+within the bounds, and is halved until the objective does not fall.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -45,6 +50,18 @@ class Solution:
     flat: Floats
 
 
+@dataclass(frozen=True)
+class Modes:
+    """Where each of n functions of q variables is highest.
+
+    They have `values`, (n,), at `u`, (n, q); `inverse`, (n, q, q), inverts their negative Hessians.
+    """
+
+    u: Floats
+    values: Floats
+    inverse: Floats
+
+
 def maximize(
     objective: Objective, start: Floats, lower: Floats, upper: Floats, control: Control
 ) -> Solution:
@@ -65,18 +82,58 @@ def maximize(
         # Where an interval with events has almost no mean, the way off a bound begins with steps as
         # small as rounding, which must not be snapped back.
         telling = (np.abs(step) < 1e-10) & (gradient * step > 1e-3)
-        for halving in range(_HALVINGS):
-            moved = params + step / 2**halving
-            candidate = np.where(telling, np.clip(moved, lower, upper), snap(moved, lower, upper))
-            if (reached := objective.value(candidate)) >= value - noise:
-                params, value = candidate, reached
-                break
-        else:
+        trials = (
+            np.where(telling, np.clip(moved, lower, upper), snap(moved, lower, upper))
+            for moved in halvings(params, step, _HALVINGS)
+        )
+        if (found := line_search(objective.value, trials, value - noise)) is None:
             break
+        params, value = found
     flat: Floats = np.zeros((len(params), 0))
     if converged:
         flat = _flat_directions(curvature, step, (lower < params) & (params < upper))
     return Solution(params, converged, iteration, flat)
+
+
+def halvings(start: Floats, step: Floats, most: int) -> Iterator[Floats]:
+    """Give the points ``start + step / 2**j``, for j from 0 to one less than `most`."""
+    return (start + step / 2**halving for halving in range(most))
+
+
+def line_search(
+    value: Callable[[Floats], float], trials: Iterable[Floats], least: float
+) -> tuple[Floats, float] | None:
+    """Give the first trial point whose value is `least` or more, with that value; None if none."""
+    return next(((at, reached) for at in trials if (reached := value(at)) >= least), None)
+
+
+def maximize_each(
+    values: Callable[[Floats], tuple[Floats, Floats]],
+    derivatives: Callable[[Floats, Floats], tuple[Floats, Floats]],
+    u: Floats,
+    tol: float,
+) -> Modes:
+    """Maximise n concave functions at once from `u`, (n, q), until no step is longer than `tol`.
+
+    ``values(u)`` gives the functions, (n,), and the rows' means, which ``derivatives(u, means)``
+    uses for the gradients, (n, q), and the inverse negative Hessians, (n, q, q). Only the steps of
+    functions that fall are halved. This is apart from `maximize` because each subject needs a
+    line search of its own, and together they would make a matrix of nq by nq.
+    """
+    with np.errstate(all="ignore"):
+        reached, means = values(u)
+        for _ in range(100):
+            gradient, inverse = derivatives(u, means)
+            step = np.einsum("iab,ib->ia", inverse, gradient)
+            if not np.abs(step).max() > tol:
+                break
+            start, least = u, reached - 1e-9 * (1 + np.abs(reached))
+            for _ in range(40):
+                reached, means = values(u := start + step)
+                if (better := reached >= least).all():
+                    break
+                step[~better] /= 2
+    return Modes(u, reached, inverse)
 
 
 def snap(params: Floats, lower: Floats, upper: Floats) -> Floats:

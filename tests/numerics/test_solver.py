@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from panelcount.numerics.solver import Control, maximize
+from panelcount.numerics.solver import Control, halvings, line_search, maximize, maximize_each
 
 
 @dataclass
@@ -48,3 +48,27 @@ def test_reports_the_direction_that_runs_to_infinity():
     found = maximize(function, np.ones(2), *unbounded(2), Control())
     assert found.converged
     assert_allclose(np.abs(found.flat), [[1], [0]], atol=1e-12)
+
+
+def test_each_subject_reaches_its_own_mode_when_only_some_steps_overshoot():
+    counts = np.array([[0.01], [1.0], [3.0], [500.0]])
+
+    def values(u):
+        return (counts * u - np.exp(u))[:, 0], np.exp(u)
+
+    def derivatives(u, means):
+        return counts - means, 1 / means[:, None]
+
+    modes = maximize_each(values, derivatives, np.zeros((4, 1)), 1e-12)
+    assert_allclose(modes.u, np.log(counts), atol=1e-11)
+    assert_allclose(modes.values, (counts * np.log(counts) - counts)[:, 0])
+    assert_allclose(modes.inverse[:, 0], 1 / counts)
+
+
+def test_line_search_takes_the_longest_step_that_does_not_fall():
+    def value(x):
+        return -((x[0] - 1) ** 2)
+
+    start, step = np.zeros(1), np.array([12.0])
+    assert line_search(value, halvings(start, step, 4), value(start)) == ([1.5], -0.25)
+    assert line_search(value, halvings(start, step, 3), value(start)) is None

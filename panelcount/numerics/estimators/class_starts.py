@@ -26,6 +26,35 @@ def describe_subjects(component: LikelihoodEstimator, single: Estimate, own: Fla
     return np.asarray(pulls / np.sqrt(sizes + np.median(sizes) + 1e-300))
 
 
+def guess_labels(
+    number: int, features: Floats, level: Floats, previous: Floats, rng: np.random.Generator
+) -> Floats:
+    """Give one start's labels, (n, k), for a class more than the `previous` posterior has.
+
+    Start 0 cuts subjects' `level`, (n,), into bands. Start 1 is k-means on their `features`, (n, d),
+    so that even a few starts differ in kind. Then each previous class is split along its first
+    principal component, the largest first. The rest are random partitions and k-means by turns.
+    """
+    count, k = previous.shape[0], previous.shape[1] + 1
+    if number == 0:
+        return np.eye(k)[np.argsort(np.argsort(level, kind="stable")) * k // count]
+    if 2 <= number <= k:
+        weights = previous[:, split := np.argsort(-previous.sum(axis=0))[number - 2]]
+        centred = features - weights @ features / weights.sum()
+        side = centred @ np.linalg.eigh(centred.T @ (weights[:, None] * centred))[1][:, -1] > 0
+        labels = np.column_stack([previous, weights * side])
+        labels[:, split] *= ~side
+        return labels
+    if number % 2 == 0:
+        return np.eye(k)[rng.permutation(count) % k]
+    centres = features[rng.choice(count, k, replace=False)]
+    for _ in range(5):
+        distance = np.sum(centres**2, axis=1) - 2 * features @ centres.T
+        labels = np.eye(k)[distance.argmin(axis=1)]
+        centres = (labels.T @ features + centres) / (labels.sum(axis=0)[:, None] + 1)
+    return labels
+
+
 def start_makers(
     features: Floats, level: Floats, previous: Floats
 ) -> list[Callable[[np.random.Generator], Floats]]:

@@ -1,5 +1,11 @@
-"""The estimator of a mixture: EM, Newton's method, and the order of the classes."""
+"""The estimator of a mixture: EM, Newton's method, and the order of the classes.
 
+An E-step gives the posterior chances c, (n, k), and an M-step maximises
+``sum_ig c_ig * (log(share_ig) + l_ig)``. A few such steps lead to Newton's on the mixture's own
+likelihood, which `likelihoods.mixture` defines.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,7 +31,7 @@ _DOUBT = 0.02  # the weight of a start's labels that is spread over all classes
 
 
 @dataclass(frozen=True)
-class Start:
+class LocalMaximum:
     """Where a start led in so many `steps`: working parameters, and the objective's `value`."""
 
     params: Floats
@@ -67,30 +73,26 @@ class MixtureEstimator(LikelihoodEstimator):
         """Give the classes' frailty variances, averaged by their shares."""
         index = self.loglik.index
         shares = np.exp(index.log_shares(params, self.loglik.predictors)).mean(axis=0)
-        return float(
-            shares @ [self.component.dispersion(params[places]) for places in index.places]
-        )
+        return float(shares @ [self.component.dispersion(own) for own in params[index.places]])
+
+    def _in_each_class(self, change: Callable[[Floats], Floats], params: Floats) -> Floats:
+        index = self.loglik.index
+        by_class = np.array([change(own) for own in params[index.places]])
+        return index.assemble(by_class, params[index.logits])
 
     def canonical(self, params: Floats) -> Floats:
         """Write each class in its standard way."""
-        params = params.copy()
-        for places in self.loglik.index.places:
-            params[places] = self.component.canonical(params[places])
-        return params
+        return self._in_each_class(self.component.canonical, params)
 
     def idle(self, params: Floats) -> Flags:
         """Mark what is idle in any class."""
         index = self.loglik.index
-        flags = np.array([self.component.idle(params[places]) for places in index.places])
+        flags = np.array([self.component.idle(own) for own in params[index.places]])
         return index.assemble(flags, False).astype(bool)
 
     def unstuck(self, params: Floats) -> Floats:
         """Move each class off any point from which no search can start."""
-        index = self.loglik.index
-        return index.assemble(
-            np.array([self.component.unstuck(params[p]) for p in index.places]),
-            params[index.logits],
-        )
+        return self._in_each_class(self.component.unstuck, params)
 
     def smoothing_curvature(self, objective: WeightedLikelihood, params: Floats) -> Floats:
         """Smooth each class under its posterior weights, as Nielsen (2007) does.
@@ -102,7 +104,7 @@ class MixtureEstimator(LikelihoodEstimator):
 
     @property
     def _pseudo(self) -> bool:
-        return bool(getattr(self.component, "pseudo", False))
+        return isinstance(self.component, ProcessEstimator) and self.component.pseudo
 
     def outside_update(
         self, objective: WeightedLikelihood, params: Floats, free: Flags
@@ -159,11 +161,9 @@ class MixtureEstimator(LikelihoodEstimator):
         at, free = component.loglik.evaluate(params), equations.free[places]
         return component.variance_terms(at, weights, penalty[places], free)[0][:, None]
 
-    def frozen(self, params: Floats, weights: Floats) -> "MixtureEstimator | None":
-        """Freeze each class's kernel at its own parameters, if the component has anything to freeze."""
-        parts = [
-            self.component.frozen(params[places], weights) for places in self.loglik.index.places
-        ]
+    def surrogate(self, params: Floats, weights: Floats) -> "MixtureEstimator | None":
+        """Give each class the component's surrogate at its own parameters, if it has one."""
+        parts = [self.component.surrogate(own, weights) for own in params[self.loglik.index.places]]
         logliks = tuple(part.loglik for part in parts if part is not None)
         return replace(self, loglik=replace(self.loglik, components=logliks)) if logliks else None
 
@@ -171,7 +171,7 @@ class MixtureEstimator(LikelihoodEstimator):
         """Give each subject's chance of each class."""
         return self.loglik.posterior(self.coordinates.working(estimate.params))
 
-    def from_labels(self, labels: Floats, single: Floats, control: Control) -> Start:
+    def from_labels(self, labels: Floats, single: Floats, control: Control) -> LocalMaximum:
         """Climb from a guess at the classes, with `single` the working parameters of one for all.
 
         An M-step and a few of EM, which never go downhill far from an optimum, precede Newton's.
@@ -185,9 +185,10 @@ class MixtureEstimator(LikelihoodEstimator):
                 single
             )[1]
             penalty = index.assemble(smoothing.starting_penalty(self.component.smooths, curvature))
+        labels = (1 - _DOUBT) * labels + _DOUBT / index.k
         steps, gain = 0, max(_SMALL_GAIN, _SMALL_GAIN_EACH * self.n_subjects)
         for loglik, most, tol in (
-            (self.loglik.labelled((1 - _DOUBT) * labels + _DOUBT / index.k), _M_STEPS, gain),
+            (replace(self.loglik, labels=labels, complete=True), _M_STEPS, gain),
             (replace(self.loglik, complete=True), _EM_STEPS, gain),
             (self.loglik, control.maxiter, control.tol),
         ):
@@ -195,9 +196,9 @@ class MixtureEstimator(LikelihoodEstimator):
                 WeightedLikelihood(loglik, everyone),
                 Control(min(most, control.maxiter), tol),
             )
-            solution = self.climb(objective, params, penalty, held, limit)
+            solution = self.maximize(objective, params, penalty, held, limit)
             params, steps = solution.params, steps + solution.iterations
-        return Start(params, objective.value(params), steps)
+        return LocalMaximum(params, objective.value(params), steps)
 
     def reordered(
         self, estimate: Estimate, order: Ints, control: Control, weights: Floats | None = None
@@ -231,7 +232,7 @@ class MixtureEstimator(LikelihoodEstimator):
         # Directions that the fit holds fixed count too: a ridge in the likelihood is one of them.
         free = ~self.idle(params) & np.isfinite(penalty) & ~(self.nuisance & self._pseudo)
         with np.errstate(all="ignore"):
-            at = (self.frozen(params, everyone) or self).loglik.evaluate(params)
+            at = (self.surrogate(params, everyone) or self).loglik.evaluate(params)
             both = np.array([at.complete(everyone), at.information(everyone)])
         complete, observed = both[:, free][:, :, free] + np.diag(penalty[free])
         if not np.isfinite(observed).all():
@@ -245,3 +246,6 @@ class MixtureEstimator(LikelihoodEstimator):
 def entropy(posterior: Floats) -> float:
     """Give the entropy of the classification: zero if every subject's class is certain."""
     return float(special.entr(posterior).sum())
+
+
+Start = LocalMaximum

@@ -3,6 +3,7 @@
 import numpy as np
 
 from panelcount.numerics.arrays import Floats
+from panelcount.numerics.follow_up import covering
 
 
 def empirical_mean(
@@ -11,16 +12,15 @@ def empirical_mean(
     """Accumulate events per subject at risk, which works with gaps and late entry too.
 
     Events are at the end of their interval if `at_stop`, and otherwise spread evenly over it.
-    Returns the distinct ends of the intervals and the cumulative mean at each.
+    The three arrays are (rows,). Returns the distinct ends of the intervals and, at each, the sum
+    of ``events / at risk`` over the stretches between ends up to there.
     """
     times, position = np.unique(np.concatenate([start, stop]), return_inverse=True)
-
-    def covering(values: Floats) -> Floats:
-        changes = np.bincount(position, np.concatenate([values, -values]))
-        return np.cumsum(changes, dtype=float)[:-1]
-
+    (first, beyond), size = position.reshape(2, -1), len(times) - 1
     if at_stop:
-        events = np.bincount(position[len(stop) :], counts, len(times))[1:]
+        events = np.bincount(beyond, counts, len(times))[1:]
     else:
-        events = np.maximum(covering(counts / (stop - start)), 0) * np.diff(times)
-    return times, np.append(0.0, np.cumsum(events / np.maximum(covering(np.ones(len(stop))), 1)))
+        rate = covering(first, beyond, counts / (stop - start), size)
+        events = np.maximum(rate, 0) * np.diff(times)
+    at_risk = covering(first, beyond, np.ones(len(stop)), size)
+    return times, np.append(0.0, np.cumsum(events / np.maximum(at_risk, 1)))

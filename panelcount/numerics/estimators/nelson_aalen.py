@@ -1,5 +1,13 @@
 """The mean function of exactly timed events, its robust variance, and a comparison of groups.
 
+With ``dN_i(s)`` subject i's events at time s, ``Y_i(s)`` 1 while it is at risk, and dN and Y their
+sums over subjects,
+
+    M(t) = sum_{s <= t} dN(s) / Y(s)
+    Var M(t) = sum_i (sum_{s <= t} Y_i(s) * (dN_i(s) - dM(s)) / Y(s))**2.
+
+Curves are (size,), one value a time; `start`, `stop` and `counts` are (rows,).
+
 Times are positions in a shared list of distinct times, and a row is at risk at the positions
 ``start + 1`` to ``stop``. Every sum over subjects at risk is a running total, so the work is linear
 in the rows.
@@ -79,6 +87,7 @@ class RiskSets:
 def compare(groups: Sequence[RiskSets]) -> tuple[Floats, Floats]:
     """Give each group's observed less expected events, and their robust covariance.
 
+    Group g has ``sum_s dN_g(s) - dN(s) * Y_g(s) / Y(s)``; the shapes are (k,) and (k, k).
     For two groups this is the constant-weight test of Cook, Lawless and Nadeau (1996).
     """
     everyone = np.maximum(sum(group.at_risk for group in groups), 1)

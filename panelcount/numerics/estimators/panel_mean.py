@@ -1,4 +1,12 @@
-"""Nonparametric estimates of the mean function from panel counts, under weights for subjects."""
+"""Nonparametric estimates of the mean function from panel counts, under weights for subjects.
+
+Both are non-decreasing curves M at the m distinct times. With w a row's subject's weight,
+
+    isotonic:    minimise sum(w * (running total - M(stop))**2)
+    likelihood:  maximise sum(w * (count * log(M(stop) - M(start)) - (M(stop) - M(start))))
+
+over the rows. Weights are (n,), and `start`, `stop` and `counts` are (rows,).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,9 +16,10 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import cg
 
-from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.follow_up import covering
 from panelcount.numerics.segments import Segments
+from panelcount.numerics.solver import halvings, line_search
 from panelcount.serialization import Saved
 
 _MAXITER = 500
@@ -80,7 +89,7 @@ class PanelCounts:
         runs = Segments(np.repeat(np.arange(len(ends) - 1), np.diff(ends)))
         cost = np.minimum.reduceat(observed, runs.first)
         room = np.diff(self.times)[inside] * (observed <= cost[runs.owner] + 1e-9 * weight.max())
-        growth, converged = _Poisson(first, beyond, counts[used], cost).maximise(runs.sum(room))
+        growth, converged = _Poisson(first, beyond, counts[used], cost).maximize(runs.sum(room))
         steps = np.zeros(cells + 1)
         steps[1:][inside] = room * (growth / runs.sum(room))[runs.owner]
         return Polyline.through(self.times, np.cumsum(steps), converged)
@@ -114,10 +123,10 @@ class _Poisson:
         return np.divide(gain, self.cost, out=np.zeros(len(gain)), where=self._covered)
 
     @cached_property
-    def _covered(self) -> np.ndarray:
+    def _covered(self) -> Flags:
         return covering(self.first, self.beyond, np.ones(len(self.first)), len(self.cost)) > 0
 
-    def maximise(self, growth: Floats) -> tuple[Floats, bool]:
+    def maximize(self, growth: Floats) -> tuple[Floats, bool]:
         """Alternate three kinds of step, and tell whether the maximum was reached.
 
         A convex minorant step finds where the curve is level, a Newton step moves the levels
@@ -143,15 +152,15 @@ class _Poisson:
         diagonal = (np.bincount(high, bend, size) + np.bincount(low, bend, size))[1:]
         diagonal = np.maximum(diagonal, 1e-9 * bend.min())
         step = _newton(low, high, bend, diagonal, gradient) if newton else gradient / diagonal
-        curve, value = np.cumsum(growth[moving]), self._value(growth)
-        for _ in range(_HALVINGS):
-            levels = np.maximum(isotonic_regression(curve + step, weights=diagonal).x, 0)
-            trial = np.zeros(len(growth))
-            trial[moving] = np.diff(levels, prepend=0.0)
-            if self._value(trial) >= value - 1e-14 * abs(value):
-                return trial
-            step = step / 2
-        return growth
+        value = self._value(growth)
+
+        def in_order(curve: Floats) -> Floats:
+            levels = np.maximum(isotonic_regression(curve, weights=diagonal).x, 0)
+            return np.bincount(moving, np.diff(levels, prepend=0.0), len(growth)).astype(float)
+
+        trials = map(in_order, halvings(np.cumsum(growth[moving]), step, _HALVINGS))
+        found = line_search(self._value, trials, value - 1e-14 * abs(value))
+        return found[0] if found else growth
 
 
 def _newton(low: Ints, high: Ints, bend: Floats, diagonal: Floats, gradient: Floats) -> Floats:

@@ -1,4 +1,12 @@
-"""Maximum likelihood for any kernel, with penalties whose strength is estimated along the way."""
+"""Maximum likelihood for any model, with penalties whose strength is estimated along the way.
+
+In working coordinates b, (p,), and under weights w, (n,), the estimate maximises
+
+    sum_i w[i] * l_i(b) - sum(penalty * b**2) / 2
+
+within the coordinates' bounds. `penalty`, (p,), is zero outside smooths, and infinite for a smooth
+that is dropped. Its updates, from `smoothing`, alternate with Newton's steps.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -22,7 +30,7 @@ _LEVEL = 1e-8  # curvature, in working coordinates, that is only rounding
 
 @dataclass(frozen=True)
 class LikelihoodEstimator:
-    """A kernel with its coordinates and smooths.
+    """A subject log likelihood with its coordinates and smooths.
 
     The last `n_nuisance` parameters describe how subjects differ. One of these that ends on a
     bound, such as a variance of zero, is held there in the covariance. `noise` gives, for working
@@ -63,8 +71,11 @@ class LikelihoodEstimator:
         """Move off any point that is stationary whatever the data say, so that a search can start."""
         return params
 
-    def frozen(self, params: Floats, weights: Floats) -> "LikelihoodEstimator | None":
-        """Give the estimator around some parameters, if the objective itself depends on the fit."""
+    def surrogate(self, params: Floats, weights: Floats) -> "LikelihoodEstimator | None":
+        """Give the estimator around some parameters, if the objective itself depends on the fit.
+
+        The estimate is then the fixed point: it maximises the objective that is built around it.
+        """
         return None
 
     def outside_update(
@@ -87,53 +98,39 @@ class LikelihoodEstimator:
     ) -> Estimate:
         """Fit from a start, and optionally a penalty, in working coordinates."""
         weights = np.ones(self.n_subjects) if weights is None else weights
-        estimate, steps = self._fit_once(start, control, weights, penalty, held), 0
+        held = np.zeros(len(start), dtype=bool) if held is None else held
+        space, steps = self.coordinates, 0
+        estimate = self._fit_once(start, control, weights, penalty, held)
         for _ in range(control.maxiter):
-            params, steps = self.coordinates.working(estimate.params), steps + estimate.iterations
-            if (around := self.frozen(params, weights)) is None:
+            params, steps = space.working(estimate.params), steps + estimate.iterations
+            if (around := self.surrogate(params, weights)) is None:
                 return estimate
-            estimate = around._fit_once(
-                self.unstuck(params), control, weights, self.working_penalty(estimate), held
-            )
-            moved = np.abs(self.coordinates.working(estimate.params) - params)[
-                ~self.coordinates.held(estimate.held)
-            ]
+            start, penalty = self.unstuck(params), self.working_penalty(estimate)
+            estimate = around._fit_once(start, control, weights, penalty, held)
+            moved = np.abs(space.working(estimate.params) - params)[~space.held(estimate.held)]
             if settled := bool(moved.max() < np.sqrt(control.tol) / 10):
                 break
-        llf = WeightedLikelihood(self.loglik, weights).loglike(
-            self.coordinates.working(estimate.params)
-        )
-        return replace(
-            estimate, llf=llf, converged=estimate.converged and settled, iterations=steps
-        )
+        llf = WeightedLikelihood(self.loglik, weights).loglike(space.working(estimate.params))
+        return replace(estimate, llf=llf, converged=estimate.converged & settled, iterations=steps)
 
     def _fit_once(
-        self,
-        start: Floats,
-        control: Control,
-        weights: Floats,
-        penalty: Floats | None,
-        held: Flags | None,
+        self, start: Floats, control: Control, weights: Floats, penalty: Floats | None, held: Flags
     ) -> Estimate:
         objective = WeightedLikelihood(self.loglik, weights)
-        held = np.zeros(len(start), dtype=bool) if held is None else held
-        fresh = penalty is None
+        rough = Control(min(control.maxiter, 8 if penalty is None else 1), 1.0)
         if penalty is None:
             penalty = smoothing.starting_penalty(self.smooths, objective.unpenalized(start)[1])
-        if not weights.all() and (lost := self._lost(objective, start, penalty, held)).size:
-            return self._estimate(objective, Solution(start, False, 0, lost), penalty)
+        if not weights.all() and (flat := self._unidentified(objective, start, penalty, held)).size:
+            return self._estimate(objective, Solution(start, False, 0, flat), penalty)
         outside = self.outside_update(objective, start, ~held & np.isfinite(penalty)) is not None
         held = held | (self.nuisance & outside)
-        if not outside and all(smooth.fixed is not None for smooth in self.smooths):
-            solution = self.climb(objective, start, penalty, held, control)
-        else:
-            first = self.climb(
-                objective, start, penalty, held, Control(min(control.maxiter, 1 + 7 * fresh), 1.0)
-            )
-            solution, penalty = self._alternate(objective, first, penalty, held, control)
+        alternate = outside or any(smooth.fixed is None for smooth in self.smooths)
+        solution = self.maximize(objective, start, penalty, held, rough if alternate else control)
+        if alternate:
+            solution, penalty = self._alternate(objective, solution, penalty, held, control)
         return self._estimate(objective, solution, penalty)
 
-    def _lost(
+    def _unidentified(
         self, objective: WeightedLikelihood, start: Floats, penalty: Floats, held: Flags
     ) -> Floats:
         """Give the level directions, if a covariate is among them once some subjects are left out.
@@ -148,7 +145,7 @@ class LikelihoodEstimator:
         level = np.eye(len(start))[:, free] @ vectors[:, np.abs(values) < _LEVEL]
         return level if self.coordinates.infinite(level).size else level[:, :0]
 
-    def climb(
+    def maximize(
         self,
         objective: WeightedLikelihood,
         start: Floats,
@@ -188,13 +185,12 @@ class LikelihoodEstimator:
                 both = np.isfinite(update) & np.isfinite(penalty)
                 update[both] = np.sqrt(update[both] * penalty[both])
             penalty = update
-            if (
-                given := self.outside_update(objective, params, free & np.isfinite(penalty))
-            ) is not None:
+            given = self.outside_update(objective, params, free & np.isfinite(penalty))
+            if given is not None:
                 settled = bool(np.abs(given - params[self.nuisance]).max() < 100 * control.tol)
                 params = np.append(params[~self.nuisance], given)
             start = _without_dropped(objective, params, derivatives[1], penalty, free)
-            solution = self.climb(objective, start, penalty, held, one_step)
+            solution = self.maximize(objective, start, penalty, held, one_step)
             iterations += 1
             # Dropping a smooth moves the fit without a step, so that round cannot be the last.
             settled &= not params[np.isinf(penalty)].any()
@@ -209,7 +205,9 @@ class LikelihoodEstimator:
         space, params = self.coordinates, self.canonical(solution.params)
         flat = solution.flat
         if np.abs(params - solution.params).max() > 1e-3 and flat.size:
-            flat = self.climb(objective, params, penalty, np.isinf(penalty), Control(1, 1.0)).flat
+            flat = self.maximize(
+                objective, params, penalty, np.isinf(penalty), Control(1, 1.0)
+            ).flat
         df: Floats = np.ones((2, len(params)))
         if self.smooths:
             free = ~self.nuisance & np.isfinite(penalty) & ~space.pivots(flat)
@@ -244,20 +242,16 @@ class LikelihoodEstimator:
         """Fit again under weights, smoothness included, starting from the whole sample's fit."""
         space = self.coordinates
         held = space.held(estimate.held) & ~self.nuisance
-        start, penalty = (
-            self.unstuck(space.working(estimate.params)),
-            self.working_penalty(estimate),
-        )
-        refitted = self.fit(start, control, weights, penalty, held)
-        kept = space.basis[:, held]
-        return replace(refitted, held=np.hstack([kept, refitted.held]))
+        start = self.unstuck(space.working(estimate.params))
+        refitted = self.fit(start, control, weights, self.working_penalty(estimate), held)
+        return replace(refitted, held=np.hstack([space.basis[:, held], refitted.held]))
 
     def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
         """Give the score equations and observed information, with the penalty fixed."""
         space, penalty = self.coordinates, self.working_penalty(estimate)
         params = space.working(estimate.params)
         free = ~space.held(estimate.held) & ~self.idle(params) & np.isfinite(penalty)
-        at = (self.frozen(params, weights) or self).loglik.evaluate(params)
+        at = (self.surrogate(params, weights) or self).loglik.evaluate(params)
         noise = self.noise and partial(self.noise, params)
         return Linearization(
             at.scores, at, free, space.basis, space.essential, penalty, noise=noise
@@ -274,8 +268,8 @@ def _without_dropped(
     dropped = np.isinf(penalty)
     if not params[dropped].any():
         return params
-    free, plain = free & ~dropped, np.where(dropped, 0.0, params)
+    free, zeroed = free & ~dropped, np.where(dropped, 0.0, params)
     inverse, _ = invert(curvature[np.ix_(free, free)] + np.diag(penalty[free]))
-    moved = plain.copy()
+    moved = zeroed.copy()
     moved[free] += inverse @ curvature[np.ix_(free, dropped)] @ params[dropped]
-    return max(plain, moved, key=objective.loglike)
+    return max(zeroed, moved, key=objective.loglike)

@@ -1,5 +1,7 @@
-"""The search for the few places where a step baseline jumps.
+"""The search for the few places where a step baseline jumps: support reduction.
 
+It maximises the likelihood over coefficients and one jump >= 0 at each of m places. A jump's score
+is ``gain - cost``, both (m,): at the maximum it is zero where there is a jump, and no more elsewhere.
 Each round offers a jump at the most promising place between every two in use, takes a Newton step
 that keeps jumps from going negative, and forgets those that reach zero.
 """
@@ -16,7 +18,7 @@ from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.step_baseline import StepObjective
 from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.segments import Segments
-from panelcount.numerics.solver import Control, Solution, maximize
+from panelcount.numerics.solver import Control, Solution, halvings, line_search, maximize
 
 _TIE = 1e-9  # scores that differ by less than this share of a jump's cost are equal
 _OPTIMAL = 1e-5  # no place may still gain more than this share of its cost
@@ -79,7 +81,7 @@ class SupportSearch:
             support = places[np.union1d(np.flatnonzero(amounts), offered)]
             used = np.append(own, width + support)
             with np.errstate(all="ignore"):
-                params[used], settled = _climb(
+                params[used], settled = _damped_step(
                     whole.on(support), params[used], lower[used] < upper[used], control.tol
                 )
         # The general solver finishes, as it follows and reports coefficients that run to infinity.
@@ -125,7 +127,7 @@ def _promising(gain: Floats, cost: Floats, in_use: Flags, least: float) -> Ints:
     return wanted[_last_best((gain - cost)[wanted], cost[wanted], stretches)]
 
 
-def _climb(
+def _damped_step(
     objective: StepObjective, params: Floats, free: Flags, tol: float
 ) -> tuple[Floats, bool]:
     """Take one Newton step, damped until it helps, and tell whether there is no more to gain."""
@@ -141,9 +143,8 @@ def _climb(
             continue
         settled = bool(gradient @ step <= tol + noise)
         step = step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
-        for halving in range(_HALVINGS):
-            if objective.value(trial := params + step / 2**halving) >= value - noise:
-                return trial, settled
+        if found := line_search(objective.value, halvings(params, step, _HALVINGS), value - noise):
+            return found[0], settled
     return params, True
 
 

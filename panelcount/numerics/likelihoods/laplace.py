@@ -1,10 +1,15 @@
 """Normal random effects, integrated out by Laplace's method.
 
-The effects are ``L @ u`` for standard normal u and a lower triangular L, whose entries follow the
-coefficients among the parameters.
+The q effects are ``L @ u`` for standard normal u and a lower triangular L, (q, q), whose entries
+follow the coefficients among the parameters. With h and H as in `posterior_modes`, both taken at the
+subject's mode, its log likelihood is
+
+    sum(count * log(mean) - log(count!)) + h - log det(H) / 2.
+
+For exact times the first term is the sum of the log rate over the subject's events.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,15 +17,13 @@ from scipy import special
 
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
-from panelcount.numerics.likelihoods.laplace_derivatives import (
-    Adjustment,
-    AtModes,
-    LaplaceEvaluation,
-)
+from panelcount.numerics.likelihoods.cache import Cache
+from panelcount.numerics.likelihoods.hlikelihood import Adjustment
+from panelcount.numerics.likelihoods.laplace_derivatives import LaplaceEvaluation
 from panelcount.numerics.likelihoods.poisson_process import EventTimes
-from panelcount.numerics.likelihoods.posterior_modes import EffectRows, Modes, products
-from panelcount.numerics.likelihoods.recent import Recent
+from panelcount.numerics.likelihoods.posterior_modes import AtModes, EffectRows
 from panelcount.numerics.means import Mean
+from panelcount.numerics.solver import Modes
 
 _NOTHING = 1e-4  # a standard deviation on the log scale that is taken as zero
 _NEAR = 0.5  # parameters this close have modes that make a better start than zero
@@ -38,13 +41,14 @@ def triangle(entries: Floats) -> Floats:
 class LaplaceLikelihood:
     """Rows with random effects, whose expected counts without them are `mean`.
 
-    With an `adjustment`, the objective is that of the h-likelihood method; see `freeze`.
+    With an `adjustment`, the objective is that of the h-likelihood method.
     """
 
     mean: Mean
     rows: EffectRows
     event_times: EventTimes | None = None
     adjustment: Adjustment | None = None
+    _modes: Cache[Modes] = field(default_factory=Cache, init=False, compare=False)
 
     @property
     def n_subjects(self) -> int:
@@ -57,19 +61,15 @@ class LaplaceLikelihood:
         size = len(params) - count * (count + 1) // 2
         return params[:size], triangle(params[size:])
 
-    @cached_property
-    def _recent(self) -> Recent[Modes]:
-        return Recent()
-
     def at_modes(self, params: Floats, means: Floats | None = None) -> AtModes:
         """Find the modes, or recall them; `means` spares working those out again."""
         own, root = self.split(params)
         means = self.mean.values(own) if means is None else means
-        if (modes := self._recent.within(0, params)) is None:
-            near = self._recent.within(_NEAR, params)
+        if (modes := self._modes.nearest(params, 0)) is None:
+            near = self._modes.nearest(params, _NEAR)
             modes = self.rows.modes(means, root, None if near is None else near.u)
             if np.isfinite(modes.values).all():
-                self._recent.add(params, modes)
+                self._modes.add(params, modes)
         return AtModes(self.rows, means, root, modes)
 
     @cached_property
@@ -98,22 +98,10 @@ class LaplaceLikelihood:
         return LaplaceEvaluation(at, mean, self.event_times, self.adjustment)
 
     def freeze(self, params: Floats, weights: Floats) -> "LaplaceLikelihood":
-        """Give the objective whose fixed point is the h-likelihood estimate (Lee and Nelder, 1996).
-
-        The coefficients maximise the joint likelihood of data and effects. L maximises the adjusted
-        profile likelihood, with the rows' weights held as they are now.
-        """
-        mean, rows = self.mean.expand(self.split(params)[0]), self.rows
+        """Give the h-likelihood method's objective, with the rows' weights fixed at a fit's."""
+        mean = self.mean.expand(self.split(params)[0])
         at = self.at_modes(params, mean.values)
-        columns, weight = at.log_slopes(mean), at.cumulants[1]
-        cross = products(rows.subjects, weight[:, None] * rows.effects, columns)
-        information = columns.T @ ((weights[rows.subjects.owner] * weight)[:, None] * columns)
-        taken = weights[:, None, None] * (at.root @ at.modes.inverse @ at.root.T @ cross)
-        information -= np.tensordot(cross, taken, ((0, 1), (0, 1)))
-        restricted = (
-            cross @ np.linalg.pinv(information, 1e-10, hermitian=True) @ cross.swapaxes(1, 2)
-        )
-        return replace(self, adjustment=Adjustment(rows.curved(weight), restricted))
+        return replace(self, adjustment=Adjustment.around(at, mean, weights))
 
 
 @dataclass(frozen=True)
@@ -129,10 +117,9 @@ class LaplaceEstimator(LikelihoodEstimator):
 
     def dispersion(self, params: Floats) -> float:
         """Give the variance of the frailty, scaled to mean 1, that the random intercept amounts to."""
-        root = self.loglik.split(params)[1]
-        return (
-            0.0 if self.intercept is None else float(np.expm1(np.sum((self.intercept @ root) ** 2)))
-        )
+        if self.intercept is None:
+            return 0.0
+        return float(np.expm1(np.sum((self.intercept @ self.loglik.split(params)[1]) ** 2)))
 
     def canonical(self, params: Floats) -> Floats:
         """Give L a positive diagonal, with a column of exact zeros for each variance that vanishes."""
@@ -149,10 +136,8 @@ class LaplaceEstimator(LikelihoodEstimator):
         """Mark the entries of L in a column, or a row, that has vanished."""
         own, root = self.loglik.split(params)
         rows, columns = np.tril_indices(len(root))
-        return np.append(
-            np.zeros(len(own), dtype=bool),
-            (np.diag(root) == 0)[columns] | (np.sum(root**2, axis=1) == 0)[rows],
-        )
+        vanished = (np.diag(root) == 0)[columns] | (np.sum(root**2, axis=1) == 0)[rows]
+        return np.pad(vanished, (len(own), 0))
 
     def unstuck(self, params: Floats) -> Floats:
         """Move off a variance of zero, where the score vanishes whatever the data say."""
@@ -160,8 +145,8 @@ class LaplaceEstimator(LikelihoodEstimator):
         root = root + 0.05 * np.diag(np.diag(root) == 0)
         return np.append(own, root[np.tril_indices(len(root))])
 
-    def frozen(self, params: Floats, weights: Floats) -> "LaplaceEstimator | None":
-        """Freeze the kernel, for the h-likelihood method."""
-        return (
-            replace(self, loglik=self.loglik.freeze(params, weights)) if self.hierarchical else None
-        )
+    def surrogate(self, params: Floats, weights: Floats) -> "LaplaceEstimator | None":
+        """Give the h-likelihood method's objective around a fit, if that is the method."""
+        if not self.hierarchical:
+            return None
+        return replace(self, loglik=self.loglik.freeze(params, weights))

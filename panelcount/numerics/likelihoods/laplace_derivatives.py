@@ -4,113 +4,26 @@ A subject's log likelihood is ``h - log det(H) / 2``, where h is the log density
 the mode, and ``H = I + sum(weight * outer(a, a))`` over its rows, with loadings ``a = L.T @ z``.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import OuterProducts
+from panelcount.numerics.likelihoods.hlikelihood import Adjustment
 from panelcount.numerics.likelihoods.poisson_process import EventTimes
-from panelcount.numerics.likelihoods.posterior_modes import (
-    EffectRows,
-    Modes,
-    inverse_curvature,
-    products,
-    to_rows,
-)
+from panelcount.numerics.likelihoods.posterior_modes import AtModes
 from panelcount.numerics.likelihoods.subject import ScoreSums
 from panelcount.numerics.means import Expansion
 
-_STEP = 1e-5
-
-
-@dataclass(frozen=True)
-class Adjustment:
-    """What the h-likelihood method puts in place of ``-log det(H) / 2``: a function of L alone.
-
-    The rows' weights are frozen into `curved`. The determinant also spans the coefficients, and
-    `restricted` shares that part out among subjects, to first order.
-    """
-
-    curved: Floats
-    restricted: Floats
-
-    def values(self, root: Floats) -> Floats:
-        """Give each subject's term."""
-        inverse = inverse_curvature(self.curved, root)
-        restricted = np.einsum("iab,iab->i", self.restricted, root @ inverse @ root.T)
-        return (np.linalg.slogdet(inverse)[1] + restricted) / 2
-
-    def slopes(self, root: Floats) -> Floats:
-        """Give its gradient in the entries of L."""
-        shrunk = root @ inverse_curvature(self.curved, root)
-        curved, restricted = self.curved @ shrunk, self.restricted @ shrunk
-        return (restricted - curved - curved @ root.T @ restricted)[:, *np.tril_indices(len(root))]
-
-    def hessians(self, root: Floats) -> Floats:
-        """Give differences of that gradient, which cost little as they involve no rows."""
-        unit = _STEP * np.eye(root.size).reshape(*root.shape, *root.shape)
-        steps = unit[np.tril_indices(len(root))]
-        changes = [self.slopes(root + step) - self.slopes(root - step) for step in steps]
-        return np.stack(changes, axis=1) / (2 * _STEP)
-
-
-@dataclass(frozen=True)
-class AtModes:
-    """The rows' terms at the modes."""
-
-    rows: EffectRows
-    means: Floats
-    root: Floats
-    modes: Modes
-
-    @cached_property
-    def cumulants(self) -> tuple[Floats, ...]:
-        """Each row's fitted value and weight, and the weight's two derivatives in the log mean."""
-        return self.rows.cumulants(self.rows.scaled(self.means, self.root, self.modes.u), 4)
-
-    @cached_property
-    def loadings(self) -> Floats:
-        """Each row's a."""
-        return (self.root.T @ self.rows.effects.T).T
-
-    @cached_property
-    def solved(self) -> Floats:
-        """Each row's ``inverse(H) @ a``."""
-        inverse = to_rows(self.rows.subjects, self.modes.inverse)
-        return np.einsum("rab,rb->ra", inverse, self.loadings)
-
-    @cached_property
-    def spread(self) -> Floats:
-        """The posterior variance of each row's log mean."""
-        return np.einsum("ra,ra->r", self.solved, self.loadings)
-
-    @cached_property
-    def skew(self) -> Floats:
-        """For each row, its subject's posterior mean of u less the mode, to first order."""
-        pull = self.rows.sum(self.cumulants[2] * self.spread) @ self.root
-        return to_rows(self.rows.subjects, np.einsum("iab,ib->ia", self.modes.inverse, pull) / -2)
-
-    @cached_property
-    def drift(self) -> Floats:
-        """What that does to each row's log mean."""
-        return np.einsum("ra,ra->r", self.skew, self.loadings)
-
-    def multipliers(self) -> tuple[Floats, Floats]:
-        """Give the posterior mean and variance of what multiplies each row's rate."""
-        mean = self.rows.scaled(np.exp(self.drift + self.spread / 2), self.root, self.modes.u)
-        return mean, mean**2 * np.expm1(self.spread)
-
-    def log_slopes(self, mean: Expansion) -> Floats:
-        """Give the gradient of each row's log mean in the coefficients; 0 where the mean is."""
-        return (
-            np.asfortranarray(mean.jacobian) / np.where(self.means > 0, self.means, np.inf)[:, None]
-        )
-
 
 class LaplaceEvaluation(ScoreSums):
-    """The scores, and on demand the negative Hessians."""
+    """The scores, (n, p), and on demand the negative Hessians.
+
+    The p parameters are the coefficients, then the lower triangle of L by rows. With r the log mean
+    of a row and w its weight, the score in r is ``count - fitted - w' * spread / 2 - w * drift``:
+    the residual, and what the determinant loses directly and through the moving mode.
+    """
 
     def __init__(
         self, at: AtModes, mean: Expansion, times: EventTimes | None, adjustment: Adjustment | None
@@ -124,25 +37,25 @@ class LaplaceEvaluation(ScoreSums):
         if adjustment is None:
             slope = residual - third * at.spread / 2 - weight * at.drift
             by_loading = residual[:, None] * at.skew - weight[:, None] * at.solved
-            by_root = products(rows.subjects, rows.effects, by_loading)[:, *self._lower]
+            by_root = rows.subjects.products(rows.effects, by_loading)[:, *self._lower]
         else:
             by_root = adjustment.slopes(at.root)
         self._by_effect = rows.sum(slope)
         by_root += self._by_effect[:, self._lower[0]] * at.modes.u[:, self._lower[1]]
         self._slope = slope if times is None else slope - rows.counts
-        own = products(rows.subjects, self._slope[:, None], self._columns)[:, 0]
+        own = rows.subjects.products(self._slope[:, None], self._columns)[:, 0]
         self.scores = np.hstack([own if times is None else own + times.matrix, by_root])
 
     def _movements(self) -> tuple[Floats, Floats]:
         """Give the gradients of each mode, and of each row's log mean as its mode moves too."""
         at, rows, (z, u) = self._at, self._at.rows, self._lower
         fitted, weight, *_ = at.cumulants
-        by_root = rows.effects[:, z] * to_rows(rows.subjects, at.modes.u[:, u])
+        by_root = rows.effects[:, z] * rows.subjects.repeat(at.modes.u[:, u])
         direct = np.hstack([self._columns, by_root])
-        forces = -products(rows.subjects, weight[:, None] * at.loadings, direct)
+        forces = -rows.subjects.products(weight[:, None] * at.loadings, direct)
         forces[:, u, self._size + np.arange(len(u))] += rows.sum(rows.counts - fitted)[:, z]
         of_modes = at.modes.inverse @ forces
-        through = np.einsum("ra,rap->rp", at.loadings, to_rows(rows.subjects, of_modes))
+        through = np.einsum("ra,rap->rp", at.loadings, rows.subjects.repeat(of_modes))
         return of_modes, direct + through
 
     def _determinant(self, of_rows: Floats) -> tuple[Floats, Floats]:
@@ -152,12 +65,12 @@ class LaplaceEvaluation(ScoreSums):
         inverse, curved, entries = at.modes.inverse, rows.curved(weight), np.arange(len(u))
         pairs = (third[:, None] * at.loadings)[:, z] * at.loadings[:, u]
         change = np.empty((*inverse.shape, of_rows.shape[1]))
-        change[:, z, u] = change[:, u, z] = products(rows.subjects, pairs, of_rows)
+        change[:, z, u] = change[:, u, z] = rows.subjects.products(pairs, of_rows)
         of_loadings = (at.root.T @ curved)[:, :, z]
         change[:, :, u, self._size + entries] += of_loadings
         change.swapaxes(1, 2)[:, :, u, self._size + entries] += of_loadings
         mixed = third[:, None] * at.solved + weight[:, None] * at.skew
-        edge = products(rows.subjects, rows.effects[:, z] * mixed[:, u], of_rows)
+        edge = rows.subjects.products(rows.effects[:, z] * mixed[:, u], of_rows)
         edge[:, :, self._size :] += curved[:, z][:, :, z] * inverse[:, u][:, :, u] / 2
         return (inverse @ change.reshape(*inverse.shape[:2], -1)).reshape(change.shape), edge
 
@@ -184,10 +97,6 @@ class LaplaceEvaluation(ScoreSums):
             edge[:, :, self._size :] -= self._adjustment.hessians(at.root) / 2
         return OuterProducts(of_rows, weight, at.rows.subjects.owner, count), left, right, edge
 
-    @property
-    def _relative_slope(self) -> Floats:
-        return self._slope / np.where(self._at.means > 0, self._at.means, np.inf)
-
     def information(self, weights: Floats) -> Floats:
         """Add up the negative Hessians under weights for subjects."""
         (over_rows, left, right, edge), size = self._parts, self._size
@@ -198,18 +107,17 @@ class LaplaceEvaluation(ScoreSums):
         total[:, size:] += edge.T
         by_row = weights[over_rows.owner]
         total[:size, :size] += self._columns.T @ ((by_row * self._slope)[:, None] * self._columns)
-        total[:size, :size] -= self._mean.curvature(by_row * self._relative_slope)
+        total[:size, :size] -= self._mean.curvature(by_row * (self._slope / self._at.divisor))
         return total
 
     def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's negative Hessian by a vector."""
         (over_rows, left, right, edge), size = self._parts, self._size
-        product = over_rows.hessian_product(direction) + np.einsum(
-            "ic,icp->ip", right @ direction, left
-        )
+        product = over_rows.hessian_product(direction)
+        product += np.einsum("ic,icp->ip", right @ direction, left)
         product += direction[size:] @ edge
         product[:, size:] += edge @ direction
         bend = (self._slope * (self._columns @ direction[:size]))[:, None] * self._columns
-        bend -= self._relative_slope[:, None] * self._mean.along(direction[:size])
+        bend -= (self._slope / self._at.divisor)[:, None] * self._mean.along(direction[:size])
         product[:, :size] += self._at.rows.subjects.sum(bend)
         return np.asarray(product)

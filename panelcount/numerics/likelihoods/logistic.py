@@ -1,10 +1,15 @@
 """Waagepetersen's (2008) estimator for sampled covariates, with or without a gamma frailty.
 
 Given where all assessments fell, each is an event with the odds ``rate * event_prob / density``.
-That is a logistic likelihood, whose score is the estimating equation of the paper.
+That is a logistic likelihood, whose score is the estimating equation of the paper. With log odds r
+and events y of 0 or 1 in a subject's rows, and a log frailty v of density f, its log likelihood is
+
+    log integral exp(sum(y * (r + v) - log(1 + exp(r + v)))) f(v) dv.
+
+The integral is a sum over Q nodes around each of the n subjects' modes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +19,10 @@ from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
 from panelcount.numerics.frailty.families import ByVariance, Family
 from panelcount.numerics.information import OuterProducts
-from panelcount.numerics.likelihoods.posterior_modes import products, to_rows
-from panelcount.numerics.likelihoods.recent import Recent
+from panelcount.numerics.likelihoods.cache import Cache
 from panelcount.numerics.likelihoods.subject import ScoreSums
 from panelcount.numerics.segments import Segments
+from panelcount.numerics.solver import maximize_each
 
 # Rules for the log frailty: places in standard deviations from its mode, and the logs of their
 # widths. Gauss and Hermite's serves a curvature above _SHARP, where the posterior is near normal.
@@ -42,7 +47,7 @@ def _normaliser(shape: float) -> tuple[float, float, float]:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Subjects' log likelihoods, and their log frailties on a grid with posterior masses."""
+    """Subjects' log likelihoods, (n,), and their log frailties' nodes and masses, both (n, Q)."""
 
     values: Floats
     nodes: Floats
@@ -51,13 +56,17 @@ class Posterior:
 
 @dataclass(frozen=True)
 class LogisticLikelihood:
-    """Assessments with the log odds ``matrix @ params + offset``, plus the log of a gamma frailty."""
+    """Assessments with the log odds ``matrix @ params + offset``, plus the log of a gamma frailty.
+
+    `matrix` is (rows, coefficients). The family's parameter, if any, follows the coefficients.
+    """
 
     matrix: Floats
     offset: Floats
     events: Floats
     subjects: Segments
     family: Family
+    _posteriors: Cache[Posterior] = field(default_factory=Cache, init=False, compare=False)
 
     @property
     def n_subjects(self) -> int:
@@ -69,51 +78,52 @@ class LogisticLikelihood:
         """The sum of `matrix` over each subject's events."""
         return self.subjects.sum(self.events[:, None] * self.matrix)
 
-    @cached_property
-    def _recent(self) -> Recent[Posterior]:
-        return Recent()
-
     def _log_odds(self, params: Floats) -> Floats:
         return self.matrix @ params[: self.matrix.shape[1]] + self.offset
 
-    def against(self, params: Floats, nodes: Floats) -> Floats:
-        """Give one plus the odds of each row, at each of its subject's nodes."""
-        table = to_rows(self.subjects, np.exp(nodes))
+    def one_plus_odds(self, params: Floats, nodes: Floats) -> Floats:
+        """Give one plus the odds of each row, at each of its subject's nodes: (rows, Q)."""
+        table = self.subjects.repeat(np.exp(nodes))
         table *= np.exp(self._log_odds(params))[:, None]
         table += 1
         return table
 
     def integrate(self, params: Floats) -> Posterior:
         """Integrate the frailty out."""
-        if (known := self._recent.within(0, params)) is not None:
-            return known
+        return self._posteriors.get(params, self._integrate)
+
+    def _integrate(self, params: Floats) -> Posterior:
         log_odds, totals = self._log_odds(params), self.subjects.sum(self.events)
         variance = self.family.distribution(params[self.matrix.shape[1] :]).variance
         nodes: Floats = np.zeros((self.n_subjects, 1))
         logs: Floats = nodes
         if variance > 1e-10:
             nodes, logs = self._grid(np.exp(log_odds), totals, 1 / variance)
-        spent = self.against(params, nodes)
-        logs = logs + totals[:, None] * nodes - self.subjects.sum(np.log(spent, out=spent))
+        table = self.one_plus_odds(params, nodes)
+        logs = logs + totals[:, None] * nodes - self.subjects.sum(np.log(table, out=table))
         values = np.logaddexp.reduce(logs, axis=1)
         masses = np.exp(logs - values[:, None])
         values += self.subjects.sum(self.events * log_odds)
-        return self._recent.add(params, Posterior(values, nodes, masses))
+        return Posterior(values, nodes, masses)
 
     def _grid(self, odds: Floats, totals: Floats, shape: float) -> tuple[Floats, Floats]:
         """Give nodes around each subject's mode, and the logs of their prior masses."""
-        mode = np.zeros(self.n_subjects)
-        for _ in range(60):
-            scaled = odds * to_rows(self.subjects, np.exp(mode))
+        subjects = self.subjects
+
+        def values(v: Floats) -> tuple[Floats, Floats]:
+            scaled, v = odds * subjects.repeat(np.exp(v[:, 0])), v[:, 0]
+            return totals * v + shape * (v - np.expm1(v)) - subjects.sum(np.log1p(scaled)), scaled
+
+        def derivatives(v: Floats, scaled: Floats) -> tuple[Floats, Floats]:
             chance = scaled / (1 + scaled)
-            curvature = self.subjects.sum(chance * (1 - chance)) + shape * np.exp(mode)
-            step = (totals - self.subjects.sum(chance) - shape * np.expm1(mode)) / curvature
-            mode = mode + np.clip(step, -1, 1)
-            if not np.abs(step).max() > 1e-4:
-                break
-        places, widths = _NEAR_NORMAL if curvature.min() > _SHARP else _SKEWED
-        spread = curvature[:, None] ** -0.5
-        nodes = np.minimum(mode[:, None] + spread * places, 50)
+            gradient = (totals - subjects.sum(chance))[:, None] - shape * np.expm1(v)
+            curvature = subjects.sum(chance * (1 - chance))[:, None] + shape * np.exp(v)
+            return gradient, 1 / curvature[:, None]
+
+        modes = maximize_each(values, derivatives, np.zeros((self.n_subjects, 1)), 1e-4)
+        spread = np.sqrt(modes.inverse[:, 0])
+        places, widths = _NEAR_NORMAL if modes.inverse.max() < 1 / _SHARP else _SKEWED
+        nodes = np.minimum(modes.u + spread * places, 50)
         density = shape * (nodes - np.expm1(nodes)) + _normaliser(shape)[0]
         return nodes, density + np.log(spread) + widths
 
@@ -127,16 +137,19 @@ class LogisticLikelihood:
 
 
 class LogisticEvaluation(ScoreSums):
-    """Louis's identity: the information given the frailty, less the variance of the score given it."""
+    """Louis's (1982) identity, with U and H the score and negative Hessian given the log frailty v.
+
+    The score is ``E[U]``, (n, p), and the information ``E[H] - Var[U]``, over the posterior of v.
+    """
 
     def __init__(self, loglik: LogisticLikelihood, params: Floats) -> None:
         subjects, size, count = loglik.subjects, loglik.matrix.shape[1], loglik.n_subjects
         centre = np.append(params[:size], np.maximum(params[size:], _FLOOR))
         posterior = loglik.integrate(centre)
-        rest = 1 / loglik.against(centre, posterior.nodes)
+        rest = 1 / loglik.one_plus_odds(centre, posterior.nodes)
         chances, masses = 1 - rest, posterior.masses
-        by_node = loglik.observed[:, :, None] - products(subjects, loglik.matrix, chances)
-        weights = np.einsum("rq,rq,rq->r", to_rows(subjects, masses), chances, rest)
+        by_node = loglik.observed[:, :, None] - subjects.products(loglik.matrix, chances)
+        weights = np.einsum("rq,rq,rq->r", subjects.repeat(masses), chances, rest)
         self._size, self._bend = size, np.zeros((count, len(params)))
         if len(params) > size:
             slope, bend = _prior_slopes(loglik.family, centre[size:], posterior.nodes)
@@ -146,19 +159,19 @@ class LogisticEvaluation(ScoreSums):
         centred = (by_node.swapaxes(1, 2) - self.scores[:, None]).reshape(-1, len(params))
         owner = np.repeat(np.arange(count), masses.shape[1])
         self._given = OuterProducts(loglik.matrix, weights, subjects.owner, count)
-        self._lost = OuterProducts(centred, masses.ravel(), owner, count)
+        self._missing = OuterProducts(centred, masses.ravel(), owner, count)
         if (centre != params).any():
             self.scores += self.hessian_product(centre - params)
 
     def information(self, weights: Floats) -> Floats:
         """Add up the negative Hessians under weights for subjects."""
-        total = np.diag(weights @ self._bend) - self._lost.information(weights)
+        total = np.diag(weights @ self._bend) - self._missing.information(weights)
         total[: self._size, : self._size] += self._given.information(weights)
         return total
 
     def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's negative Hessian by a vector."""
-        product = self._bend * direction - self._lost.hessian_product(direction)
+        product = self._bend * direction - self._missing.hessian_product(direction)
         product[:, : self._size] += self._given.hessian_product(direction[: self._size])
         return product
 
@@ -176,7 +189,7 @@ def _prior_slopes(family: Family, params: Floats, nodes: Floats) -> tuple[Floats
 
 @dataclass(frozen=True)
 class LogisticEstimator(LikelihoodEstimator):
-    """Maximum likelihood for that likelihood."""
+    """The maximiser of the logistic likelihood."""
 
     loglik: LogisticLikelihood
 

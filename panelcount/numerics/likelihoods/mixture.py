@@ -1,11 +1,19 @@
-"""The likelihood of a mixture: each subject follows one of several logliks, and we do not see which."""
+"""The likelihood of a mixture: each of n subjects is in one of k classes, and we do not see which.
 
-from dataclasses import dataclass, field, replace
+With ``l_ig`` the log likelihood of subject i in class g, and predictors ``w_i`` of its class,
+
+    l_i = log sum_g share_ig * exp(l_ig),    share_i = softmax(0, gamma_1 @ w_i, ...).
+
+The posterior chance of a class is its term's part of that sum. Shares and posteriors are (n, k).
+"""
+
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.likelihoods.cache import Cache
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
 
@@ -31,43 +39,30 @@ class ClassIndex:
     n_predictors: int
 
     @cached_property
-    def _places(self) -> tuple[Ints, Ints, int]:
-        places, used = np.zeros((self.k, len(self.own)), dtype=int), 0
-        coefficient = np.arange(len(self.own)) < self.n_coefficients
-
-        def assign(columns: Flags, copies: int) -> None:
-            nonlocal used
-            places[:, columns] = used + np.arange(copies * columns.sum()).reshape(copies, -1)
-            used += int(copies * columns.sum())
-
-        assign(coefficient & self.own, self.k)
-        assign(coefficient & ~self.own, 1)
-        logits = used + np.arange((self.k - 1) * self.n_predictors).reshape(-1, self.n_predictors)
-        used += logits.size
-        first_nuisance = used
-        assign(~coefficient & self.own, self.k)
-        assign(~coefficient & ~self.own, 1)
-        return places, logits, used - first_nuisance
-
-    @property
     def places(self) -> Ints:
-        """For each class, the positions of one class's parameters."""
-        return self._places[0]
+        """For each class, the positions of one class's parameters: (k, len(own))."""
+        column = np.arange(len(self.own))
+        nuisance = column >= self.n_coefficients
+        # Rank by block, then by class, then by column. All classes tie on a shared parameter.
+        block, copy = 2 * nuisance + ~self.own, self.own * np.arange(self.k)[:, None]
+        keys = (block * self.k + copy) * len(column) + column
+        return np.searchsorted(np.unique(keys), keys) + nuisance * (self.k - 1) * self.n_predictors
 
-    @property
+    @cached_property
     def logits(self) -> Ints:
-        """For each class after the first, the positions of its log odds' coefficients."""
-        return self._places[1]
+        """For each later class, the positions of its log odds' coefficients: (k - 1, n_predictors)."""
+        first = np.unique(self.places[:, : self.n_coefficients]).size
+        return first + np.arange((self.k - 1) * self.n_predictors).reshape(-1, self.n_predictors)
 
-    @property
+    @cached_property
     def n_nuisance(self) -> int:
         """The number of nuisance parameters in all."""
-        return self._places[2]
+        return np.unique(self.places[:, self.n_coefficients :]).size
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The length of the vector."""
-        return int(np.append(self.places, self.logits).max()) + 1
+        return np.unique(self.places).size + self.logits.size
 
     def assemble(self, by_class: np.ndarray, logits: Floats | float = 0.0) -> Floats:
         """Make a vector from each class's parameters, and the log odds of the later classes."""
@@ -107,7 +102,7 @@ class MixtureLikelihood:
     predictors: Floats
     labels: Floats | None = None
     complete: bool = False
-    _latest: dict[bytes, Floats] = field(default_factory=dict, init=False, compare=False)
+    _joint: Cache[Floats] = field(default_factory=lambda: Cache(1), init=False, compare=False)
 
     @property
     def n_subjects(self) -> int:
@@ -115,16 +110,14 @@ class MixtureLikelihood:
         return len(self.predictors)
 
     def joint(self, params: Floats) -> Floats:
-        """Give the log likelihood of each subject's data together with each class."""
-        # A step's value and the derivatives there both need it, so the latest is remembered.
-        if (joint := self._latest.get(params.tobytes())) is None:
-            pairs = zip(self.components, self.index.places, strict=True)
-            with np.errstate(all="ignore"):
-                own = np.array([loglik.values(params[places]) for loglik, places in pairs])
-            joint = own.T + self.index.log_shares(params, self.predictors)
-            self._latest.clear()
-            self._latest[params.tobytes()] = joint
-        return joint
+        """Give the log likelihood of each subject's data together with each class: (n, k)."""
+        return self._joint.get(params, self._joint_at)
+
+    def _joint_at(self, params: Floats) -> Floats:
+        pairs = zip(self.components, self.index.places, strict=True)
+        with np.errstate(all="ignore"):
+            own = np.array([loglik.values(params[places]) for loglik, places in pairs])
+        return own.T + self.index.log_shares(params, self.predictors)
 
     def posterior(self, params: Floats) -> Floats:
         """Give each subject's chance of each class."""
@@ -137,24 +130,25 @@ class MixtureLikelihood:
             return _normalized(self.joint(params))[1]
         return np.sum(self.labels * self.joint(params), axis=1)
 
-    def labelled(self, labels: Floats) -> "MixtureLikelihood":
-        """Give the objective of an M-step."""
-        return replace(self, labels=labels, complete=True)
-
     def evaluate(self, params: Floats) -> "MixtureEvaluation":
         """Give the derivatives."""
         return MixtureEvaluation(self, params)
 
 
 class MixtureEvaluation:
-    """Louis's (1982) information: that of labelled data, less the variance of its scores."""
+    """Louis's (1982) information: that of labelled data, less the variance of its scores.
+
+    With posterior chances ``c_ig``, and ``U_ig`` and ``H_ig`` the score and negative Hessian of
+    ``log(share_ig) + l_ig``, subject i has the score ``U_i = sum_g c_ig * U_ig``, (p,), and the
+    information ``sum_g c_ig * (H_ig - outer(U_ig - U_i, U_ig - U_i))``, (p, p).
+    """
 
     def __init__(self, loglik: MixtureLikelihood, params: Floats) -> None:
         self._loglik, self._index = loglik, loglik.index
         self._chance = loglik.posterior(params) if loglik.labels is None else loglik.labels
         self._shares = np.exp(self._index.log_shares(params, loglik.predictors))
-        pairs = zip(loglik.components, self._index.places, strict=True)
-        self._parts = [component.evaluate(params[places]) for component, places in pairs]
+        each = zip(loglik.components, self._index.places, self._chance.T, strict=True)
+        self._classes = [(own.evaluate(params[at]), at, chance) for own, at, chance in each]
 
     @cached_property
     def _logit_scores(self) -> Floats:
@@ -163,34 +157,32 @@ class MixtureEvaluation:
     @cached_property
     def scores(self) -> Floats:
         """Each subject's gradient: the posterior mean of those it would have in each class."""
-        index = self._index
-        scores = np.zeros((self._loglik.n_subjects, index.size), order="F")
-        for part, places, chance in zip(self._parts, index.places, self._chance.T, strict=True):
+        scores = np.zeros((self._loglik.n_subjects, self._index.size), order="F")
+        for part, places, chance in self._classes:
             scores[:, places] += chance[:, None] * part.scores
-        scores[:, index.logits] = self._logit_scores
+        scores[:, self._index.logits] = self._logit_scores
         return scores
 
     def posterior_slopes(self, number: int) -> Floats:
         """Give the gradient of the log of each subject's posterior chance of one class."""
         slopes, pull = -self.scores, (np.arange(self._index.k) == number) - self._chance
-        slopes[:, self._index.places[number]] += self._parts[number].scores
+        slopes[:, self._index.places[number]] += self._classes[number][0].scores
         slopes[:, self._index.logits] = pull[:, 1:, None] * self._loglik.predictors[:, None, :]
         return slopes
 
     def gradient(self, weights: Floats) -> Floats:
         """Add up the gradients under weights for subjects."""
-        index = self._index
-        gradient = np.zeros(index.size)
-        for part, places, chance in zip(self._parts, index.places, self._chance.T, strict=True):
+        gradient = np.zeros(self._index.size)
+        for part, places, chance in self._classes:
             gradient[places] += part.gradient(weights * chance)
-        gradient[index.logits] = np.tensordot(weights, self._logit_scores, 1)
+        gradient[self._index.logits] = np.tensordot(weights, self._logit_scores, 1)
         return gradient
 
     def complete(self, weights: Floats) -> Floats:
         """Give the information there would be if the classes were known."""
         index, predictors = self._index, self._loglik.predictors
         total = np.zeros((index.size, index.size))
-        for part, places, chance in zip(self._parts, index.places, self._chance.T, strict=True):
+        for part, places, chance in self._classes:
             total[np.ix_(places, places)] += part.information(weights * chance)
         pulls = self._shares[:, 1:, None] * predictors[:, None, :]
         flat, logits = pulls.reshape(len(pulls), index.logits.size), index.logits.ravel()
@@ -212,10 +204,9 @@ class MixtureEvaluation:
         """Multiply each subject's negative Hessian by a vector."""
         index, predictors, later = self._index, self._loglik.predictors, self._shares[:, 1:]
         product = np.zeros_like(self.scores)
-        for number, chance in enumerate(self._chance.T):
+        for number, (part, places, chance) in enumerate(self._classes):
             slopes = self.posterior_slopes(number)
             product -= (chance * (slopes @ direction))[:, None] * slopes
-        for part, places, chance in zip(self._parts, index.places, self._chance.T, strict=True):
             product[:, places] += chance[:, None] * part.hessian_product(direction[places])
         moved = predictors @ direction[index.logits].T
         moved = later * (moved - np.sum(later * moved, axis=1, keepdims=True))

@@ -1,6 +1,14 @@
-"""The posterior modes of normal random effects, found for all subjects at once.
+"""The posterior modes of q normal random effects, found for all n subjects at once.
 
-The effects are ``L @ u`` for standard normal u, so that a variance of zero is an ordinary point.
+The effects are ``L @ u`` for standard normal u, so that a variance of zero is an ordinary point. A
+row with the columns z, (q,), has the loadings ``a = L.T @ z`` and the mean ``m = mean * exp(a @ u)``.
+A subject's mode maximises, over its rows,
+
+    h(u) = sum(count * (a @ u) - b(m)) - u @ u / 2,
+
+where b(m) is m for Poisson counts and log(1 + m) for logistic rows. Its negative Hessian is
+``H = I + sum(weight * outer(a, a))``, (q, q), where a row's weight is the variance of its response.
+
 Arrays of rows are long and narrow, and are stored by column, which makes numpy much quicker on them.
 """
 
@@ -10,18 +18,9 @@ from functools import cached_property
 import numpy as np
 
 from panelcount.numerics.arrays import Floats
+from panelcount.numerics.means import Expansion
 from panelcount.numerics.segments import Segments
-
-
-def products(subjects: Segments, left: Floats, right: Floats) -> Floats:
-    """Give each subject's ``left.T @ right``, without forming a matrix for each row."""
-    sums = [np.add.reduceat(column * right.T, subjects.first, axis=1) for column in left.T]
-    return np.array(sums).transpose(2, 0, 1)
-
-
-def to_rows(subjects: Segments, values: Floats) -> Floats:
-    """Give each row the values of its subject."""
-    return np.repeat(values.T, subjects.last + 1 - subjects.first, axis=-1).T
+from panelcount.numerics.solver import Modes, maximize_each
 
 
 def inverse_curvature(curved: Floats, root: Floats) -> Floats:
@@ -36,19 +35,10 @@ def inverse_curvature(curved: Floats, root: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Modes:
-    """Each subject's mode of u, with the log density and the inverse of its curvature there."""
-
-    u: Floats
-    values: Floats
-    inverse: Floats
-
-
-@dataclass(frozen=True)
 class EffectRows:
     """Counts whose means are multiplied by ``exp(effects[row] @ L @ u)``.
 
-    If `logistic`, a mean is the odds that the row is an event.
+    `counts` is (rows,) and `effects` (rows, q). If `logistic`, a mean is the odds of an event.
     """
 
     counts: Floats
@@ -65,17 +55,17 @@ class EffectRows:
         return (self.effects.T[:, None] * self.effects.T).reshape(-1, len(self.counts)).T
 
     def sum(self, weight: Floats) -> Floats:
-        """Add up each subject's rows of `effects` under weights."""
-        return products(self.subjects, weight[:, None], self.effects)[:, 0]
+        """Add up each subject's rows of `effects` under weights: (n, q)."""
+        return self.subjects.products(weight[:, None], self.effects)[:, 0]
 
     def curved(self, weight: Floats) -> Floats:
-        """Add up the outer products of those rows."""
+        """Add up the outer products of those rows: (n, q, q)."""
         size = self.effects.shape[1]
-        return products(self.subjects, weight[:, None], self._pairs).reshape(-1, size, size)
+        return self.subjects.products(weight[:, None], self._pairs).reshape(-1, size, size)
 
     def scaled(self, means: Floats, root: Floats, u: Floats) -> Floats:
         """Give the rows' means, given u."""
-        shift = np.einsum("rq,rq->r", self.effects, to_rows(self.subjects, u @ root.T))
+        shift = np.einsum("rq,rq->r", self.effects, self.subjects.repeat(u @ root.T))
         return means * np.exp(shift)
 
     def cumulants(self, scaled: Floats, count: int) -> tuple[Floats, ...]:
@@ -90,27 +80,76 @@ class EffectRows:
         return (chance, weight, weight * (rest - chance), weight * (1 - 6 * weight))[:count]
 
     def modes(self, means: Floats, root: Floats, start: Floats | None = None) -> Modes:
-        """Take Newton's steps, halving that of any subject whom it does not help."""
+        """Find the modes for the rows' `means`, (rows,), and `root`, which is L."""
 
-        def at(u: Floats) -> tuple[Floats, Floats]:
+        def values(u: Floats) -> tuple[Floats, Floats]:
             scaled = self.scaled(means, root, u)
-            spent = self.subjects.sum(np.log1p(scaled) if self.logistic else scaled)
-            return np.einsum("iq,iq->i", self._observed @ root - u / 2, u) - spent, scaled
+            cumulant = self.subjects.sum(np.log1p(scaled) if self.logistic else scaled)
+            return np.einsum("iq,iq->i", self._observed @ root - u / 2, u) - cumulant, scaled
 
-        u = np.zeros((len(self.subjects), len(root))) if start is None else start
-        with np.errstate(all="ignore"):
-            values, scaled = at(u)
-            for _ in range(100):
-                fitted, weight = self.cumulants(scaled, 2)
-                inverse = inverse_curvature(self.curved(weight), root)
-                slope = (self._observed - self.sum(fitted)) @ root - u
-                step = np.einsum("iab,ib->ia", inverse, slope)
-                if not np.abs(step).max() > 1e-11:
-                    break
-                for _ in range(40):
-                    reached, scaled = at(moved := u + step)
-                    if not (worse := ~(reached >= values - 1e-9 * (1 + np.abs(values)))).any():
-                        break
-                    step[worse] /= 2
-                u, values = moved, reached
-        return Modes(u, values, inverse)
+        def derivatives(u: Floats, scaled: Floats) -> tuple[Floats, Floats]:
+            fitted, weight = self.cumulants(scaled, 2)
+            gradient = (self._observed - self.sum(fitted)) @ root - u
+            return gradient, inverse_curvature(self.curved(weight), root)
+
+        start = np.zeros((len(self.subjects), len(root))) if start is None else start
+        return maximize_each(values, derivatives, start, 1e-11)
+
+
+@dataclass(frozen=True)
+class AtModes:
+    """The rows' terms at the modes."""
+
+    rows: EffectRows
+    means: Floats
+    root: Floats
+    modes: Modes
+
+    @cached_property
+    def cumulants(self) -> tuple[Floats, ...]:
+        """Each row's fitted value and weight, and the weight's two derivatives in the log mean."""
+        return self.rows.cumulants(self.rows.scaled(self.means, self.root, self.modes.u), 4)
+
+    @cached_property
+    def loadings(self) -> Floats:
+        """Each row's a: (rows, q)."""
+        return (self.root.T @ self.rows.effects.T).T
+
+    @cached_property
+    def solved(self) -> Floats:
+        """Each row's ``inverse(H) @ a``."""
+        inverse = self.rows.subjects.repeat(self.modes.inverse)
+        return np.einsum("rab,rb->ra", inverse, self.loadings)
+
+    @cached_property
+    def spread(self) -> Floats:
+        """The posterior variance of each row's log mean."""
+        return np.einsum("ra,ra->r", self.solved, self.loadings)
+
+    @cached_property
+    def skew(self) -> Floats:
+        """For each row, its subject's posterior mean of u less the mode, to first order."""
+        pull = self.rows.sum(self.cumulants[2] * self.spread) @ self.root
+        return self.rows.subjects.repeat(np.einsum("iab,ib->ia", self.modes.inverse, pull) / -2)
+
+    @cached_property
+    def drift(self) -> Floats:
+        """What that does to each row's log mean."""
+        return np.einsum("ra,ra->r", self.skew, self.loadings)
+
+    @cached_property
+    def divisor(self) -> Floats:
+        """The rows' means, but infinite where they are zero, so that dividing gives zero there."""
+        return np.where(self.means > 0, self.means, np.inf)
+
+    def multipliers(self) -> tuple[Floats, Floats]:
+        """Give the posterior mean and variance of what multiplies each row's rate."""
+        mean = self.rows.scaled(np.exp(self.drift + self.spread / 2), self.root, self.modes.u)
+        return mean, mean**2 * np.expm1(self.spread)
+
+    def log_slopes(self, mean: Expansion) -> Floats:
+        """Give the gradient of each row's log mean in the coefficients; 0 where the mean is."""
+        return np.asfortranarray(mean.jacobian) / self.divisor[:, None]
+
+
+products = Segments.products

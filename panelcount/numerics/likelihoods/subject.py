@@ -1,4 +1,8 @@
-"""Log likelihoods that are sums over subjects, and the objective they give under weights."""
+"""Log likelihoods that are sums over subjects, and the objective they give under weights.
+
+With n subjects and p parameters, subject i has a log likelihood ``l_i``, a score ``U_i``, (p,), and
+a negative Hessian ``H_i``, (p, p). The ``H_i`` are only ever summed, or multiplied by a vector.
+"""
 
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -6,26 +10,19 @@ from typing import Protocol
 import numpy as np
 
 from panelcount.numerics.arrays import Floats
+from panelcount.numerics.information import Information
+from panelcount.numerics.likelihoods.cache import Cache
 
 
-class Evaluation(Protocol):
-    """The derivatives of every subject's log likelihood at one parameter vector.
-
-    With `total` and `times` it is also the observed information.
-    """
+class Evaluation(Information, Protocol):
+    """Every subject's score and observed information at one parameter vector."""
 
     @property
     def scores(self) -> Floats:
-        """Each subject's gradient."""
+        """Each subject's score, (n, p)."""
 
     def gradient(self, weights: Floats) -> Floats:
-        """Add up the gradients under weights for subjects."""
-
-    def information(self, weights: Floats) -> Floats:
-        """Add up the negative Hessians under weights for subjects."""
-
-    def hessian_product(self, direction: Floats) -> Floats:
-        """Multiply each subject's negative Hessian by a vector."""
+        """Give ``sum_i weights[i] * U_i``, (p,)."""
 
 
 class ScoreSums:
@@ -34,7 +31,7 @@ class ScoreSums:
     scores: Floats
 
     def gradient(self, weights: Floats) -> Floats:
-        """Add up the gradients under weights for subjects."""
+        """Give ``sum_i weights[i] * U_i``, (p,)."""
         return weights @ self.scores
 
 
@@ -46,7 +43,7 @@ class SubjectLikelihood(Protocol):
         """The number of subjects."""
 
     def values(self, params: Floats) -> Floats:
-        """Give each subject's log likelihood; not finite where it has none."""
+        """Give each subject's log likelihood, (n,); not finite where it has none."""
 
     def evaluate(self, params: Floats) -> Evaluation:
         """Give the derivatives."""
@@ -54,36 +51,35 @@ class SubjectLikelihood(Protocol):
 
 @dataclass
 class WeightedLikelihood:
-    """A kernel as an objective: its weighted sum, less ``sum(penalty * params**2) / 2``.
+    """The objective ``sum_i weights[i] * l_i(params) - sum(penalty * params**2) / 2``.
 
-    The latest value and derivatives are remembered, as the penalty may change while they do not.
+    `weights` is (n,) and `penalty` (p,). The latest value and derivatives are remembered, as the
+    penalty may change while they do not.
     """
 
     loglik: SubjectLikelihood
     weights: Floats
     penalty: Floats | float = 0.0
-    _value: tuple[bytes, float] = field(default=(b"", 0.0), init=False)
-    _derivatives: tuple[bytes, Floats, Floats] | None = field(default=None, init=False)
+    _value: Cache[float] = field(default_factory=lambda: Cache(1), init=False)
+    _derivatives: Cache[tuple[Floats, Floats]] = field(default_factory=lambda: Cache(1), init=False)
 
     def loglike(self, params: Floats) -> float:
         """Give the log likelihood; minus infinity where it has no value."""
-        if self._value[0] != params.tobytes():
-            with np.errstate(all="ignore"):
-                value = self.weights @ np.where(self.weights > 0, self.loglik.values(params), 0)
-            self._value = params.tobytes(), float(value) if np.isfinite(value) else -np.inf
-        return self._value[1]
+        return self._value.get(params, self._sum_values)
 
     def unpenalized(self, params: Floats) -> tuple[Floats, Floats]:
-        """Give the gradient and negative Hessian of the log likelihood."""
-        if self._derivatives is None or self._derivatives[0] != params.tobytes():
-            with np.errstate(all="ignore"):
-                at = self.loglik.evaluate(params)
-                self._derivatives = (
-                    params.tobytes(),
-                    at.gradient(self.weights),
-                    at.information(self.weights),
-                )
-        return self._derivatives[1:]
+        """Give the gradient, (p,), and negative Hessian, (p, p), of the log likelihood."""
+        return self._derivatives.get(params, self._sum_derivatives)
+
+    def _sum_values(self, params: Floats) -> float:
+        with np.errstate(all="ignore"):
+            value = self.weights @ np.where(self.weights > 0, self.loglik.values(params), 0)
+        return float(value) if np.isfinite(value) else -np.inf
+
+    def _sum_derivatives(self, params: Floats) -> tuple[Floats, Floats]:
+        with np.errstate(all="ignore"):
+            at = self.loglik.evaluate(params)
+            return at.gradient(self.weights), at.information(self.weights)
 
     def value(self, params: Floats) -> float:
         """Give the objective."""

@@ -1,5 +1,7 @@
 """The likelihood of a mixture, and its derivatives."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,7 +32,7 @@ def test_derivatives(trial, formula, options):
 
     # Derivatives in a frailty variance are themselves differences, good to about six digits.
     close = {"rtol": 1e-4, "atol": 1e-4}
-    for objective in (loglik, loglik.labelled(rng.dirichlet(np.ones(3), 40))):
+    for objective in (loglik, replace(loglik, labels=rng.dirichlet(np.ones(3), 40), complete=True)):
         at = objective.evaluate(params)
         assert_allclose(at.scores, slopes(objective.values), **close)
         assert_allclose(at.gradient(weights), weights @ at.scores, atol=1e-9)
