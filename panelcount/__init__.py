@@ -17,12 +17,14 @@ from panelcount.data.wide import from_wide
 from panelcount.errors import DataError, DataWarning, ExtrapolationWarning
 from panelcount.io.files import read_data
 from panelcount.plotting.events import plot_events
+from panelcount.results import released as _released
 from panelcount.results.base import load
 from panelcount.stats.adequacy.comparison import compare
 from panelcount.stats.carryover.procedure import carryover_test
 from panelcount.stats.knots.search import search_knots
 from panelcount.stats.trend.procedure import trend_test
 
+_released.install(globals())
 __version__ = _version("panelcount")
 __all__ = [
     "GEE",

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import panelcount as pcm
-from panelcount.results.saved import FORMAT
+from panelcount.serialization import FORMAT
 
 FOLDER = Path(__file__).with_name("saved")
 FILES = sorted(FOLDER.glob("*/*.pickle"))
@@ -79,7 +79,8 @@ def fits():
 
 if __name__ == "__main__":
     folder = FOLDER / f"format-{FORMAT}"
-    folder.mkdir(parents=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    assert not any(folder.glob("*.pickle")), f"Format {FORMAT} has its files."
     fitted = fits()
     for name, res in {**fitted, "gee-without-rows": fitted["gee"]}.items():
         path, with_rows = folder / f"{name}.pickle", name in fitted

@@ -5,9 +5,12 @@ Run this file as a script to add files of a new format. It never rewrites those 
 
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -32,6 +35,8 @@ def numbers(name, item):
         "summary": lambda: [len(item.tables)],
         "wald": lambda: [item.pvalue],
         "error": lambda: [item.rows],
+        "functions": lambda: [[f == getattr(pcm, name) for name, f in item.items()]],
+        "fit": lambda: [item.predict({"t": [2, 4], "arm": "b"}, which="cumulative")],
     }[name.partition("-")[0]]()
     return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in found]).tolist()
 
@@ -45,6 +50,16 @@ def words(name, item):
     return str(item.summary()) if name.startswith(("test", "ratio", "carryover", "knots")) else ""
 
 
+def labels(name, item):
+    """Give the labels of an outcome's rows, and their types."""
+    if name.startswith("summary"):
+        return item.as_csv().split()
+    if not name.startswith(("mcf", "prediction")):
+        return []
+    index = (item.at([2, 5]) if name.startswith("mcf") else item.summary_frame()).index
+    return [f"{type(v).__name__} {v}" for row in index.to_frame().to_numpy(object) for v in row]
+
+
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parents[1].name}-{path.stem}")
 def test_a_released_outcome_opens_whole(path):
     then = json.loads(path.with_suffix(".json").read_text())
@@ -56,6 +71,15 @@ def test_a_released_outcome_opens_whole(path):
         if path.stem.startswith(("mcf", "carryover")):
             assert item.plot().axes[0].lines
             assert "<table" in item.summary().as_html()
+        if "labels" in then:
+            assert labels(path.stem, item) == then["labels"]
+
+
+def test_released_outcomes_open_in_a_process_that_has_not_imported_the_package():
+    code = "import pickle, sys\nfor name in sys.argv[1:]: pickle.load(open(name, 'rb'))"
+    first = FOLDER / "format-1" / "outcomes" / "test-trend.pickle"  # Its module is gone.
+    run = subprocess.run([sys.executable, "-c", code, first, *FILES], capture_output=True)
+    assert run.returncode == 0, run.stderr
 
 
 def outcomes():
@@ -68,7 +92,27 @@ def outcomes():
     faulty = panel.assign(N=panel["N"].where(panel.index != 3, -1), x=[np.nan, 1.0] * 90)
     with pytest.raises(pcm.DataError) as error:
         pcm.gee("N ~ np.log(t)", faulty)
+    day = pd.Timestamp("2020-01-01")
+    dated = exact.assign(
+        t=day + pd.to_timedelta(exact["t"], "D"),
+        arm=pd.Categorical(exact["arm"], ["b", "a"]),
+        cohort=pd.cut(exact["id"] % 2, [-1, 0, 1]),
+    ).drop(columns="start", errors="ignore")
+    rows = pd.DataFrame({"t": [2, 4], "arm": "a"}, pd.date_range(day, periods=2, tz="UTC"))
+    plotted = pcm.carryover_test("event ~ 1", exact, [0.2, 0.5], test="lr")
+    plotted.plot()
+    # A formula may hold a result. A function would too, but its bytecode suits only one Python.
+    trend = pcm.trend_test("event ~ 1", exact)  # noqa: F841
     return {
+        "mcf-dates": pcm.mcf(
+            "event ~ arm + cohort", dated, observed="exact", origin=day, time_unit="days"
+        ),
+        "mcf-likelihood": pcm.mcf("N ~ arm", panel, method="ml", reps=5, seed=0),
+        "carryover-plotted": plotted,
+        "prediction-dates": fit.get_prediction(rows, "rate"),
+        "summary-of-test": plotted.summary(),
+        "functions": {n: f for n in pcm.__all__ if callable(f := getattr(pcm, n))},
+        "fit-holding-a-test": pcm.gee("N ~ I(trend.pvalue * np.log(t)) + arm", panel).fit(),
         "mcf-exact": pcm.mcf("event ~ arm", exact, observed="exact"),
         "mcf-one-group": pcm.mcf("event ~ 1", exact, observed="exact"),
         "mcf-panel": pcm.mcf("N ~ arm", panel, reps=20, seed=0),
@@ -93,8 +137,11 @@ if __name__ == "__main__":
     from panelcount.results.saved import FORMAT
 
     folder = FOLDER / f"format-{FORMAT}" / "outcomes"
-    folder.mkdir(parents=True)
+    folder.mkdir(parents=True, exist_ok=True)
     for name, item in outcomes().items():
+        if (folder / f"{name}.pickle").exists():
+            continue
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(item, protocol=4))
         then = {"type": type(item).__name__, "numbers": numbers(name, item)}
-        (folder / f"{name}.json").write_text(json.dumps(then | {"words": words(name, item)}) + "\n")
+        then |= {"words": words(name, item), "labels": labels(name, item)}
+        (folder / f"{name}.json").write_text(json.dumps(then) + "\n")
