@@ -258,7 +258,7 @@ def _describe(
             report.problems.append(str(error))
             return None
 
-    if cumulative is None and roles.observed == "panel":
+    if cumulative is None and roles.observation.interval_censored:
         cumulative = once(lambda: response.are_running_totals(counts, name, intervals))
     if cumulative and (increments := once(lambda: response.to_increments(counts, name, intervals))):
         counts = increments[0]

@@ -1,10 +1,11 @@
-"""Single terms as curves on the log scale: their values, tests and plots."""
+"""Single terms as curves on the log scale: their values, tests and penalties."""
 
 import ast
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from panelcount.errors import suggestion
@@ -15,7 +16,6 @@ from panelcount.formula.expression import Expression, columns_of
 from panelcount.formula.scope import BASES
 from panelcount.formula.smooths import SmoothCurve, smooth_curves
 from panelcount.formula.terms import Term
-from panelcount.plotting import style
 
 _GRID = 200
 
@@ -53,7 +53,9 @@ def find_term(design: Design, name: str) -> Term:
     return known[key]
 
 
-def effect(fit: Fit, name: str, at: Any, alpha: float, simultaneous: bool) -> pd.DataFrame:
+def effect(
+    fit: Fit, name: str, at: ArrayLike | None, alpha: float, simultaneous: bool
+) -> pd.DataFrame:
     """Give a term's part of the linear predictor, with the main effect that it lets vary."""
     design = fit.coefficients
     term = find_term(design, name)
@@ -62,7 +64,7 @@ def effect(fit: Fit, name: str, at: Any, alpha: float, simultaneous: bool) -> pd
     values = {axis: along}
     by = next((other for other in term.factors if other != axis), None)
     main = [t for t in design.terms if t.factors == [by] and t.owner in (term.owner, None)]
-    settings: dict[Any, dict[str, np.ndarray]] = {None: {}}
+    settings: dict[Hashable, dict[str, np.ndarray]] = {None: {}}
     if by is not None and (levels := design.factors[by].levels) is not None:
         settings = {level: {by: np.full(len(grid), code)} for code, level in enumerate(levels)}
     elif by is not None:
@@ -87,18 +89,15 @@ def _argument(spline: Expression) -> str:
     return ast.unparse(given)
 
 
-def _along(fit: Fit, axis: str, at: Any) -> tuple[pd.Index, np.ndarray]:
+def _along(fit: Fit, axis: str, at: ArrayLike | None) -> tuple[pd.Index, np.ndarray]:
     """Give the places at which to show a curve, and its factor's values there."""
     design = fit.design
     factor = design.factors[axis]
     (variable,) = columns_of([factor.expression])
     if axis in design.time_factors:
         zero, last = fit.curve.limits(design.reference)
-        grid = (
-            np.linspace(zero[0], last[0], _GRID + 1)[1:]
-            if at is None
-            else checked_times(at, "times")
-        )
+        grid = np.linspace(zero[0], last[0], _GRID + 1)[1:]
+        grid = grid if at is None else checked_times(at, "times")
         fit.curve.warn_outside(design.reference.take(np.zeros(len(grid), dtype=int)), grid)
     elif at is None:  # Only the range of the spline's own argument is known, as of log(x).
         spline = factor.expression.transform()
@@ -133,7 +132,8 @@ def smooth_test(fit: Fit, curve: SmoothCurve) -> tuple[float, float, int, float]
     return edf, float(statistic), rank, float(stats.chi2.sf(statistic, rank))
 
 
-def _penalized_curves(design: Design, name: str | None) -> list[SmoothCurve]:
+def penalized_curves(design: Design, name: str | None) -> list[SmoothCurve]:
+    """Give the curves of a penalised term, by default the first."""
     curves = smooth_curves(design)
     names = [curve.term.name for curve in curves]
     if name is None:
@@ -147,7 +147,7 @@ def _penalized_curves(design: Design, name: str | None) -> list[SmoothCurve]:
 
 def log_penalty(fit: Fit, name: str | None) -> pd.DataFrame:
     """Give the log of the penalty along each curve of a penalised term, by default the first."""
-    curves = _penalized_curves(fit.coefficients, name)
+    curves = penalized_curves(fit.coefficients, name)
     assert fit.estimate.penalty is not None
     factors = (fit.coefficients.factors[factor].expression for factor in curves[0].term.factors)
     axis = _argument(next(expression for expression in factors if expression.calls("ps")))
@@ -156,39 +156,3 @@ def log_penalty(fit: Fit, name: str | None) -> pd.DataFrame:
         return pd.DataFrame(
             {c.name: np.log(fit.estimate.penalty[c.penalized]) for c in curves}, index
         )
-
-
-def draw_effect(fit: Fit, name: str, ax: Any, alpha: float, simultaneous: bool) -> Any:
-    """Draw a term's curves with their bands."""
-    table, ax = effect(fit, name, None, alpha, simultaneous), style.axes(ax)
-    several = table.index.nlevels > 1
-    levels = table.index.unique(0) if several else [None]
-    parts = {str(level): table.loc[level] if several else table for level in levels}
-    handles = [
-        style.draw_curve(ax, part.index.to_numpy(), part, position + several, label)
-        for position, (label, part) in enumerate(parts.items())
-    ]
-    ax.axhline(0, color="0.3", lw=0.8, zorder=1)
-    key = [style.band_key(alpha, simultaneous)] * (fit.covariance.kind != "none")
-    style.legend(ax, handles * several + key, table.index.names[0] if several else None)
-    style.finish(
-        ax, table.index.names[-1], "Effect on the log scale", find_term(fit.coefficients, name).name
-    )
-    ax.margins(x=0)
-    return ax.figure
-
-
-def draw_penalty(fit: Fit, name: str | None, ax: Any) -> Any:
-    """Draw the log penalty of a term's curves."""
-    table, ax = log_penalty(fit, name), style.axes(ax)
-    handles = []
-    for position, (label, values) in enumerate(table.items()):
-        label += " (infinite)" * bool(np.isposinf(values).all())
-        handles += ax.plot(table.index, values, color=style.colour(position), lw=2, label=label)
-    style.legend(ax, handles)
-    style.finish(ax, table.index.name, "Log penalty (higher is smoother)")
-    ax.set_xlim(_penalized_curves(fit.coefficients, name)[0].spline.bounds)
-    # A tight axis would make much of changes in the penalty that hardly move the curve.
-    low, high = ax.get_ylim()
-    ax.set_ylim(min(low, (low + high) / 2 - 2), max(high, (low + high) / 2 + 2))
-    return ax.figure

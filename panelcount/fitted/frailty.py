@@ -11,7 +11,6 @@ from panelcount.inference.intervals import pointwise_multiplier
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.frailty.distributions import FrailtyDistribution, GammaMixture
 from panelcount.numerics.frailty.families import Family
-from panelcount.plotting import style
 
 _STEP = 1e-5
 
@@ -60,24 +59,8 @@ def density(frailty_distribution: FrailtyDistribution, at: Any) -> pd.Series:
     return pd.Series(distribution.pdf(grid), pd.Index(grid, name="frailty"), name="density")
 
 
-def draw_density(distribution: FrailtyDistribution, frailties: pd.Series | None, ax: Any) -> Any:
-    """Draw the density over a histogram of the subjects' posterior means, if those are at hand."""
-    curve, ax = density(distribution, None), style.axes(ax)
-    handles = ax.plot(curve.index, curve, color=style.colour(0), lw=2, label="fitted density")
-    if isinstance(distribution, GammaMixture) and (
-        point := distribution.shares[distribution.variances == 0].sum()
-    ):
-        label = f"and a share of {point:.2f} at exactly 1"
-        handles.append(ax.axvline(1, color=style.colour(0), ls="--", lw=1.2, label=label))
-    if frailties is not None:
-        # The bins start a step before the grid, so that they hold frailties near zero.
-        bins = int(np.clip(2 * len(frailties) ** 0.5, 10, 40))
-        edges = np.linspace(2 * curve.index[0] - curve.index[1], curve.index[-1], bins + 1)
-        weights = np.full(len(frailties), 1 / (len(frailties) * np.diff(edges)[0]))
-        handles.append(ax.hist(frailties, edges, weights=weights, color="0.85", ec="white")[2][0])
-        handles[-1].set_label("subjects' posterior means")
-    style.legend(ax, handles)
-    style.finish(ax, "Frailty", "Density")
-    ax.set_ylim(0, min(ax.get_ylim()[1], 2 * curve.iloc[5:].max()))
-    ax.margins(x=0)
-    return ax.figure
+def share_at_one(distribution: FrailtyDistribution) -> float:
+    """Give the chance that the frailty is exactly 1, which the density leaves out."""
+    if not isinstance(distribution, GammaMixture):
+        return 0.0
+    return float(distribution.shares[distribution.variances == 0].sum())

@@ -1,7 +1,5 @@
 """Time-rescaling residuals: waits between events, on a scale where they are standard exponential."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -13,9 +11,6 @@ from panelcount.models.heterogeneity import SubjectFrailty
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.frailty.distributions import Conditional
 from panelcount.numerics.segments import Segments
-from panelcount.plotting import style
-
-_ALPHA = 0.05
 
 
 def rescaled_waits(fit: Fit) -> pd.DataFrame:
@@ -52,29 +47,16 @@ def rescaled_waits(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(table, index=intervals.ids[waits.owner])[kept]
 
 
-def _hazard(waits: pd.DataFrame) -> tuple[Floats, dict[str, Floats]]:
+def cumulative_hazard(waits: pd.DataFrame, alpha: float) -> tuple[Floats, dict[str, Floats]]:
     """Give the Nelson-Aalen estimate, and the range it should keep to if the model is right."""
     waits = waits.sort_values(["residual", "censored"])
     residual, ended = waits["residual"].to_numpy(), ~waits["censored"].to_numpy()
     at_risk = np.arange(len(waits), 0, -1)
     spread = np.sqrt(np.cumsum(np.diff(residual, prepend=0.0) / at_risk))
-    margin = stats.norm.isf(_ALPHA / 2) * spread
+    margin = stats.norm.isf(alpha / 2) * spread
     curve = {
         "estimate": np.cumsum(ended / at_risk),
         "lower": np.maximum(residual - margin, 0),
         "upper": residual + margin,
     }
     return np.append(0, residual), {name: np.append(0, values) for name, values in curve.items()}
-
-
-def plot_rescaling(fit: Fit, ax: Any) -> Any:
-    """Draw the cumulative hazard of the rescaled waits, which should follow the diagonal."""
-    x, curve = _hazard(rescaled_waits(fit))
-    ax = style.axes(ax)
-    ax.fill_between(x, curve["lower"], curve["upper"], color="0.5", alpha=0.25, lw=0)
-    diagonal = ax.plot(x[[0, -1]], x[[0, -1]], color="0.3", ls=":", lw=1.2, label="model")[0]
-    stroke = {"color": style.colour(0), "lw": 2, "ds": "steps-post"}
-    line = ax.plot(x, curve["estimate"], label="Nelson-Aalen estimate", **stroke)[0]
-    style.legend(ax, [line, diagonal, style.band_key(_ALPHA)])
-    style.finish(ax, "Rescaled wait", "Cumulative hazard")
-    return ax.figure

@@ -7,12 +7,13 @@ import numpy as np
 from panelcount.arguments import DataArguments, check_choice, with_data_arguments
 from panelcount.data.table import Table
 from panelcount.errors import DataError, counted
-from panelcount.frame.grouping import find_groups
-from panelcount.frame.model_frame import ModelData, build_frame
-from panelcount.numerics.arrays import Floats, Ints
+from panelcount.frame.grouping import Grouping, find_groups
+from panelcount.frame.model_frame import ModelFrame, build_frame
+from panelcount.numerics.arrays import Floats
 from panelcount.numerics.follow_up import spells
 from panelcount.numerics.segments import Segments
 from panelcount.plotting import style
+from panelcount.plotting.style import Artist, Axes, Figure
 
 _USUAL = {"event": "exact", "N": "panel"}
 _MOST_LABELS = 45
@@ -27,9 +28,9 @@ def plot_events(
     *,
     by: str | None = None,
     sort: str = "follow_up",
-    ax: Any = None,
+    ax: Axes | None = None,
     **arguments: Unpack[DataArguments],
-) -> Any:
+) -> Figure:
     """Draw a line for each subject while it is observed, with a dot where it has events.
 
     A dot's area is proportional to the events at that time, or found at that visit. Visits that
@@ -64,29 +65,23 @@ def plot_events(
     frame = build_frame(formula, data, observed=observed, **arguments)
     model_data, grouping = frame.data, find_groups(frame)
     intervals, subjects = model_data.intervals, model_data.intervals.subjects
-    keys = {
+    orders = {
         "follow_up": -intervals.stop[subjects.last],
         "events": -subjects.sum(model_data.counts),
         "id": np.arange(len(subjects)),
     }
-    order = np.lexsort((keys[sort], grouping.member[subjects.first]))
+    order = np.lexsort((orders[sort], grouping.member[subjects.first]))
     height = np.argsort(order)[intervals.subject] + 1.0
 
     ax = style.axes(ax)
-    lines, marks = _draw(
-        ax, model_data, height, grouping.member, grouping.labels, observed == "panel"
-    )
-    if handles := lines * (by is not None) + marks:
-        style.legend(ax, handles, by)
-        ax.get_legend().set_loc("upper left")
-        ax.get_legend().set_bbox_to_anchor((1, 1))
+    keys = _draw(ax, frame, height, grouping)
     if labelled := len(order) <= _MOST_LABELS:
         names = [str(name) for name in intervals.ids[order]]
         size = min(10, 240 / len(order))
         ax.set_yticks(np.arange(len(order)) + 1, names, parse_math=False, fontsize=size)
     ax.set_ylim(1.01 * len(order) + 0.6, 0.4 - 0.01 * len(order))
-    style.finish(ax, frame.roles.time, "Subject" if labelled else "Subjects, counted from the top")
-    return ax.figure
+    labels = frame.roles.time, "Subject" if labelled else "Subjects, counted from the top"
+    return style.finish(ax, *labels, keys, by, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _response(data: Any, response: str | None, by: str | None) -> str:
@@ -106,12 +101,11 @@ def _quoted(name: str) -> str:
     return f"Q({name!r})"
 
 
-def _draw(
-    ax: Any, data: ModelData, height: Floats, member: Ints, labels: list[str], visits: bool
-) -> tuple[list[Any], list[Any]]:
-    """Draw every group; give the legend's entries for the groups, and those for the marks."""
+def _draw(ax: Axes, frame: ModelFrame, height: Floats, grouping: Grouping) -> list[Artist]:
+    """Draw every group; give the legend's entries for the groups, and then for the marks."""
     from matplotlib.lines import Line2D
 
+    data, member, visits = frame.data, grouping.member, frame.observation.interval_censored
     intervals, many = data.intervals, len(height) > _MOST_SHAPES
     runs = spells(intervals.subject, intervals.start, intervals.stop)
     moments = Segments(np.cumsum(runs.opens | (intervals.stop > intervals.start)) - 1)
@@ -119,8 +113,8 @@ def _draw(
     spacing = 240 / len(intervals.ids)  # About the points between two lines.
     width = float(np.clip(spacing, 0.7, 5))
     area = width**2 * min(1.0, 6 / counts.max()) * (1.6 if spacing < 5 else 1.0)
-    keys = []
-    for position, label in enumerate(labels):
+    keys: list[Artist] = []
+    for position, label in enumerate(grouping.labels):
         look: dict[str, Any] = {"color": style.colour(position), "rasterized": many}
         own = member[runs.first] == position
         first, last, breaks = runs.first[own], runs.last[own], np.full(own.sum(), np.nan)
@@ -137,8 +131,6 @@ def _draw(
     plain: dict[str, Any] = {"color": "0.3", "ls": ""}
     marks = [Line2D([], [], marker="|", label="visit, no events", **plain)] * visits
     for count in np.unique([counts[counts > 0].min(), counts.max()]) if counts.max() > 1 else []:
-        label = counted(int(count), "event")
-        marks.append(
-            Line2D([], [], marker="o", ms=(area * count) ** 0.5, mew=0, label=label, **plain)
-        )
-    return keys, marks
+        label, size = counted(int(count), "event"), (area * count) ** 0.5
+        marks.append(Line2D([], [], marker="o", ms=size, mew=0, label=label, **plain))
+    return [*keys * bool(grouping.names), *marks]

@@ -1,28 +1,37 @@
 """The look that all plots share. matplotlib is imported on first use; text is shown as typed."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, cast
 
-from panelcount.numerics.arrays import Floats
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+else:
+    Artist = Axes = Figure = Any
 
 # Okabe and Ito's colours and distinct dashes: curves stay apart in grey print and for all readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+DOTTED: dict[str, Any] = {"color": "0.3", "ls": ":", "lw": 1.2}
+GREY_BAND: dict[str, Any] = {"color": "0.5", "alpha": 0.25, "lw": 0}
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """Import pyplot."""
     from matplotlib import pyplot
 
     return pyplot
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: Axes | None) -> Axes:
     """Give the user's axes, or those of a new figure."""
     return pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1] if ax is None else ax
 
 
-def panels(count: int) -> list[Any]:
+def panels(count: int) -> list[Axes]:
     """Give the axes of a new figure with several panels, at most three across."""
     across = min(count, 2 if count == 4 else 3)
     down = -(-count // across)
@@ -35,43 +44,42 @@ def colour(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
 
 
-def draw_curve(
-    ax: Any, x: Floats, curve: Mapping[str, Any], position: int, label: str, steps: bool = False
-) -> Any:
-    """Draw a curve's ``estimate`` in its band from ``lower`` to ``upper``; give the line."""
-    shade = {"color": colour(position), "step": "post" if steps else None}
-    ax.fill_between(x, curve["lower"], curve["upper"], alpha=0.13, lw=0, **shade)
-    stroke = {"ls": _DASHES[position % len(_DASHES)], "ds": "steps-post" if steps else "default"}
-    return ax.plot(x, curve["estimate"], color=colour(position), lw=2, label=label, **stroke)[0]
+def line(
+    ax: Axes, x: ArrayLike, y: ArrayLike, label: str, position: int = 0, **look: Any
+) -> Artist:
+    """Draw an estimate in the colour of the group at a position."""
+    return ax.plot(x, y, color=colour(position), lw=2, label=label, **look)[0]
 
 
-def dotted_key(label: str) -> Any:
+def dotted_key(label: str) -> Artist:
     """Give a legend entry for dotted lines of any colour."""
-    from matplotlib.lines import Line2D
-
-    return Line2D([], [], color="0.3", ls=":", lw=1.2, label=label)
+    return pyplot().Line2D([], [], label=label, **DOTTED)
 
 
-def band_key(alpha: float, simultaneous: bool = False) -> Any:
+def band_key(alpha: float, simultaneous: bool = False) -> Artist:
     """Give a legend entry for confidence bands."""
-    from matplotlib.patches import Patch
-
     label = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-    return Patch(color="0.5", alpha=0.25, lw=0, label=label)
+    return pyplot().Rectangle((0, 0), 1, 1, label=label, **GREY_BAND)
 
 
-def legend(ax: Any, handles: Sequence[Any], title: str | None = None) -> None:
-    """Add a legend. Labels are set afterwards, as matplotlib hides those that start with "_"."""
-    box = ax.legend(handles, [" "] * len(handles), title=title, frameon=False, alignment="left")
-    for text, handle in zip(box.get_texts(), handles, strict=True):
-        text.set(text=handle.get_label(), parse_math=False)
-    box.get_title().set_parse_math(False)
-
-
-def finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> None:
-    """Label the axes and remove the box around them."""
+def finish(
+    ax: Axes,
+    xlabel: str,
+    ylabel: str,
+    keys: Sequence[Artist] = (),
+    by: str | None = None,
+    title: str | None = None,
+    **place: Any,
+) -> Figure:
+    """Label the axes, open their box, and add a legend of `keys` under `by`, at a `place`."""
+    if keys:  # Labels are set afterwards, as matplotlib hides those that start with "_".
+        box = ax.legend(keys, [" "] * len(keys), title=by, frameon=False, alignment="left", **place)
+        for text, key in zip(box.get_texts(), keys, strict=True):
+            text.set(text=key.get_label(), parse_math=False)
+        box.get_title().set_parse_math(False)
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     if title:
         ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
+    return cast(Figure, ax.figure)

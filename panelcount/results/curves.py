@@ -6,9 +6,10 @@ import pandas as pd
 
 from panelcount.arguments import suggests_keywords
 from panelcount.fitted import effects, prediction
-from panelcount.formula.smooths import smooth_curves
-from panelcount.plotting import curves as plots
-from panelcount.plotting import style
+from panelcount.plotting.curves import plot_curves
+from panelcount.plotting.diagnostics import plot_diagnostics
+from panelcount.plotting.effects import beside_smooths, plot_effect, plot_penalty
+from panelcount.plotting.style import Axes, Figure
 from panelcount.results.coefficients import CoefficientResults
 
 
@@ -95,7 +96,7 @@ class CurveResults(CoefficientResults):
         """
         return effects.log_penalty(self._fit, term)
 
-    def plot_penalty(self, term: str | None = None, ax: Any = None) -> Any:
+    def plot_penalty(self, term: str | None = None, ax: Axes | None = None) -> Figure:
         """Draw `log_penalty`.
 
         Parameters
@@ -109,18 +110,18 @@ class CurveResults(CoefficientResults):
         -------
         matplotlib.figure.Figure
         """
-        return effects.draw_penalty(self._fit, term, ax)
+        return plot_penalty(self._fit, term, ax)
 
     @suggests_keywords
     def plot(
         self,
-        ax: Any = None,
+        ax: Axes | None = None,
         kind: str | None = None,
-        by: Any = None,
+        by: str | bool | None = None,
         alpha: float = 0.05,
         simultaneous: bool = False,
         term: str | None = None,
-    ) -> Any:
+    ) -> Figure:
         """Draw each group's fitted mean with its band, over the empirical mean.
 
         A group's curve is averaged over the covariates of its subjects. After `remove_data` it is
@@ -147,29 +148,21 @@ class CurveResults(CoefficientResults):
         -------
         matplotlib.figure.Figure
         """
-        fit, design = self._fit, self._fit.coefficients
         if term is not None:
-            return effects.draw_effect(fit, term, ax, alpha, simultaneous)
-        smooths = {curve.term.name for curve in smooth_curves(design)}
-        others = [
-            n
-            for n, t in effects.curve_terms(design).items()
-            if n in smooths and not design.is_baseline(t)
-        ]
-        if ax is None and others:
-            ax, *panels = style.panels(1 + len(others))
-            for name, panel in zip(others, panels, strict=True):
-                effects.draw_effect(fit, name, panel, alpha, simultaneous)
+            return plot_effect(self._fit, term, ax, alpha, simultaneous)
+        ax = beside_smooths(self._fit, alpha, simultaneous) if ax is None else ax
         return self._draw_curves(ax, kind or self._default_kind, by, alpha, simultaneous)
 
-    def _draw_curves(self, ax: Any, kind: str, by: Any, alpha: float, simultaneous: bool) -> Any:
-        return plots.plot_curves(self._fit, ax, kind, by, alpha, simultaneous)
+    def _draw_curves(
+        self, ax: Axes | None, kind: str, by: str | bool | None, alpha: float, simultaneous: bool
+    ) -> Figure:
+        return plot_curves(self._fit, ax, kind, by, alpha, simultaneous)
 
-    def plot_diagnostics(self) -> Any:
+    def plot_diagnostics(self) -> Figure:
         """Draw residuals over time, subjects' totals against their means, and their influence.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_diagnostics(self._fit)
+        return plot_diagnostics(self._fit)

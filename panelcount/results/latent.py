@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from panelcount.arguments import check_choice, check_fraction, suggests_keywords
+from panelcount.arguments import check_fraction, suggests_keywords
 from panelcount.fitted import prediction
 from panelcount.fitted.fit import Fit
 from panelcount.inference.intervals import pointwise_multiplier
 from panelcount.models.latent.base import ClassModel
-from panelcount.plotting import curves as plots
-from panelcount.plotting import style
+from panelcount.plotting.curves import plot_classes
+from panelcount.plotting.style import Axes, Figure
 from panelcount.results.base import Results
 
 
@@ -151,35 +151,14 @@ class ClassResults(Results):
         ]
         return pd.concat(tables, keys=self._labels)
 
-    def _draw_curves(self, ax: Any, kind: str, by: Any, alpha: float, simultaneous: bool) -> Any:
+    def _draw_curves(
+        self, ax: Axes | None, kind: str, by: str | bool | None, alpha: float, simultaneous: bool
+    ) -> Figure:
         """Draw the classes' baselines and their average, unless the user asks for groups."""
         if by is not None or self.k == 1:
             return super()._draw_curves(ax, kind, by, alpha, simultaneous)
-        check_choice("kind", kind, ("cumulative", "rate"))
-        ax, handles, curves = style.axes(ax), [], []
-        for number in (*range(self.k), None):
-            curve = prediction.baseline(
-                self._of_class(number), None, kind, alpha, simultaneous, None
-            )
-            curves.append(curve[np.isfinite(curve["estimate"])])
-            label = "overall" if number is None else f"class {number} ({self.weights[number]:.0%})"
-            handles.append(
-                style.draw_curve(
-                    ax, curves[-1].index, curves[-1], -1 if number is None else number, label
-                )
-            )
-        style.legend(
-            ax, handles + [style.band_key(alpha, simultaneous)] * (self.cov_type != "none")
-        )
-        what = (
-            "Cumulative mean number of events" if kind == "cumulative" else "Events per unit time"
-        )
-        style.finish(ax, plots.time_label(self._fit), f"{what} at baseline")
-        ax.set_ylim(
-            0, min(ax.get_ylim()[1], 2.5 * max(curve["estimate"].max() for curve in curves))
-        )
-        ax.margins(x=0)
-        return ax.figure
+        classes = [(self.weights[g], self._of_class(g)) for g in range(self.k)]
+        return plot_classes(self._fit, classes, ax, kind, alpha, simultaneous)
 
     def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
         shares = self.shares(alpha).rename(lambda number: f"class{number}:share")

@@ -1,34 +1,21 @@
 """Estimated mean cumulative functions: their values, summary and plot."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from panelcount.arguments import check_fraction, suggests_keywords
 from panelcount.errors import ExtrapolationWarning, first_few, warn
-from panelcount.models.mcf.curves import ResampledCurve, StepCurve
+from panelcount.models.mcf.curves import COLUMNS, Group
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.follow_up import ROUNDING
-from panelcount.plotting import style
+from panelcount.plotting.mcf import plot_mcf
+from panelcount.plotting.style import Axes, Figure
 from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.reporting.tables import Block, Summary, number
 from panelcount.serialization import Saved
-
-_COLUMNS = ["estimate", "se", "lower", "upper"]
-_MOST_DRAWN = 2000
-
-
-@dataclass(frozen=True)
-class Group(Saved, tag="mcf group"):
-    """A group's levels, size and curve. The curve's `times` run from first entry to last exit."""
-
-    levels: tuple[Any, ...]
-    label: str
-    subjects: int
-    events: int
-    curve: StepCurve | ResampledCurve
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +36,7 @@ class MCFResults(Saved, tag="mcf"):
     _notes: list[str]
 
     @suggests_keywords
-    def at(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def at(self, times: ArrayLike | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Give the estimates with pointwise confidence limits.
 
         Parameters
@@ -75,10 +62,10 @@ class MCFResults(Saved, tag="mcf"):
             if self._names:
                 levels = [[level] * len(own) for level in group.levels]
                 index = pd.MultiIndex.from_arrays([*levels, own], names=[*self._names, self._time])
-            tables.append(pd.DataFrame(group.curve.at(own, alpha), index, _COLUMNS))
+            tables.append(pd.DataFrame(group.curve.at(own, alpha), index, COLUMNS))
         return pd.concat(tables)
 
-    def _checked(self, times: Any) -> Floats:
+    def _checked(self, times: ArrayLike) -> Floats:
         given = np.atleast_1d(times)
         if given.dtype.kind not in "iuf" or given.ndim > 1 or not (given >= 0).all():
             raise ValueError("times must be numbers of 0 or more, counted from the origin.")
@@ -125,7 +112,7 @@ class MCFResults(Saved, tag="mcf"):
         return Summary("Mean cumulative function", facts, [block], self._notes)
 
     @suggests_keywords
-    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Draw each group's curve in its pointwise band.
 
         Parameters
@@ -141,19 +128,7 @@ class MCFResults(Saved, tag="mcf"):
             The figure that holds the axes.
         """
         check_fraction("alpha", alpha)
-        ax, handles = style.axes(ax), []
-        for position, group in enumerate(self._groups):
-            times, steps = group.curve.times, isinstance(group.curve, StepCurve)
-            if len(times) > _MOST_DRAWN:
-                times = np.linspace(times[0], times[-1], _MOST_DRAWN)
-            curve = dict(zip(_COLUMNS, group.curve.at(times, alpha).T, strict=True))
-            label = group.label if self._names else "Estimate"
-            handles.append(style.draw_curve(ax, times, curve, position, label, steps))
-        style.legend(ax, [*handles, style.band_key(alpha)], ", ".join(self._names) or None)
-        style.finish(ax, self._time, "Cumulative mean number of events")
-        ax.margins(x=0)
-        ax.set_ylim(bottom=0)
-        return ax.figure
+        return plot_mcf(self._groups, ", ".join(self._names), self._time, ax, alpha)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

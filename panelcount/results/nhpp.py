@@ -7,6 +7,8 @@ import pandas as pd
 from panelcount.arguments import suggests_keywords
 from panelcount.fitted import frailty, rescaling
 from panelcount.models.rate.nhpp import NHPPModel
+from panelcount.plotting.diagnostics import plot_frailty, plot_rescaling
+from panelcount.plotting.style import Axes, Figure
 from panelcount.results.adequacy import AdequacyResults
 
 
@@ -56,7 +58,7 @@ class NHPPResults(AdequacyResults):
         """
         return frailty.density(self._model.heterogeneity(self._fit.estimate).distribution, z)
 
-    def plot_frailty(self, ax: Any = None) -> Any:
+    def plot_frailty(self, ax: Axes | None = None) -> Figure:
         """Draw the fitted density of the frailty over the subjects' posterior means.
 
         Parameters
@@ -69,9 +71,8 @@ class NHPPResults(AdequacyResults):
         matplotlib.figure.Figure
         """
         means = None if self._fit.frame.stored is None else self.frailties()
-        return frailty.draw_density(
-            self._model.heterogeneity(self._fit.estimate).distribution, means, ax
-        )
+        atom = frailty.share_at_one(self._model.heterogeneity(self._fit.estimate).distribution)
+        return plot_frailty(self.frailty_density(), atom, means, ax)
 
     def rescaled_waits(self) -> pd.DataFrame:
         """Give the waits between exact events on a scale where the model makes them standard exponential.
@@ -84,7 +85,7 @@ class NHPPResults(AdequacyResults):
         """
         return rescaling.rescaled_waits(self._fit)
 
-    def plot_rescaling(self, ax: Any = None) -> Any:
+    def plot_rescaling(self, ax: Axes | None = None) -> Figure:
         """Draw the cumulative hazard of `rescaled_waits`, which follows the diagonal if the model holds.
 
         Parameters
@@ -96,4 +97,4 @@ class NHPPResults(AdequacyResults):
         -------
         matplotlib.figure.Figure
         """
-        return rescaling.plot_rescaling(self._fit, ax)
+        return plot_rescaling(self.rescaled_waits(), ax)

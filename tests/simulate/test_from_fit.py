@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import panelcount as pcm
-from panelcount.fitted.rescaling import plot_rescaling, rescaled_waits
+from panelcount.fitted.rescaling import rescaled_waits
 from panelcount.simulate import fitted_times as fitted
 from panelcount.simulate.from_fit import Component, simulate, simulate_components
 
@@ -286,8 +286,8 @@ def test_rescaled_waits_are_standard_exponential_under_the_true_model(frailty):
 
 
 def test_plot_draws_the_nelson_aalen_estimate(gaps, trial):
-    line = plot_rescaling(exact("1", gaps)._fit, None).axes[0].lines[-1]
+    line = exact("1", gaps).plot_rescaling().axes[0].lines[-1]
     assert_allclose(line.get_xdata(), np.array([0, 0, 1, 2, 2, 3, 4]) / 3)
     assert_allclose(line.get_ydata(), np.cumsum([0, 1 / 6, 0, 1 / 4, 0, 1 / 2, 1]))
     with pytest.raises(pcm.DataError, match="time of every event"):
-        plot_rescaling(pcm.nhpp("N ~ t", trial).fit()._fit, None)
+        pcm.nhpp("N ~ t", trial).fit().plot_rescaling()

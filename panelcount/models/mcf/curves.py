@@ -1,5 +1,6 @@
 """One group's mean cumulative function with its uncertainty, at any times."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from panelcount.numerics.estimators.panel_mean import Polyline
 from panelcount.numerics.follow_up import ROUNDING
 from panelcount.serialization import Saved
 
+COLUMNS = ["estimate", "se", "lower", "upper"]
 _BLOCK_CELLS = 2_000_000
 
 
@@ -50,3 +52,14 @@ class ResampledCurve(Saved, tag="resampled curve"):
             table[block, 1] = draws.std(axis=0, ddof=1)
             table[block, 2:] = np.quantile(draws, levels, axis=0, method="weibull").T
         return table
+
+
+@dataclass(frozen=True)
+class Group(Saved, tag="mcf group"):
+    """A group's levels, size and curve. The curve's `times` run from first entry to last exit."""
+
+    levels: tuple[Hashable, ...]
+    label: str
+    subjects: int
+    events: int
+    curve: StepCurve | ResampledCurve

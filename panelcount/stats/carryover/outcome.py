@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
 from panelcount.numerics.arrays import Floats
-from panelcount.plotting import style
+from panelcount.plotting.diagnostics import plot_windows
+from panelcount.plotting.style import Axes, Figure
 from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.serialization import renamed
 from panelcount.stats.carryover.multiplicity import NormalSearch, SimulatedSearch
@@ -44,7 +44,7 @@ class CarryoverTest(
     _distribution: NormalSearch | SimulatedSearch = field(compare=False)
 
     @suggests_keywords
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw each window's statistic, with the values that make the whole test reject at 5%.
 
         Parameters
@@ -56,14 +56,6 @@ class CarryoverTest(
         -------
         matplotlib.figure.Figure
         """
-        ax, deltas = style.axes(ax), self.table.index
-        ax.axhline(0, color="0.8", lw=0.8)
-        stroke = {"color": style.colour(0), "lw": 2, "marker": "o"}
-        line = ax.plot(deltas, self._signed, label="statistic", **stroke)[0]
-        for limits in self._distribution.critical(0.05):
-            ax.plot(deltas, limits, color="0.3", ls=":", lw=1.2, marker="_")
-        key = "5% critical value" + ", allowing for the search" * (len(deltas) > 1)
-        style.legend(ax, [line, style.dotted_key(key)])
         label = "Statistic" if self.df is None else "Signed root of the statistic"
-        style.finish(ax, "Length of the window", label, self._title)
-        return ax.figure
+        statistics = pd.Series(self._signed, self.table.index, name=label)
+        return plot_windows(statistics, self._distribution.critical(0.05), self._title, ax)

@@ -1,0 +1,51 @@
+"""Single terms of the formula on the log scale, and their penalties."""
+
+import numpy as np
+
+from panelcount.fitted import effects
+from panelcount.fitted.fit import Fit
+from panelcount.formula.smooths import smooth_curves
+from panelcount.plotting import style
+from panelcount.plotting.bands import Curve, draw_bands
+from panelcount.plotting.curves import band_keys
+from panelcount.plotting.style import Axes, Figure
+
+
+def plot_effect(fit: Fit, name: str, ax: Axes | None, alpha: float, simultaneous: bool) -> Figure:
+    """Draw a term's curves with their bands."""
+    table, ax = effects.effect(fit, name, None, alpha, simultaneous), style.axes(ax)
+    *by, along = table.index.names
+    parts = {level: table.loc[level] for level in table.index.unique(0)} if by else {name: table}
+    # Levels keep the colours that they have beside the reference level, which is not drawn.
+    numbered = enumerate(parts.items(), len(by))
+    lines = draw_bands(ax, [Curve(str(level), k, t.index, t) for k, (level, t) in numbered])
+    ax.axhline(0, color="0.3", lw=0.8, zorder=1)
+    keys = lines * len(by) + band_keys(fit, alpha, simultaneous)
+    title = effects.find_term(fit.coefficients, name).name
+    return style.finish(ax, along, "Effect on the log scale", keys, by[0] if by else None, title)
+
+
+def beside_smooths(fit: Fit, alpha: float, simultaneous: bool) -> Axes | None:
+    """Draw a panel for each penalised term but the baseline, if any; give an empty first panel."""
+    design = fit.coefficients
+    smooths = {curve.term.name for curve in smooth_curves(design)}
+    terms = effects.curve_terms(design).items()
+    if not (names := [n for n, term in terms if n in smooths and not design.is_baseline(term)]):
+        return None
+    first, *panels = style.panels(1 + len(names))
+    for name, panel in zip(names, panels, strict=True):
+        plot_effect(fit, name, panel, alpha, simultaneous)
+    return first
+
+
+def plot_penalty(fit: Fit, name: str | None, ax: Axes | None) -> Figure:
+    """Draw the log penalty of a term's curves."""
+    table, ax, keys = effects.log_penalty(fit, name), style.axes(ax), []
+    for position, (label, values) in enumerate(table.items()):
+        label += " (infinite)" * bool(np.isposinf(values).all())
+        keys.append(style.line(ax, table.index, values, label, position))
+    ax.set_xlim(*effects.penalized_curves(fit.coefficients, name)[0].spline.bounds)
+    # A tight axis would make much of changes in the penalty that hardly move the curve.
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, (low + high) / 2 - 2), max(high, (low + high) / 2 + 2))
+    return style.finish(ax, table.index.name, "Log penalty (higher is smoother)", keys)
