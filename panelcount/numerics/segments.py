@@ -36,7 +36,9 @@ class Segments:
         return len(self.first)
 
     def sum(self, values: Floats) -> Floats:
-        """Add up the rows of each run."""
+        """Add up the rows of each run; those of a sparse array stay sparse."""
+        if sparse.issparse(values):
+            return self._adder @ values  # type: ignore[no-any-return]
         if len(values) <= _MANY or values.ndim > 2 or values.dtype != float or not values.size:
             return np.add.reduceat(values, self.first, axis=0)
         if values.ndim == 1 or values.flags.c_contiguous:
@@ -71,10 +73,14 @@ class Segments:
         The reach doubles with each pass. Differencing one global running total would be shorter,
         but would lose small values that follow large ones.
         """
-        totals = np.array(values, dtype=float)
+        totals = values if sparse.issparse(values) else np.array(values, dtype=float)
         reach = 1
         while (early := np.flatnonzero(self.owner[reach:] == self.owner[:-reach])).size:
             source, target = (early + reach, early) if reverse else (early, early + reach)
-            totals[target] += totals[source]
+            if sparse.issparse(totals):
+                shift = (np.ones(len(early)), (target, source))
+                totals = totals + sparse.csr_array(shift, (len(self.owner),) * 2) @ totals
+            else:
+                totals[target] += totals[source]
             reach *= 2
         return totals
