@@ -21,7 +21,7 @@ from panelcount.models.rate.sampled import SampledProcess
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.likelihoods.laplace import LaplaceEstimator, LaplaceLikelihood, triangle
-from panelcount.numerics.likelihoods.posterior_modes import EffectRows, products
+from panelcount.numerics.likelihoods.posterior_modes import EffectRows
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
 _MOST_EFFECTS = 8
@@ -37,7 +37,7 @@ def _scale_effects(frame: ModelFrame) -> Scaling:
     check_rank(auxiliary, effects.T @ effects, scaling.basis, 0)
     # A subject shows only Z @ covariance @ Z.T, so no change of the covariance may leave that alone.
     basis = np.linalg.qr(effects).Q
-    grams = products(data.intervals.subjects, basis, basis)
+    grams = data.intervals.subjects.products(basis, basis)
     unit = np.eye(grams[0].size).reshape(*grams[0].shape, *grams[0].shape)
     changes = (unit + unit.swapaxes(0, 1))[np.tril_indices(len(auxiliary.names))]
     squares = np.tensordot(grams, grams, (0, 0))
