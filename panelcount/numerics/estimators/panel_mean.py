@@ -143,6 +143,8 @@ class _Poisson:
 
     def _improve(self, growth: Floats, moving: Ints, newton: bool) -> Floats:
         """Move the curve's levels after the `moving` steps, and keep them in order."""
+        # Only the line search is the solver's. With its dense steps in place of these sparse ones,
+        # 60 subjects at 300 distinct times took 70 times as long.
         size, means = len(moving) + 1, self._means(growth)
         level = np.append(0, np.cumsum(np.bincount(moving, minlength=len(growth))))
         low, high = level[self.first], level[self.beyond]

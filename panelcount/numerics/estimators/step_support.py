@@ -131,6 +131,8 @@ def _damped_step(
     objective: StepObjective, params: Floats, free: Flags, tol: float
 ) -> tuple[Floats, bool]:
     """Take one Newton step, damped until it helps, and tell whether there is no more to gain."""
+    # Only the line search is the solver's. With its step too, which takes eigenvalues and fixes one
+    # bound at a time, a fit to 1,000 subjects at 5,000 distinct times took 1.6 times as long.
     width, value = objective.mean.width, objective.value(params)
     gradient, curvature = objective.derivatives(params)
     if not np.isfinite(curvature).all():

@@ -111,13 +111,14 @@ class LogisticLikelihood:
         subjects = self.subjects
 
         def values(v: Floats) -> tuple[Floats, Floats]:
-            scaled, v = odds * subjects.repeat(np.exp(v[:, 0])), v[:, 0]
-            return totals * v + shape * (v - np.expm1(v)) - subjects.sum(np.log1p(scaled)), scaled
+            one_plus_odds = 1 + odds * subjects.repeat(np.exp(v := v[:, 0]))
+            prior = shape * (v - np.expm1(v))
+            return totals * v + prior - subjects.sum(np.log(one_plus_odds)), one_plus_odds
 
-        def derivatives(v: Floats, scaled: Floats) -> tuple[Floats, Floats]:
-            chance = scaled / (1 + scaled)
-            gradient = (totals - subjects.sum(chance))[:, None] - shape * np.expm1(v)
-            curvature = subjects.sum(chance * (1 - chance))[:, None] + shape * np.exp(v)
+        def derivatives(v: Floats, one_plus_odds: Floats) -> tuple[Floats, Floats]:
+            rest = 1 / one_plus_odds
+            gradient = (totals - subjects.sum(1 - rest))[:, None] - shape * np.expm1(v)
+            curvature = subjects.sum(rest - rest**2)[:, None] + shape * np.exp(v)
             return gradient, 1 / curvature[:, None]
 
         modes = maximize_each(values, derivatives, np.zeros((self.n_subjects, 1)), 1e-4)
