@@ -10,8 +10,8 @@ from panelcount.inference.parallel import Streams, run_tasks
 from panelcount.inference.replication import Replication
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.estimators import em as mixture
-from panelcount.numerics.estimators.class_starts import start_makers
-from panelcount.numerics.estimators.em import MixtureEstimator, Start
+from panelcount.numerics.estimators.class_starts import guess_labels
+from panelcount.numerics.estimators.em import LocalMaximum, MixtureEstimator
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.solver import Control
 
@@ -108,12 +108,9 @@ class ClassSearch:
 
     def _run_start(
         self, estimator: MixtureEstimator, previous: Floats, streams: Streams, number: int
-    ) -> Start | None:
-        *once, k_means, at_random = start_makers(self.features, self.level, previous)
-        # k-means comes second, so that even a few starts differ in kind.
-        makers = [once[0], k_means, *once[1:]]
-        maker = makers[number] if number < len(makers) else (at_random, k_means)[number % 2]
-        labels = maker(streams.generator(MOST_CLASSES * number + previous.shape[1]))
+    ) -> LocalMaximum | None:
+        rng = streams.generator(MOST_CLASSES * number + previous.shape[1])
+        labels = guess_labels(number, self.features, self.level, previous, rng)
         try:
             start = estimator.from_labels(labels, self.single, self._rough)
         except np.linalg.LinAlgError:
