@@ -82,14 +82,13 @@ def frail():
 
 @pytest.mark.parametrize(
     ("k", "llf", "shares"),
-    [(2, -9208.635, [0.341, 0.659]), (3, -8948.980, [0.222, 0.282, 0.495])],
+    [(2, -9208.635, [0.3413, 0.6587]), (3, -8948.980, [0.2225, 0.2824, 0.4951])],
 )
 def test_toronto_agrees_with_flexmix(reference, k, llf, shares):
     data = reference("toronto_youth_1").assign(t=lambda d: d["age"], start=lambda d: d["age"] - 1)
     fit = pcm.mixture("count ~ age + I(age**2)", data, k=k, frailty=None).fit()
-    # flexmix stops EM at a relative gain of 1e-6, a little short of the top.
-    assert llf - 5e-4 < fit.llf < llf + 0.05
-    assert_allclose(np.sort(fit.weights), shares, atol=0.005)
+    assert fit.llf == pytest.approx(llf, abs=5e-4)
+    assert_allclose(np.sort(fit.weights), shares, atol=1e-4)
 
 
 @pytest.mark.parametrize(

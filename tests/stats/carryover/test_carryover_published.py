@@ -26,9 +26,6 @@ ONE_OFF = [
     0.4632,
     0.330,
     0.158,
-    25.33,
-    46.01,
-    4.497,
 ]
 
 
@@ -134,10 +131,10 @@ def test_printed_fits_without_frailty_count_early_first_attacks_as_carryover(
 # Observed and expected are printed. The printed variances rest on a wrong cross derivative, so the
 # variances and statistics here were recomputed with a general-purpose optimiser.
 SCORES = {
-    1: [(23, 40, 61, 76), (16.763, 22.858, 30.908, 40.464), (15.06, 19.72, 25.33, 31.17),
+    1: [(23, 40, 61, 76), (16.763, 22.858, 30.908, 40.464), (15.06, 19.72, 25.32, 31.17),
         (1.607, 3.860, 5.980, 6.365)],
-    0: [(47, 68, 93, 121), (35.298, 47.173, 62.495, 80.302), (29.26, 36.91, 46.01, 55.36),
-        (2.163, 3.428, 4.497, 5.470)],
+    0: [(47, 68, 93, 121), (35.298, 47.173, 62.495, 80.302), (29.26, 36.91, 46.00, 55.36),
+        (2.163, 3.428, 4.498, 5.470)],
 }  # fmt: skip
 
 
