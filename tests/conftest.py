@@ -92,6 +92,13 @@ class Family:
         return self.call == "mixture"
 
     @property
+    def frailty(self):
+        """The name of the law of the frailty, or None if the model has none."""
+        if self.settings.get("cov", "frailty") != "frailty":
+            return None
+        return self.settings.get("frailty", "lognormal" if self.call == "mixed" else "gamma")
+
+    @property
     def is_flat(self):
         """Whether the mean is level between jumps, and zero before the first."""
         return self.baseline == "steps(t)"

@@ -9,7 +9,7 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
-from scipy import stats
+from scipy import special, stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.summary2 import summary_col
@@ -32,6 +32,20 @@ NEW = pd.DataFrame(
 @pytest.fixture(scope="module")
 def res(family):
     return family(family.trial).fit()
+
+
+def class_increments(res, start, stop):
+    """Give the baseline's increase over some intervals, as classes by intervals."""
+    before, after = (res.class_baselines(t)["estimate"].to_numpy() for t in (start, stop))
+    return (after - before).reshape(2, -1)
+
+
+def relative_variance(family, res, start, stop):
+    """Give the variance between like subjects of their means in intervals, over the mean squared."""
+    if not family.has_classes:
+        return res.dispersion
+    shares, increments = res.weights.to_numpy(), class_increments(res, start, stop)
+    return np.squeeze(shares @ increments**2 / (shares @ increments) ** 2 - 1)
 
 
 def test_results_are_statsmodels_results(family, res):
@@ -98,6 +112,14 @@ def test_interval_methods(res):
         assert lower < res.params["x"] < upper
         assert 0.7 < (upper - lower) / (2 * 1.96 * res.bse["x"]) < 2
         assert f"{lower:.4f}" in str(boot.summary(method=method))
+    assert boot.bse["x"] == pytest.approx(boot.replicates["x"].std())
+    # Every definition of these quantiles lies between the same order statistics.
+    draws = np.sort(boot.replicates["x"])
+    lower, upper = boot.conf_int(method="percentile").loc["x"]
+    assert draws[3] <= lower <= draws[5]
+    assert draws[-6] <= upper <= draws[-4]
+    others = [boot.conf_int(method="studentized").loc["x"], boot.conf_int().loc["x"]]
+    assert len({lower, *(limits.iloc[0] for limits in others)}) == 3
 
 
 def test_pairwise_comparisons(res):
@@ -106,23 +128,22 @@ def test_pairwise_comparisons(res):
     assert table.loc["c-b", "coef"] == pytest.approx(
         res.params["arm[T.c]"] - res.params["arm[T.b]"]
     )
+    cov = res.cov_params().loc[["arm[T.b]", "arm[T.c]"], ["arm[T.b]", "arm[T.c]"]].to_numpy()
+    assert table.loc["c-b", "std err"] ** 2 == pytest.approx([-1, 1] @ cov @ [-1, 1])
 
 
 def test_fitted_values_and_residuals(family, res, trial):
     assert_allclose(res.predict(trial), res.fittedvalues)
     assert_allclose(res.predict(), res.fittedvalues)
     assert_allclose(res.resid_response, trial["N"] - res.fittedvalues)
-    spread = res.dispersion
-    if family.has_classes:  # A row's mean varies between the classes, by more at some times.
-        ends = [trial["t"], trial.groupby("id")["t"].shift(fill_value=0)]
-        stop, start = (res.class_baselines(t)["estimate"].to_numpy().reshape(2, -1) for t in ends)
-        shares = res.weights.to_numpy()
-        spread = shares @ (stop - start) ** 2 / (shares @ (stop - start)) ** 2 - 1
+    spread = relative_variance(
+        family, res, trial.groupby("id")["t"].shift(fill_value=0), trial["t"]
+    )
     sd = np.sqrt(res.fittedvalues + spread * res.fittedvalues**2)
     assert_allclose(res.resid_pearson, (res.resid_response / sd).fillna(0))
 
 
-def test_prediction_for_new_rows(res):
+def test_prediction_for_new_rows(family, res):
     mean = res.baseline([3, 5, 7])["estimate"]
     ratio = np.exp(res.params["arm[T.b]"] + res.params["x"])
     assert list(res.predict(NEW).index) == [5, 2, 5]
@@ -131,6 +152,9 @@ def test_prediction_for_new_rows(res):
     assert_allclose(res.predict(NEW.drop(columns="id")), res.predict(NEW, "cumulative"))
     rate = res.baseline([7, 3, 5], kind="rate")["estimate"]
     assert_allclose(res.predict(NEW, "rate"), rate * [ratio, ratio, 1])
+    if not family.is_flat:
+        slope = res.baseline([4.999, 5.001])["estimate"].diff().iloc[1] / 0.002
+        assert rate[5] == pytest.approx(slope, rel=1e-4)
     changing = NEW.assign(x=[1.0, -1, 0])
     assert res.predict(changing, "cumulative").iloc[0] == pytest.approx(
         res.predict(changing).iloc[:2].sum()
@@ -146,40 +170,90 @@ def test_bands(family, res, kind):
     assert list(pointwise.columns) == ["estimate", "se", "lower", "upper"]
     assert (pointwise["lower"] >= 0).all()
     assert (pointwise["lower"] < pointwise["estimate"]).all()
+    # The limits are normal ones, on the scale of the estimate or of its logarithm.
+    estimate, reach = pointwise["estimate"], stats.norm.isf(0.025) * pointwise["se"]
+    scales = (estimate + reach, estimate * np.exp(reach / estimate))
+    assert any(np.allclose(pointwise["upper"], upper) for upper in scales)
     assert (whole["upper"] > pointwise["upper"]).all()
+    assert (whole["lower"] <= pointwise["lower"]).all()
     assert (whole["upper"] < res.baseline(times, kind, alpha=0.05 / 30)["upper"]).all()
     assert_frame_equal(whole, res.baseline(times, kind, simultaneous=True))
 
 
-def test_frailties_and_forecasts(family, res, trial):
-    frailties = res.frailties()
-    assert list(frailties.index) == list(range(1, 41))
-    excess = res.resid_response.groupby(trial["id"]).sum()
-    assert (frailties == 1).all() or np.corrcoef(frailties, excess)[0, 1] > 0.7
-    assert_allclose(res.forecast(until=trial["t"].max())["frailty"], frailties)
+def posterior_frailties(family, res, rows):
+    """Give each subject's posterior mean frailty and its tolerance, by Bayes' rule on a grid."""
+    expected = res.predict(rows)
+    totals, means = (column.groupby(rows["id"]).sum() for column in (rows["N"], expected))
+    if family.has_classes:
+        own = class_increments(res, rows.groupby("id")["t"].shift(fill_value=0), rows["t"])
+        own = pd.DataFrame((own / (res.weights.to_numpy() @ own)).T, rows.index).mul(
+            expected, axis=0
+        )
+        logs = (np.log(own).mul(rows["N"], axis=0) - own).groupby(rows["id"]).sum()
+        chances = special.softmax(logs + np.log(res.weights.to_numpy()), axis=1)
+        return (chances * own.groupby(rows["id"]).sum()).sum(axis=1) / means, 1e-8
+    if family.frailty is None:
+        return np.ones(len(totals)), 0
+    v, log_z = res.dispersion, np.linspace(-25, 5, 3001)
+    assert v > 0.2  # The trial's is 0.5, with a standard error of about 0.1.
+    if family.frailty == "gamma":
+        prior = (log_z - np.exp(log_z)) / v
+    else:
+        prior = stats.norm.logpdf(log_z, -np.log1p(v) / 2, np.sqrt(np.log1p(v)))
+    masses = special.softmax(
+        prior + np.outer(totals, log_z) - np.outer(means, np.exp(log_z)), axis=1
+    )
+    if family.call != "mixed":
+        return masses @ np.exp(log_z), 1e-7
+    # The bound on an expansion about the mode is derived with the forecasts in test_mixed.py.
+    s = masses @ log_z**2 - (masses @ log_z) ** 2
+    return masses @ np.exp(log_z), 0.075 * s**2 * (1 + 2 * s)
+
+
+def test_frailties_are_posterior_means(family, res, trial):
+    assert list(res.frailties().index) == list(range(1, 41))
+    history = trial[trial["t"] < 7]
+    for found, rows in [(res.frailties(), trial), (res.forecast(history, 9)["frailty"], history)]:
+        expected, tolerance = posterior_frailties(family, res, rows)
+        assert (abs(found / expected - 1) <= tolerance).all()
+
+
+def test_forecasts(family, res, trial):
+    assert_allclose(res.forecast(until=trial["t"].max())["frailty"], res.frailties())
     history = trial[trial["t"] < 7]
     forecast = res.forecast(history, until=9)
     last = history.groupby("id").last().assign(start=lambda rows: rows["t"], t=9)
     expected = forecast["frailty"] * res.predict(last)
     if family.has_classes:  # Each class has its own curve, so no one factor gives the forecast.
-        ends = [last["t"], last["start"]]
-        stop, start = (res.class_baselines(t)["estimate"].to_numpy().reshape(2, -1) for t in ends)
-        chances = res.predict_posterior(history).to_numpy().T
-        own = np.sum(chances * (stop - start), axis=0)
-        expected = res.predict(last) * own / (res.weights.to_numpy() @ (stop - start))
+        increments = class_increments(res, last["start"], last["t"])
+        own = np.sum(res.predict_posterior(history).to_numpy().T * increments, axis=0)
+        expected = res.predict(last) * own / (res.weights.to_numpy() @ increments)
     assert_allclose(forecast["estimate"], expected)
-    assert (forecast["lower"] <= forecast["estimate"]).all()
-    assert (forecast["upper"] >= forecast["estimate"]).all()
+    # The limits are quantiles of the negative binomial law with the forecast's mean and variance.
+    mean, variance = forecast["estimate"], forecast["se"] ** 2
+    assert (variance > mean).all()
+    law = stats.nbinom(mean**2 / (variance - mean), mean / variance)
+    assert_allclose(forecast[["lower", "upper"]].T, law.ppf([[0.025], [0.975]]))
     newcomer = res.forecast({"id": "new", "t": 0, "N": 0, "arm": "a", "x": 0.0}, until=9)
-    assert newcomer["estimate"].item() == pytest.approx(res.baseline([9])["estimate"].item())
+    mean, se = res.baseline([9])[["estimate", "se"]].iloc[0]
+    assert newcomer["estimate"].item() == pytest.approx(mean)
+    # Its variance is Poisson's, that between subjects, and that of the estimated mean.
+    between = relative_variance(family, res, [0], [9]) * mean**2
+    assert newcomer["se"].item() ** 2 == pytest.approx(mean + between + se**2, rel=1e-5)
     with pytest.raises(pcm.DataError, match="not a duration"):
         res.forecast(history, until=2)
 
 
-def test_influence_tracks_leaving_a_subject_out(res):
-    exact = res.get_robustcov_results("jackknife").influence()
-    assert res.influence().index.equals(exact.index)
-    assert np.corrcoef(res.influence()["x"], exact["x"])[0, 1] > 0.97
+def test_influence_is_the_change_on_leaving_a_subject_out(family, res, trial):
+    exact = res.get_robustcov_results("jackknife").influence()["x"]
+    assert list(exact.index) == list(res.influence().index) == list(range(1, 41))
+    # Where others share all its visit times, a fit without a subject has the same knots.
+    subject = exact[trial["t"].duplicated(keep=False).groupby(trial["id"]).all()].abs().idxmax()
+    without = family(trial[trial["id"] != subject]).fit("none")
+    assert exact[subject] == pytest.approx(res.params["x"] - without.params["x"], abs=1e-6)
+    # One step is out by a share of the order of a subject's leverage. A quarter of the whole is the
+    # error of a correlation of 0.97, and also rules out a wrong sign or scale.
+    assert np.linalg.norm(res.influence()["x"] - exact) < np.linalg.norm(exact) / 4
 
 
 def test_summary_fits_a_terminal_and_puts_covariates_first(res):
@@ -192,11 +266,14 @@ def test_summary_fits_a_terminal_and_puts_covariates_first(res):
     assert "arm[T.b]" in res.summary().as_csv()
 
 
-def test_plots(family, res):
+def test_plots(family, res, trial):
     figure, ax = plt.subplots()
     assert res.plot(ax=ax, kind="cumulative", by="arm" if family.has_classes else None) is figure
     (curve,) = [line for line in ax.get_lines() if line.get_label() == "b"]
-    assert curve.get_ydata()[0] == 0
+    times, heights = curve.get_data()
+    assert heights[0] == 0
+    subjects = trial[trial["arm"] == "b"].drop_duplicates("id").assign(t=times[-1])
+    assert heights[-1] == pytest.approx(res.predict(subjects, "cumulative").mean())
     assert len(ax.collections) == 3
     assert len(res.plot(kind="rate", by=False, simultaneous=True).axes[0].collections) == 1
     assert len(res.plot_diagnostics().axes) == 3

@@ -8,8 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import linalg, special, stats
+from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import panelcount as pcm
+
+STEP = 3e-4  # for second differences, which are then good to about five digits
 
 
 def counts(n_subjects, draw, seed=0, visits=6):
@@ -36,7 +39,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def res(data):
-    return pcm.mixed("N ~ x", data, "~ 1 + x").fit()
+    return pcm.mixed("N ~ x", data, "~ 1 + x", method="laplace").fit()
 
 
 def dense(data):
@@ -54,17 +57,24 @@ def joint_mode(y, columns, precision, offset=0.0):
     return point, mean, curvature
 
 
-def dense_laplace(data, params, cov_re):
+def root_of(cov_re):
+    values, vectors = np.linalg.eigh(cov_re)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def dense_laplace(data, params, root):
+    """Give the log likelihood and the modes, if the effects are `root` times standard normals."""
     x, z, y = dense(data)
-    precision = np.kron(np.eye(z.shape[1] // 2), np.linalg.inv(cov_re))
-    b, mean, curvature = joint_mode(y, z, precision, x @ params)
-    determinant = np.linalg.slogdet(np.linalg.solve(precision, curvature))[1]
-    return stats.poisson.logpmf(y, mean).sum() - (b @ precision @ b + determinant) / 2, b
+    loadings = np.kron(np.eye(z.shape[1] // 2), root)
+    u, mean, curvature = joint_mode(y, z @ loadings, np.eye(loadings.shape[1]), x @ params)
+    poisson = np.sum(y * np.log(mean) - mean - special.gammaln(y + 1))
+    return poisson - (u @ u + np.linalg.slogdet(curvature)[1]) / 2, loadings @ u
 
 
 def test_epilepsy_agrees_with_glmmtmb(reference):
     data = reference("epilepsy").assign(t=lambda d: 2 * d["period"])
-    res = pcm.mixed("count ~ treatment + np.log(baseline_count)", data).fit("naive")
+    model = pcm.mixed("count ~ treatment + np.log(baseline_count)", data, method="laplace")
+    res = model.fit("naive")
     assert_allclose(res.params, [-2.0786, -0.3354, 1.0112], atol=1e-4)
     assert_allclose(res.bse, [0.3393, 0.1514, 0.1010], atol=1e-4)
     assert res.cov_re.iloc[0, 0] == pytest.approx(0.2743, abs=1e-4)
@@ -73,12 +83,12 @@ def test_epilepsy_agrees_with_glmmtmb(reference):
 
 def test_the_fit_maximises_a_dense_laplace_likelihood(data, res):
     def llf(point):
-        return dense_laplace(data, point[:2], point[[2, 3, 3, 4]].reshape(2, 2))[0]
+        return dense_laplace(data, point[:2], point[2:].reshape(2, 2))[0]
 
-    point = np.append(res.params, res.cov_re.to_numpy()[np.tril_indices(2)])
+    point = np.append(res.params, root_of(res.cov_re))
     assert res.llf == pytest.approx(llf(point), abs=1e-8)
     assert res.aic == pytest.approx(10 - 2 * res.llf)
-    slopes = [(llf(point + step) - llf(point - step)) / 2e-5 for step in 1e-5 * np.eye(5)]
+    slopes = [(llf(point + step) - llf(point - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
     assert_allclose(slopes, 0, atol=1e-4)
 
 
@@ -88,7 +98,7 @@ def test_members_are_like_those_of_mixedlm(data, res):
     assert isinstance(res.random_effects, dict)
     assert list(res.random_effects) == list(range(25))
     assert list(res.random_effects[3].index) == names
-    modes = dense_laplace(data, res.params, res.cov_re)[1]
+    modes = dense_laplace(data, res.params, root_of(res.cov_re))[1]
     assert_allclose(np.concatenate(list(res.random_effects.values())), modes, atol=1e-8)
     (a, c), (_, b) = res.cov_re.to_numpy()
     assert_allclose(res.random_params()["estimate"], [a, b, c / np.sqrt(a * b)])
@@ -132,18 +142,27 @@ def test_a_variance_of_zero_is_an_ordinary_result(random, method):
 def test_perfect_correlation_is_an_ordinary_result():
     x, b = np.tile([-1.0, 0, 1, 2], 9), np.repeat(np.linspace(-1, 1, 9), 4)
     data = pd.DataFrame({"id": b, "t": x + 2, "x": x, "N": np.exp(3 + b - 0.4 * b * x).round()})
-    res = pcm.mixed("N ~ x", data, "~ 1 + x").fit()
+    res = pcm.mixed("N ~ x", data, "~ 1 + x", method="laplace").fit("naive")
     table = res.random_params()
     assert res.converged
     assert table.iloc[2]["estimate"] == pytest.approx(-1)
     assert list(table["se"].isna()) == [False, False, True]
-    single = pcm.mixed("N ~ x", data.assign(z=1 - 0.4 * x), "~ 0 + z").fit()
-    assert single.llf <= res.llf < single.llf + 0.05
-    assert_allclose(res.bse, single.bse, rtol=0.05)
+
+    # It is the fit, with the errors, of a model in which one normal variable drives both effects.
+    def llf(point):
+        return dense_laplace(data, point[:2], point[2:, None])[0]
+
+    point = np.append(res.params, np.sqrt(np.diag(res.cov_re)) * [1, -1])
+    assert res.llf == pytest.approx(llf(point), abs=1e-8)
+    assert_allclose(approx_fprime(point, llf, centered=True), 0, atol=1e-4)
+    errors = np.sqrt(np.diag(np.linalg.inv(-approx_hess3(point, llf, STEP))))
+    assert_allclose([*res.bse, *table["se"][:2]], errors * [1, 1, *2 * abs(point[2:])], rtol=1e-4)
 
 
 def test_the_units_of_a_random_slope_do_not_matter(data, res):
-    moved = pcm.mixed("N ~ x", data.assign(x=1e6 * data["x"] + 3e6), "~ 1 + x").fit()
+    moved = pcm.mixed(
+        "N ~ x", data.assign(x=1e6 * data["x"] + 3e6), "~ 1 + x", method="laplace"
+    ).fit()
     back = np.array([[1, 3e6], [0, 1e6]])
     assert_allclose(back @ moved.cov_re.to_numpy() @ back.T, res.cov_re, rtol=1e-6)
 
@@ -157,11 +176,16 @@ def test_a_mixture_of_normals(method):
     res = pcm.mixed("N ~ 1", data, "~ 1 + x", k=2, method=method).fit(n_starts=2)
     truth = {"class0:Intercept": 1, "class0:x": 0.3, "class1:Intercept": 2.2, "class1:x": -0.5}
     assert res.converged
-    assert (abs(res.params[list(truth)] - pd.Series(truth)) < 3 * res.bse[list(truth)]).all()
-    assert (res.classes == (np.arange(90) >= 30)).mean() > 0.95
+    # Four errors, as a class of 30 gives its mean a t law: about one sample in 1,000 fails.
+    assert (abs(res.params[list(truth)] - pd.Series(truth)) < 4 * res.bse[list(truth)]).all()
+    # The wrong labels are about Poisson in number, with the mean that the posteriors imply.
+    wrong = np.sum(res.classes != (np.arange(90) >= 30))
+    assert wrong <= stats.poisson.isf(1e-4, np.sum(1 - res.posterior.max(axis=1)))
     first = data[data["id"] == 0]
     own = [
-        dense_laplace(first, res.params[[f"class{g}:Intercept", f"class{g}:x"]], res.cov_re)
+        dense_laplace(
+            first, res.params[[f"class{g}:Intercept", f"class{g}:x"]], root_of(res.cov_re)
+        )
         for g in (0, 1)
     ]
     chances = special.softmax([llf for llf, _ in own] + np.log(res.weights.to_numpy()))
@@ -185,27 +209,51 @@ def test_the_jackknife_is_that_of_refits(data, method):
     refits = [pcm.mixed("N ~ x", few[few["id"] != i], method=method).fit("none") for i in range(7)]
     res = pcm.mixed("N ~ x", few, method=method).fit("jackknife")
     assert_allclose(res.bse, np.sqrt(6 * np.var([r.params for r in refits], axis=0)), rtol=1e-4)
+    # The error of a variance is carried over from that of the standard deviation.
+    sd, sds = np.sqrt(res.cov_re.iloc[0, 0]), np.sqrt([r.cov_re.iloc[0, 0] for r in refits])
+    assert res.random_params()["se"].item() == pytest.approx(2 * sd * np.sqrt(6 * sds.var()), 1e-4)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"cov_type": "naive"},
-        {"cov_type": "jackknife"},
-        {"cov_type": "jackknife", "one_step": True},
-        {"cov_type": "bootstrap", "reps": 40, "seed": 0},
-    ],
-)
-def test_every_covariance_agrees_roughly_under_the_model(res, options):
-    other = res.get_robustcov_results(**options)
-    assert_allclose(other.bse, res.bse, rtol=0.3)
-    assert_allclose(other.random_params()["se"], res.random_params()["se"], rtol=0.6)
+def test_the_naive_and_sandwich_errors_are_those_of_the_dense_likelihood(data, res):
+    def llf(point, rows):
+        (a, b), correlation = np.sqrt(point[2:4]), point[4]
+        root = [[a, 0], [b * correlation, b * np.sqrt(1 - correlation**2)]]
+        return dense_laplace(rows, point[:2], root)[0]
+
+    point = np.append(res.params, res.random_params()["estimate"])
+    naive = np.linalg.inv(-approx_hess3(point, llf, STEP * np.sqrt(abs(point) + 0.01) / 2, (data,)))
+    scores = np.array(
+        [approx_fprime(point, llf, args=(rows,), centered=True) for _, rows in data.groupby("id")]
+    )
+    for cov_type, cov in [("naive", naive), ("sandwich", naive @ scores.T @ scores @ naive)]:
+        found = res.get_robustcov_results(cov_type)
+        assert_allclose([*found.bse, *found.random_params()["se"]], np.sqrt(np.diag(cov)), 1e-4)
 
 
-def test_the_one_step_bootstrap_nears_the_sandwich_with_many_subjects():
-    res = pcm.mixed("N ~ x", counts(300, correlated), "~ 1 + x").fit()
-    boot = res.get_robustcov_results("bootstrap", one_step=True, reps=200, seed=0)
-    assert_allclose(boot.bse, res.bse, rtol=3 / np.sqrt(2 * 200))
+def test_the_one_step_jackknife_takes_a_newton_step_without_each_subject(data):
+    def llf(point, rows):
+        return dense_laplace(rows, point[:2], [[point[2]], [0]])[0]
+
+    res = pcm.mixed("N ~ x", data, method="laplace").fit("jackknife", one_step=True)
+    point = np.append(res.params, np.sqrt(res.cov_re.iloc[0, 0]))
+    subjects = [(rows,) for _, rows in data.groupby("id")]
+    scores = np.array([approx_fprime(point, llf, args=rows, centered=True) for rows in subjects])
+    hessians = np.array([approx_hess3(point, llf, STEP, rows) for rows in subjects])
+    steps = np.linalg.solve(hessians.sum(axis=0) - hessians, scores[..., None])[..., 0]
+    errors = np.sqrt(24 * steps.var(axis=0)) * [1, 1, 2 * point[2]]
+    assert_allclose([*res.bse, *res.random_params()["se"]], errors, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("one_step", "reps"), [(True, 1000), (False, 100)])
+def test_the_bootstrap_nears_the_sandwich_with_many_subjects(one_step, reps):
+    n = 300
+    res = pcm.mixed("N ~ x", counts(n, correlated), "~ 1 + x", method="laplace").fit()
+    boot = res.get_robustcov_results(
+        "bootstrap", one_step=one_step, reps=reps, seed=0, progress=False
+    )
+    found, sandwich = ([*r.bse, *r.random_params()["se"]] for r in (boot, res))
+    # Four Monte Carlo errors of a standard deviation, and the two's difference of order p / n.
+    assert_allclose(found, sandwich, rtol=4 / np.sqrt(2 * reps) + 5 / n)
 
 
 def test_predictions_average_over_the_effects(res):
@@ -216,16 +264,30 @@ def test_predictions_average_over_the_effects(res):
 
 @pytest.mark.parametrize("events", [0, 2, 20])
 def test_forecasts_against_numerical_integration(events):
-    # With so many subjects, the error of the estimates adds little to that of the forecast.
-    res = pcm.mixed("N ~ x", counts(400, correlated)).fit()
+    res = pcm.mixed("N ~ x", counts(400, correlated), method="laplace").fit()
     found = res.forecast({"id": ["new"], "t": [1], "N": [events], "x": [0.0]}, until=3).iloc[0]
-    b = np.linspace(-6, 6, 601)
-    rate, spread = np.exp(res.params["Intercept"] + b), np.sqrt(res.cov_re.iloc[0, 0])
-    masses = special.softmax(stats.poisson.logpmf(events, rate) + stats.norm.logpdf(b, 0, spread))
-    mean = masses @ (2 * rate)
-    # The expansion is at its worst with no events.
-    assert found["estimate"] == pytest.approx(mean, rel=0.02)
-    assert found["se"] == pytest.approx(np.sqrt(mean + masses @ (2 * rate - mean) ** 2), rel=0.05)
+
+    def moments(point):
+        """Give the posterior mean and variance of the future mean, and the variance of its log."""
+        b = np.linspace(-6, 6, 601)
+        rate = np.exp(point[0] + b)
+        masses = special.softmax(stats.poisson.logpmf(events, rate) - b**2 / (2 * point[1]))
+        mean = masses @ (2 * rate)
+        return mean, masses @ (2 * rate - mean) ** 2, masses @ (b - masses @ b) ** 2
+
+    variance = res.random_params().iloc[0]
+    point = np.array([res.params["Intercept"], variance["estimate"]])
+    mean, spread, s = moments(point)
+    # Let k, between 0 and 1, be the events' share of the posterior curvature. The first terms that
+    # the expansion omits are s**2 (13 k / 24 - 7 k**2 / 6 + 5 k**3 / 8) in the log of the mean, at
+    # most 0.075 s**2, and s (3 k / 2 - k**2) in that of the variance, at most 0.563 s. A factor of
+    # 1 + 2 s is left for later terms. Ignoring skewness would put the mean out by k s / 2.
+    assert found["estimate"] == pytest.approx(mean, rel=0.075 * s**2 * (1 + 2 * s))
+    omitted = 0.563 * s * (1 + 2 * s) * spread
+    # The two estimates add a variance of at most this, whatever their correlation.
+    slopes = approx_fprime(point, lambda p: moments(p)[0], centered=True)
+    estimation = (abs(slopes) @ [res.bse["Intercept"], variance["se"]]) ** 2
+    assert -omitted < found["se"] ** 2 - found["estimate"] - spread < omitted + estimation
 
 
 def test_saving(data, res, tmp_path):

@@ -58,34 +58,45 @@ def test_laplace_derivatives(kind, random, frozen):
 
 
 def one_subject(level, logistic):
-    """Give a kernel with a random intercept and slope, and its integrand on a fine grid."""
-    rng, size = np.random.default_rng(1), 4 * level if logistic else 4
-    effects = np.column_stack([np.ones(size), np.resize([-1, -0.3, 0.4, 1], size)])
-    exposure = np.full(size, 0.8 if logistic else level)
-    counts = 1.0 * (rng.binomial(1, 0.5, size) if logistic else rng.poisson(1.2 * exposure))
+    """Give a kernel with a random intercept and slope, and its integrand on a fine grid.
+
+    A logistic kernel has `level` copies of four rows; a Poisson one has them `level` times as long.
+    """
+    four = np.column_stack([np.ones(4), [-1, -0.3, 0.4, 1]])
+    events = level * np.array([0.25, 0.75, 0.5, 0.75])
+    size = 4 * level if logistic else 4
+    effects, exposure = np.resize(four, (size, 2)), np.full(size, 0.8 if logistic else level / 2)
+    counts = 1.0 * (np.arange(size) // 4 < np.resize(events, size)) if logistic else events
     mean = LogLinear(np.ones((size, 1)), np.zeros(size), exposure)
     rows = EffectRows(counts, Segments(np.zeros(size, dtype=int)), effects, logistic)
-    u = np.stack(np.meshgrid(*[np.arange(-6, 6, 0.08)] * 2)).reshape(2, -1)
-    factors = np.exp(effects @ np.array([[0.7, 0], [0.2, 0.5]]) @ u)
-    means, y = exposure[:, None] * factors, counts[:, None]
-    logs = y * np.log(means) - (np.log1p(means) if logistic else means + special.gammaln(y + 1))
-    logs = logs.sum(axis=0) + stats.norm.logpdf(u).sum(axis=0) + 2 * np.log(0.08)
+    u = np.stack(np.meshgrid(*[np.arange(-4, 4, 0.025)] * 2)).reshape(2, -1)
+    factors = np.exp(four @ np.array([[0.7, 0], [0.2, 0.5]]) @ u)
+    means, y = exposure[0] * factors, events[:, None]
+    spent = level * np.log1p(means) if logistic else means + special.gammaln(y + 1)
+    logs = np.sum(y * np.log(means) - spent, axis=0)
+    logs += stats.norm.logpdf(u).sum(axis=0) + 2 * np.log(0.025)
     return LaplaceLikelihood(mean, rows), np.array([0, 0.7, 0.2, 0.5]), logs, factors
 
 
 @pytest.mark.parametrize("logistic", [False, True])
-@pytest.mark.parametrize("level", [2, 16])
-def test_laplace_is_near_the_integral(level, logistic):
-    loglik, params, logs, factors = one_subject(level, logistic)
-    # The error is of the order of one over the number of events.
-    error = loglik.values(params)[0] - special.logsumexp(logs)
-    events = loglik.rows.counts.sum()
-    assert abs(error) < 1 / events
-    mean, variance = loglik.at_modes(params).multipliers()
-    exact = factors @ special.softmax(logs)
-    # A normal posterior around the mode would be out by about half of one over the events.
-    assert_allclose(mean, exact, rtol=0.15 / events)
-    assert_allclose(variance, factors**2 @ special.softmax(logs) - exact**2, rtol=2 / events)
+def test_laplace_nears_the_integral_at_the_rate_of_its_expansion(logistic):
+    def errors(level):
+        loglik, params, logs, factors = one_subject(level, logistic)
+        mean, variance = (by_row[:4] for by_row in loglik.at_modes(params).multipliers())
+        first, second = (factors**power @ special.softmax(logs) for power in (1, 2))
+        return np.array(
+            [
+                abs(loglik.values(params)[0] - special.logsumexp(logs)),
+                np.abs(mean / first - 1).max(),
+                np.abs(variance / (second - first**2) - 1).max(),
+            ]
+        )
+
+    # With n events these errors are of the orders 1 / n, 1 / n**2 and 1 / n (Tierney and Kadane,
+    # 1986). A wrong or missing term costs a whole order, so the measured ones must round to these.
+    # They apply once the events, and not the prior, make nearly all of the curvature.
+    orders = np.log(errors(128) / errors(512)) / np.log(4)
+    assert_allclose(orders, [1, 2, 1], atol=0.5)
 
 
 def test_values_do_not_depend_on_earlier_calls():
