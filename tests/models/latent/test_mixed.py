@@ -230,7 +230,7 @@ def test_the_naive_and_sandwich_errors_are_those_of_the_dense_likelihood(data, r
         assert_allclose([*found.bse, *found.random_params()["se"]], np.sqrt(np.diag(cov)), 1e-4)
 
 
-def test_the_one_step_jackknife_takes_a_newton_step_without_each_subject(data):
+def test_one_step_replicates_take_a_newton_step_on_the_dense_likelihood(data):
     def llf(point, rows):
         return dense_laplace(rows, point[:2], [[point[2]], [0]])[0]
 
@@ -243,14 +243,23 @@ def test_the_one_step_jackknife_takes_a_newton_step_without_each_subject(data):
     errors = np.sqrt(24 * steps.var(axis=0)) * [1, 1, 2 * point[2]]
     assert_allclose([*res.bse, *res.random_params()["se"]], errors, rtol=1e-4)
 
+    # A resample keeps at least a quarter of the sample's information in every direction. The steps
+    # have long tails with so few subjects, which the Monte Carlo error must allow for.
+    weights = np.random.default_rng(1).multinomial(25, np.full(25, 1 / 25), 40_000)
+    whiten = np.linalg.inv(np.linalg.cholesky(-hessians.sum(axis=0)))
+    shares, axes = np.linalg.eigh(whiten @ np.tensordot(weights, -hessians, 1) @ whiten.T)
+    pulls = np.einsum("rab,ra->rb", axes, (weights - 1) @ scores @ whiten.T)
+    steps = np.einsum("rab,rb->ra", axes, pulls / np.maximum(shares, 0.25)) @ whiten
+    boot = res.get_robustcov_results("bootstrap", one_step=True, reps=2000, seed=0)
+    ratios = [*boot.bse, *boot.random_params()["se"]] / (steps.std(axis=0) * [1, 1, 2 * point[2]])
+    error = np.sqrt((stats.kurtosis(steps, fisher=False) - 1) / 4 * (1 / 2000 + 1 / 40_000))
+    assert (abs(ratios - 1) < 4 * error).all()
 
-@pytest.mark.parametrize(("one_step", "reps"), [(True, 1000), (False, 100)])
-def test_the_bootstrap_nears_the_sandwich_with_many_subjects(one_step, reps):
-    n = 300
+
+def test_the_bootstrap_nears_the_sandwich_with_many_subjects():
+    n, reps = 300, 150
     res = pcm.mixed("N ~ x", counts(n, correlated), "~ 1 + x", method="laplace").fit()
-    boot = res.get_robustcov_results(
-        "bootstrap", one_step=one_step, reps=reps, seed=0, progress=False
-    )
+    boot = res.get_robustcov_results("bootstrap", reps=reps, seed=0, progress=False)
     found, sandwich = ([*r.bse, *r.random_params()["se"]] for r in (boot, res))
     # Four Monte Carlo errors of a standard deviation, and the two's difference of order p / n.
     assert_allclose(found, sandwich, rtol=4 / np.sqrt(2 * reps) + 5 / n)

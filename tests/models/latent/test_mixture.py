@@ -167,7 +167,7 @@ def test_the_sandwich_follows_the_pseudo_likelihood_equations(frail):
         excess = chance @ (rows - mean) ** 2 / chance.sum() / (1 - leverage)
         assert variance == pytest.approx((excess - mean) / mean**2, rel=1e-5)
     # A little more weight on some subjects moves the estimates as the equations say it should.
-    estimator, estimate = fit.model._estimator, fit._fit.estimate
+    estimator, estimate = fit.model._model.estimator, fit._fit.estimate
     equations = estimator.linearize(estimate, np.ones(120))
     assert_allclose(equations.scores.sum(axis=0), 0, atol=1e-4)
     effects = np.linalg.solve(equations.information(np.ones(120)), equations.scores.T)

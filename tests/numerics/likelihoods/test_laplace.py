@@ -50,7 +50,7 @@ def model_of(kind, random):
 @pytest.mark.parametrize("random", ["~ 1", "~ 1 + x + w"])
 @pytest.mark.parametrize("kind", ["panel", "exact", "horvitz_thompson", "waagepetersen"])
 def test_laplace_derivatives(kind, random, frozen):
-    loglik = model_of(kind, random)._estimator.loglik
+    loglik = model_of(kind, random)._model.estimator.loglik
     params = np.array([0.2, -0.3, 0.4, 0.7, -0.3, 0.5, 0.2, 0.4, -0.6])[
         : 4 if random == "~ 1" else 9
     ]
@@ -100,7 +100,7 @@ def test_laplace_nears_the_integral_at_the_rate_of_its_expansion(logistic):
 
 
 def test_values_do_not_depend_on_earlier_calls():
-    used, fresh = (model_of("panel", "~ 1 + x")._estimator.loglik for _ in range(2))
+    used, fresh = (model_of("panel", "~ 1 + x")._model.estimator.loglik for _ in range(2))
     params = np.array([0.2, -0.3, 0.4, 0.7, -0.3, 0.5])
     for other in (params + 0.4, 40 * params, params * np.nan):
         with np.errstate(all="ignore"):
