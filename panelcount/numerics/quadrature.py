@@ -1,12 +1,16 @@
-"""Integrals of a rate over many intervals at once.
+"""Adaptive quadrature over many intervals at once.
 
-Rows whose rate has the same shape in time share a *pattern*. Each pattern's range is cut into cells,
-and the rate is interpolated at Gauss nodes in each. Any interval's integral is then a fixed linear
-function of the rate at the nodes, however many distinct times the data have.
+Rows whose integrand has the same shape in time share a *pattern*. Each pattern's range is cut into
+cells, which `Cells.subdivided` halves until none is rough. Two tests of roughness use it:
+
+- `Cells.refined`, for a rate that is being fitted, interpolates the rate at Gauss nodes. Any
+  interval's integral is then a fixed linear function of the rate at the nodes, a `Rule`, however
+  many distinct times the data have.
+- `tiling.tile`, for a known function of any sign, compares Gauss's rule with Lobatto's.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +18,7 @@ from numpy.polynomial import legendre
 from scipy import sparse
 
 from panelcount.limits import check_limit
-from panelcount.numerics.arrays import Flags, Floats, Ints, weighted_product
-from panelcount.numerics.means import Expansion
+from panelcount.numerics.arrays import Flags, Floats, Ints
 
 ORDER = 10
 _NODES, _WEIGHTS = legendre.leggauss(ORDER)
@@ -52,7 +55,7 @@ class Cells:
         skipped = np.searchsorted(breaks, first, side="right")
         sizes = np.maximum(np.searchsorted(breaks, last) - skipped + 1, 1)
         _check_size(sizes.sum())
-        owner, place = _ranges(skipped, sizes)
+        owner, place = ranges(skipped, sizes)
         edges = np.concatenate([[-np.inf], breaks, [np.inf]])
         low, high = (
             np.maximum(edges[place], first[owner]),
@@ -87,41 +90,48 @@ class Cells:
         Each cell is probed at its middle and edges. A short spell can lie between these and the
         nodes, and is found by probes that are at most `spacing` apart, as far as their number allows.
         """
-        done: list[Cells] = []
-        todo, scale = self, None
-        while True:
+        scale = np.full(self.pattern[-1] + 1, -np.inf)
+
+        def is_rough(todo: Cells, n_done: int) -> Flags:
+            _check_size(len(todo) + n_done)
             count = min(np.max(todo.high - todo.low) / spacing, _MOST_PROBES / len(todo))
             probes = np.linspace(-_EDGE, _EDGE, 3 + int(count))
             at_probes = legendre.legvander(probes, ORDER - 1) @ _TO_LEGENDRE
             times, stretch = todo.points(np.append(_NODES, probes))
             logs = log_rate(np.repeat(todo.pattern, times.shape[1]), times.ravel())
             logs = logs.reshape(times.shape) + np.log(np.maximum(stretch, 1e-300))
-            if scale is None:
-                scale = np.full(self.pattern[-1] + 1, -np.inf)
+            if todo is self:
                 np.maximum.at(scale, self.pattern, logs.max(axis=1))
             values = np.exp(np.minimum(logs - scale[todo.pattern, None], 500))
             error = np.abs(values[:, :ORDER] @ at_probes.T - values[:, ORDER:]).max(axis=1)
             rough = error > _TOLERANCE * np.maximum(values.min(axis=1), _NEGLIGIBLE)
-            rough &= todo.high - todo.low > _NARROWEST * todo.high
-            if not done and not rough.any():
-                return self
-            done.append(todo.take(~rough))
-            if not rough.any():
-                cells = _joined(done)
-                return cells.take(np.lexsort((cells.low, cells.pattern)))
-            todo = todo.take(rough)._halved()
-            _check_size(len(todo) + sum(map(len, done)))
+            return np.asarray(rough & (todo.high - todo.low > _NARROWEST * todo.high))
 
-    def _halved(self) -> "Cells":
-        """Halve every cell; the half that touches time 0 becomes a ladder of logged cells."""
-        middle = self.points(np.zeros(1))[0][:, 0]
-        right = Cells(self.pattern, middle, self.high, self.logged)
-        left = Cells(self.pattern, self.low, middle, self.logged)
-        at_zero = self.take(self.low == 0)
+        return self.subdivided(is_rough, ladder=True)
+
+    def subdivided(self, is_rough: Callable[["Cells", int], Flags], ladder: bool) -> "Cells":
+        """Halve the cells that ``is_rough(cells, number settled)`` marks, until it marks none.
+
+        With `ladder`, a half that touches time 0 becomes a ladder of logged cells.
+        """
+        done: list[Cells] = []
+        todo = self
+        while (rough := is_rough(todo, sum(map(len, done)))).any():
+            done.append(todo.take(~rough))
+            todo = todo.take(rough)._halved(ladder)
+        if not done:
+            return self
+        cells = _joined([*done, todo])
+        return cells.take(np.lexsort((cells.low, cells.pattern)))
+
+    def _halved(self, ladder: bool) -> "Cells":
+        middle, steep = self.points(np.zeros(1))[0][:, 0], (self.low == 0) & ladder
+        left, right = replace(self, high=middle), replace(self, low=middle)
+        at_zero = self.take(steep)
         rungs = at_zero.high[:, None] * _LADDER
         pattern = np.repeat(at_zero.pattern, len(_LADDER) - 1)
-        ladder = Cells(pattern, rungs[:, :-1].ravel(), rungs[:, 1:].ravel(), pattern >= 0)
-        return _joined([left.take(self.low > 0), right, ladder])
+        logged = Cells(pattern, rungs[:, :-1].ravel(), rungs[:, 1:].ravel(), pattern >= 0)
+        return _joined([left.take(~steep), right, logged])
 
     def rule(self, pattern: Ints, start: Floats, stop: Floats) -> "Rule":
         """Give the weights that integrate over each interval."""
@@ -139,7 +149,7 @@ class Cells:
             "quadrature nodes", crossed.sum() / 10, "The rate", "Simplify its terms in time."
         )
         ends = np.cumsum(crossed + 2)
-        columns, signs = _ranges(first, crossed + 2)[1], np.ones(ends[-1], dtype=np.float32)
+        columns, signs = ranges(first, crossed + 2)[1], np.ones(ends[-1], dtype=np.float32)
         columns[ends - 2], columns[ends - 1] = len(self) + np.arange(size), len(self) + opening
         signs[ends - 1] = -1
         signs[(ends - 2)[start == stop]] = signs[(ends - 1)[start == stop]] = 0
@@ -169,7 +179,7 @@ def _check_size(n_cells: int) -> None:
     check_limit("quadrature nodes", ORDER * n_cells, "The rate", fix)
 
 
-def _ranges(first: Ints, sizes: Ints) -> tuple[Ints, Ints]:
+def ranges(first: Ints, sizes: Ints) -> tuple[Ints, Ints]:
     """String together ``range(first[i], first[i] + sizes[i])``; also give each element's i."""
     owner = np.repeat(np.arange(len(sizes)), sizes)
     return owner, np.arange(len(owner)) + (first - (sizes.cumsum() - sizes))[owner]
@@ -185,7 +195,12 @@ class Rule:
     """Integrals over intervals, as linear functions of the values at the nodes.
 
     `partial` integrates from the beginning of a cell to each point at which an interval ends. An
-    interval is then some whole cells, plus one such piece and minus another, as `combine` says.
+    interval is then some whole cells, plus one such piece and minus another, as `combine` says::
+
+        integrals = combine @ [Gauss's sum in each cell; partial @ f],   f = values * stretch
+
+    The shapes are `partial` (points, nodes), `combine` (intervals, cells + points) and `stretch`,
+    the derivative of time in the place within a cell, (nodes,).
     """
 
     partial: sparse.bsr_array
@@ -206,60 +221,3 @@ class Rule:
             (by_point, pieces.indices, pieces.indptr), (len(by_cell), len(by_point))
         )
         return self.stretch * (gather @ pieces.data[:, 0] + np.outer(by_cell, _WEIGHTS)).ravel()
-
-
-@dataclass(frozen=True)
-class IntegratedRate:
-    """The integral over each row of a rate whose logarithm is linear in the parameters.
-
-    The columns marked `timed` are held at the nodes, and the others once for each row.
-    """
-
-    timed: Flags
-    at_rows: Floats
-    row_offset: Floats
-    at_nodes: Floats
-    node_offset: Floats
-    rule: Rule
-
-    def _factors(self, params: Floats) -> tuple[Floats, Floats]:
-        by_row = self.at_rows @ params[~self.timed] + self.row_offset
-        by_node = self.at_nodes @ params[self.timed] + self.node_offset
-        top = by_node.max()  # Under a steep rate either factor alone could overflow.
-        return np.exp(by_row + top)[:, None], np.exp(by_node - top)[:, None]
-
-    def values(self, params: Floats) -> Floats:
-        """Give the expected counts."""
-        by_row, by_node = self._factors(params)
-        return (by_row * self.rule.integrate(by_node))[:, 0]
-
-    def expand(self, params: Floats) -> Expansion:
-        """Give the expected counts with their derivatives."""
-        by_row, by_node = self._factors(params)
-        timed, fixed = self.timed, ~self.timed
-        weighted = by_node * np.column_stack([np.ones(len(by_node)), self.at_nodes])
-
-        def with_gradient(at_nodes: Floats) -> tuple[Floats, Floats]:
-            # Each fixed column starts as the plain integral, so that one product lays out all.
-            gradient = self.rule.integrate(at_nodes[:, np.cumsum(timed) * timed])
-            gradient *= by_row
-            integrals = (by_row * self.rule.integrate(at_nodes[:, :1]))[:, 0]
-            for column, values in zip(np.flatnonzero(fixed), self.at_rows.T, strict=True):
-                gradient[:, column] *= values
-            return integrals, gradient
-
-        values, jacobian = with_gradient(weighted)
-
-        def curvature(factors: Floats) -> Floats:
-            total = np.empty((len(params), len(params)))
-            total[fixed] = weighted_product(self.at_rows, factors, jacobian)
-            total[:, fixed] = total[fixed].T
-            spread = self.rule.spread(factors * by_row[:, 0])
-            total[np.ix_(timed, timed)] = self.at_nodes.T @ (spread[:, None] * weighted[:, 1:])
-            return total
-
-        def along(direction: Floats) -> Floats:
-            _, in_time = with_gradient((self.at_nodes @ direction[timed])[:, None] * weighted)
-            return in_time + (self.at_rows @ direction[fixed])[:, None] * jacobian
-
-        return Expansion(values, jacobian, curvature, along)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.follow_up import RiskClock
 from panelcount.numerics.segments import Segments
-from panelcount.simulate.subjects import nonnegative
+from panelcount.simulate.subjects import Draw, TimeFunction, nonnegative
 
 _LAGS = 4096
 _MARGIN = 0.1
@@ -53,13 +52,32 @@ class Schedule:
         return period, np.clip(np.interp(mean, self.mean, self.grid), earliest, self.stop[period])
 
 
-def poisson(rng: np.random.Generator, totals: Floats) -> tuple[Ints, Floats]:
-    """Give the subjects and clock readings of Poisson events."""
-    subject = np.repeat(np.arange(len(totals)), rng.poisson(totals))
-    return subject, totals[subject] * (1 - rng.random(len(subject)))
+def scatter(
+    rng: np.random.Generator, clock: RiskClock, totals: Floats | Ints
+) -> tuple[Ints, Floats]:
+    """Give the subjects and clock readings of Poisson events whose numbers are known."""
+    check_limit("simulated rows", totals.sum(), "The model", "Simulate fewer subjects.")
+    subject = np.repeat(np.arange(len(totals)), totals.astype(int))
+    return subject, clock.total[subject] * (1 - rng.random(len(subject)))
 
 
-def renewal(rng: np.random.Generator, totals: Floats, gaps: Any) -> tuple[Ints, Floats]:
+def cut_at_events(
+    start: Floats, stop: Floats, period: Ints, time: Floats
+) -> tuple[Ints, Floats, Floats, Ints]:
+    """Cut periods at events; give each piece's period, start, stop and count, in order."""
+    counts = np.repeat([1, 0], [len(time), len(stop)])
+    period, time = np.append(period, np.arange(len(stop))), np.append(time, stop)
+    order = np.lexsort((time, period))
+    period, time = period[order], time[order]
+    return (
+        period,
+        np.where(Segments(period).opens, start[period], np.roll(time, 1)),
+        time,
+        counts[order],
+    )
+
+
+def renewal(rng: np.random.Generator, totals: Floats, gaps: float | Draw) -> tuple[Ints, Floats]:
     """Give the subjects and clock readings of events that independent gaps keep apart."""
     if not callable(gaps) and not (is_number(gaps) and gaps > 0):
         raise ValueError("gaps must be a positive gamma shape, or a function gaps(rng, size).")
@@ -91,7 +109,7 @@ class Carryover:
     ceiling: Floats
 
     @classmethod
-    def read(cls, given: Any, longest: float) -> "Carryover":
+    def read(cls, given: Mapping[float, float] | TimeFunction, longest: float) -> "Carryover":
         """Take the user's windows or function, for follow-up no longer than `longest`."""
         if callable(given):
             lags = longest * np.union1d(np.linspace(0, 1, _LAGS), np.geomspace(1e-12, 1, _LAGS))

@@ -1,24 +1,18 @@
 """Exact event times from a process with any rate, frailty, carryover or renewal gaps."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from panelcount.arguments import Seed, check_whole, is_number, suggests_keywords
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
-from panelcount.numerics.refinement import refine
 from panelcount.numerics.segments import Segments
-from panelcount.simulate import arrivals
-from panelcount.simulate.subjects import (
-    draw_frailties,
-    draw_subjects,
-    log_rate_ratio,
-    nonnegative,
-    row_table,
-)
+from panelcount.numerics.tiling import tile
+from panelcount.simulate import arrivals, subjects
+from panelcount.simulate.subjects import Draw, TimeFunction, nonnegative
 
 _PIECES = 2048
 
@@ -26,19 +20,19 @@ _PIECES = 2048
 @suggests_keywords
 def events(
     n_subjects: int,
-    rate: float | Callable[[Floats], Any],
-    end: Any,
+    rate: float | TimeFunction,
+    end: ArrayLike | Draw,
     *,
-    entry: Any = None,
-    covariates: Any = None,
-    row_covariates: Mapping[str, Callable[[Floats, Floats], Any]] | None = None,
-    breaks: Any = None,
-    effects: Mapping[str, Any] | None = None,
-    frailty: Any = None,
-    dispersion: Any = None,
-    carryover: Mapping[float, float] | Callable[[Floats], Any] | None = None,
+    entry: ArrayLike | Draw | None = None,
+    covariates: subjects.Covariates | None = None,
+    row_covariates: subjects.RowCovariates | None = None,
+    breaks: ArrayLike | None = None,
+    effects: subjects.Effects | None = None,
+    frailty: str | Draw | None = None,
+    dispersion: subjects.Dispersion | None = None,
+    carryover: Mapping[float, float] | TimeFunction | None = None,
     n_previous: float = 0.0,
-    gaps: Any = None,
+    gaps: float | Draw | None = None,
     max_events: int = 10_000,
     seed: Seed = None,
 ) -> pd.DataFrame:
@@ -97,16 +91,20 @@ def events(
         raise ValueError(f"n_previous must be a log rate ratio, not {n_previous!r}.")
     remembers = carryover is not None or n_previous != 0
     if remembers and gaps is not None:
-        raise ValueError("gaps= fixes the law of the waits; leave out carryover= and n_previous=.")
+        raise ValueError(
+            "gaps= fixes the distribution of the waits; leave out carryover= and n_previous=."
+        )
     if row_covariates and breaks is None:
         raise ValueError("row_covariates= needs breaks=, the times at which they may change.")
     rng = np.random.default_rng(seed)
     owner, start, stop = _draw_periods(rng, n_subjects, entry, end, breaks)
-    subjects = draw_subjects(rng, n_subjects, covariates)
-    frailties = draw_frailties(rng, subjects, frailty, dispersion)
-    table = row_table(subjects, owner, start, stop, row_covariates, ("id", "start", "t", "event"))
+    covariate_table = subjects.draw_subjects(rng, n_subjects, covariates)
+    frailties = subjects.draw_frailties(rng, covariate_table, frailty, dispersion)
+    table = subjects.row_table(
+        covariate_table, owner, start, stop, row_covariates, ("id", "start", "t", "event")
+    )
     with np.errstate(over="ignore", invalid="ignore"):
-        factor = frailties[owner] * np.exp(log_rate_ratio(table, effects))
+        factor = frailties[owner] * np.exp(subjects.log_rate_ratio(table, effects))
     if not np.isfinite(factor).all():
         raise ValueError("The covariates that have effects, and their rate ratios, must be finite.")
     baseline = _integrate(rate, start.min(), stop.max())
@@ -117,25 +115,25 @@ def events(
     if remembers:
         memory = arrivals.Carryover.read({} if carryover is None else carryover, stop.max())
         found = arrivals.self_exciting(rng, schedule, memory, n_previous, max_events)
+    elif gaps is None:
+        found = arrivals.scatter(rng, schedule.clock, rng.poisson(totals))
     else:
-        found = (
-            arrivals.poisson(rng, totals) if gaps is None else arrivals.renewal(rng, totals, gaps)
-        )
-    period, time = schedule.locate(*found)
-    event = np.repeat([1, 0], [len(time), len(stop)])
-    period, time = np.append(period, np.arange(len(stop))), np.append(time, stop)
-    order = np.lexsort((time, period))
-    period, time = period[order], time[order]
-    data = pd.DataFrame({"id": owner[period] + 1, "t": time, "event": event[order]})
+        found = arrivals.renewal(rng, totals, gaps)
+    period, start, stop, event = arrivals.cut_at_events(start, stop, *schedule.locate(*found))
+    data = pd.DataFrame({"id": owner[period] + 1, "t": stop, "event": event})
     if entry is not None:
-        data.insert(1, "start", np.where(Segments(period).opens, start[period], np.roll(time, 1)))
+        data.insert(1, "start", start)
     data = pd.concat([data, table.iloc[period].reset_index(drop=True)], axis=1)
     data.attrs.update(source="Simulated by panelcount.simulate.events.", simulated=True)
     return data
 
 
 def _draw_periods(
-    rng: np.random.Generator, size: int, entry: Any, end: Any, breaks: Any
+    rng: np.random.Generator,
+    size: int,
+    entry: ArrayLike | Draw | None,
+    end: ArrayLike | Draw,
+    breaks: ArrayLike | None,
 ) -> tuple[Ints, Floats, Floats]:
     """Give the subject, start and stop of every period between breaks, in order."""
     first, last = (
@@ -153,7 +151,7 @@ def _draw_periods(
     return np.nonzero(real)[0], edges[:, :-1][real], edges[:, 1:][real]
 
 
-def _integrate(rate: Any, first: float, last: float) -> tuple[Floats, Floats]:
+def _integrate(rate: float | TimeFunction, first: float, last: float) -> tuple[Floats, Floats]:
     """Give times, and the integral of the rate up to each, close enough to join with lines."""
     if not callable(rate):
         if not is_number(rate) or rate < 0:
@@ -163,8 +161,8 @@ def _integrate(rate: Any, first: float, last: float) -> tuple[Floats, Floats]:
     def checked(_: Ints, times: Floats) -> Floats:
         return nonnegative(rate(times), len(times), "rate")
 
-    cells = refine(checked, np.array([first]), np.array([last]), (last - first) / _PIECES)
-    growth = cells.width * checked(cells.interval, cells.node)
-    if growth[0] > 1e-3 * growth.sum() and cells.width[0] < 1e-15 * (last - first):
+    tiles = tile(checked, np.array([first]), np.array([last]), (last - first) / _PIECES)
+    growth = tiles.width * checked(tiles.interval, tiles.node)
+    if growth[0] > 1e-3 * growth.sum() and tiles.width[0] < 1e-15 * (last - first):
         raise ValueError(f"rate rises too steeply towards time {first:g} to be integrated.")
-    return np.append(cells.left, last), np.append(0.0, np.cumsum(growth))
+    return np.append(tiles.left, last), np.append(0.0, np.cumsum(growth))

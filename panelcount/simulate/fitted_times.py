@@ -15,7 +15,10 @@ from panelcount.limits import check_limit
 from panelcount.models.rate.curve import Integral
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.follow_up import RiskClock
+from panelcount.numerics.quadrature import ranges
 from panelcount.numerics.segments import Segments
+from panelcount.simulate.arrivals import cut_at_events
+from panelcount.simulate.arrivals import scatter as scatter
 
 MOST_EVENTS = 10_000
 _GRID, _FEWEST_STEPS = 4096, 32
@@ -61,23 +64,19 @@ class Periods:
     def with_events(self, period: Ints, time: Floats) -> tuple[Intervals, Floats]:
         """Cut the periods at events; give the pieces and their counts."""
         whole = self.intervals
-        counts = np.repeat([1.0, 0.0], [len(time), len(whole)])
-        period, time = np.append(period, whole.row), np.append(time, whole.stop)
-        order = np.lexsort((time, period))
-        pieces, stop = whole.repeated(period[order]), time[order]
-        start = np.where(Segments(pieces.row).opens, pieces.start, np.roll(stop, 1))
-        return replace(pieces, start=start, stop=stop), counts[order]
+        period, start, stop, counts = cut_at_events(whole.start, whole.stop, period, time)
+        return replace(whole.repeated(period), start=start, stop=stop), counts.astype(float)
 
 
 @dataclass(frozen=True)
-class Course:
-    """Some intervals' rate under known coefficients."""
+class KnownRate:
+    """Some intervals' rate under known coefficients, and the inverse of its integral."""
 
     integral: Integral
     params: Floats
 
     @classmethod
-    def over(cls, periods: Periods, pieces: Intervals, rows: Rows, params: Floats) -> "Course":
+    def over(cls, periods: Periods, pieces: Intervals, rows: Rows, params: Floats) -> "KnownRate":
         """Integrate the rate over pieces of periods."""
         integral = Integral.over(periods.frame.design, rows, pieces.start, pieces.stop)
         return cls(integral.refined_for(params), params)
@@ -91,16 +90,13 @@ class Course:
     @cached_property
     def _table(self) -> tuple[Segments, Floats, Floats]:
         """Tabulate each pattern's cumulative rate, rising from twice its number by 1."""
-        design, cells = self.integral.design, self.integral.cells
+        cells = self.integral.cells
         assert cells is not None
         steps = max(_GRID // len(cells), _FEWEST_STEPS)
         places = np.linspace(-1, 1, steps + 1)
         middles, stretch = cells.points((places[1:] + places[:-1]) / 2)
-        shapes = self.integral.shapes.take(np.repeat(cells.pattern, steps))
-        matrix, offset = design.time_matrix(shapes, middles.ravel())
-        logs = (matrix @ self.params[design.columns_where(design.in_time)] + offset).reshape(
-            middles.shape
-        )
+        logs = self.integral.log_rate(self.params, np.repeat(cells.pattern, steps), middles.ravel())
+        logs = logs.reshape(middles.shape)
         patterns = Segments(cells.pattern)
         peak = np.maximum.reduceat(logs.max(axis=1), patterns.first)[cells.pattern]
         within = np.pad(np.cumsum(np.exp(logs - peak[:, None]) * stretch, axis=1), ((0, 0), (1, 0)))
@@ -135,11 +131,7 @@ class Course:
         return row, np.clip(time, np.nextafter(start, np.inf), stop)
 
 
-def scatter(rng: np.random.Generator, clock: RiskClock, totals: Floats) -> tuple[Ints, Floats]:
-    """Give the subjects and clock readings of Poisson events whose numbers are known."""
-    check_limit("simulated rows", totals.sum(), "The fitted model", "Simulate fewer subjects.")
-    subject = np.repeat(np.arange(len(totals)), totals.astype(int))
-    return subject, clock.total[subject] * (1 - rng.random(len(subject)))
+Course = KnownRate
 
 
 def event_by_event(
@@ -155,9 +147,9 @@ def event_by_event(
     found, times = [period[:0]], [time[:0]]
     while len(period):
         pieces, history = _future(periods, period, time, len(found) - 1)
-        course = Course.over(periods, pieces, periods.rows(pieces.row, history), params)
+        rate = KnownRate.over(periods, pieces, periods.rows(pieces.row, history), params)
         with np.errstate(over="ignore", invalid="ignore"):
-            clock = RiskClock(pieces.subjects, course.expected * multiplier[pieces.row])
+            clock = RiskClock(pieces.subjects, rate.expected * multiplier[pieces.row])
             exploded = ~np.isfinite(clock.total)
         if exploded.any() or len(found) > MOST_EVENTS + 1 or stalls > _MOST_STALLS:
             worst = np.argmax(np.where(exploded, np.inf, clock.total))
@@ -168,7 +160,7 @@ def event_by_event(
             )
         reading = rng.exponential(size=len(period))
         going = np.flatnonzero(reading <= clock.total)
-        piece, later = course.locate(clock, going, reading[going])
+        piece, later = rate.locate(clock, going, reading[going])
         # Once the waits have vanished, passing the limit is only a matter of counting.
         stalls = stalls + 1 if (later - time[going] <= 1e-13 * later).any() else 0
         period, time, made = pieces.row[piece], later, made + len(going)
@@ -185,12 +177,11 @@ def _future(
     whole, wanted = periods.intervals, periods.frame.design.history
     # Each subject opens with a row of no length, which holds its latest event.
     sizes = whole.subjects.last[whole.subject[period]] - period + 2
-    runs = Segments(np.repeat(np.arange(len(period)), sizes))
-    place = np.arange(len(runs.owner)) - runs.first[runs.owner]
-    row, now = period[runs.owner] + np.maximum(place - 1, 0), time[runs.owner]
-    start, stop = np.maximum(whole.start[row], now), np.where(runs.opens, now, whole.stop[row])
-    ahead = Intervals(whole.ids[whole.subject[period]], runs.owner, start, stop, row)
-    pieces, _, history = split_by_history(ahead, runs.opens * float(count > 0), wanted.values())
+    owner, place = ranges(np.zeros_like(sizes), sizes)
+    row, now, opens = period[owner] + np.maximum(place - 1, 0), time[owner], place == 0
+    start, stop = np.maximum(whole.start[row], now), np.where(opens, now, whole.stop[row])
+    ahead = Intervals(whole.ids[whole.subject[period]], owner, start, stop, row)
+    pieces, _, history = split_by_history(ahead, opens * float(count > 0), wanted.values())
     for name in (name for name, column in wanted.items() if column.kind == "count"):
         history[name] = np.full(len(pieces), float(count))
     return pieces, history

@@ -1,18 +1,28 @@
 """Simulated subjects: their covariates, the effects of those, and their frailties."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from panelcount.arguments import check_choice, is_number
 from panelcount.errors import suggestion
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.frailty import FRAILTIES
 
+Draw = Callable[[np.random.Generator, int], ArrayLike]
+TimeFunction = Callable[[Floats], ArrayLike]
+Covariates: TypeAlias = Mapping[str, ArrayLike | Draw] | pd.DataFrame
+RowCovariates = Mapping[str, Callable[[Floats, Floats], ArrayLike]]
+Effects = Mapping[str, float | Mapping[Hashable, float]]
+Dispersion = ArrayLike | Callable[[pd.DataFrame], ArrayLike]
 
-def draw_subjects(rng: np.random.Generator, size: int, covariates: Any) -> pd.DataFrame:
+
+def draw_subjects(
+    rng: np.random.Generator, size: int, covariates: Covariates | None
+) -> pd.DataFrame:
     """Make a table with one row for each subject."""
     subjects = pd.DataFrame(index=range(size))
     for name, given in ({} if covariates is None else covariates).items():
@@ -28,7 +38,7 @@ def row_table(
     subject: Ints,
     start: Floats,
     stop: Floats,
-    row_covariates: Mapping[str, Callable[[Floats, Floats], Any]] | None,
+    row_covariates: RowCovariates | None,
     reserved: Sequence[str],
 ) -> pd.DataFrame:
     """Give the covariates of each interval, none of which may have a `reserved` name."""
@@ -41,7 +51,10 @@ def row_table(
 
 
 def draw_frailties(
-    rng: np.random.Generator, subjects: pd.DataFrame, frailty: Any, dispersion: Any
+    rng: np.random.Generator,
+    subjects: pd.DataFrame,
+    frailty: str | Draw | None,
+    dispersion: Dispersion | None,
 ) -> Floats:
     """Draw a frailty for each subject."""
     size = len(subjects)
@@ -53,14 +66,14 @@ def draw_frailties(
     check_choice("frailty", frailty, (None, *draws))
     if (frailty is None) != (dispersion is None):
         raise ValueError("Give both frailty= and its variance dispersion=, or neither.")
-    if frailty is None:
+    if dispersion is None:
         return np.ones(size)
     given = dispersion(subjects) if callable(dispersion) else dispersion
     variance = nonnegative(given, size, "dispersion")
     return np.where(variance > 0, draws[frailty](rng, np.where(variance > 0, variance, 1.0)), 1.0)
 
 
-def log_rate_ratio(table: pd.DataFrame, effects: Mapping[str, Any] | None) -> Floats:
+def log_rate_ratio(table: pd.DataFrame, effects: Effects | None) -> Floats:
     """Add up the covariates' effects in each row."""
     total = np.zeros(len(table))
     for name, effect in (effects or {}).items():
@@ -85,7 +98,7 @@ def log_rate_ratio(table: pd.DataFrame, effects: Mapping[str, Any] | None) -> Fl
     return total
 
 
-def nonnegative(values: Any, size: int, name: str) -> Floats:
+def nonnegative(values: ArrayLike, size: int, name: str) -> Floats:
     """Require one finite number of 0 or more, or `size` of them."""
     values = np.asarray(values, dtype=float)
     if values.shape not in ((), (size,)) or not (np.isfinite(values) & (values >= 0)).all():

@@ -1,4 +1,4 @@
-"""Each frailty distribution against numerical integration of a density from scipy or from its definition."""
+"""Each frailty against numerical integration of a density from scipy or from its definition."""
 
 import numpy as np
 import pytest

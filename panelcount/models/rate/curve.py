@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,9 @@ from panelcount.formula.scope import BASES
 from panelcount.formula.terms import Term
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.integrated_rate import IntegratedRate
 from panelcount.numerics.means import LogLinear, Mean
-from panelcount.numerics.quadrature import ORDER, Cells, IntegratedRate, LogRate
+from panelcount.numerics.quadrature import ORDER, Cells, LogRate
 
 _FIRST_CELLS = 8
 _SEARCH_POINTS = 10_000  # over follow-up, at which an unknown function of time is looked at
@@ -95,9 +97,10 @@ class Integral:
         """Refine the cells for the rate that some coefficients give."""
         if self.cells is None:
             return self
-        return replace(self, cells=self.cells.refined(lambda p, t: self._log_rate(params, p, t)))
+        return replace(self, cells=self.cells.refined(partial(self.log_rate, params)))
 
-    def _log_rate(self, params: Floats, pattern: Ints, times: Floats) -> Floats:
+    def log_rate(self, params: Floats, pattern: Ints, times: Floats) -> Floats:
+        """Give the part of the log rate that moves with time, for patterns each at its time."""
         matrix, offset = self._at(pattern, times)
         return matrix @ params[self.design.columns_where(self.design.in_time)] + offset
 
@@ -106,7 +109,7 @@ class Integral:
         if self.cells is None or not self.cells.logged.any():
             return False
         ladder = self.cells.take(self.cells.logged)
-        mass = self._log_rate(params, ladder.pattern, ladder.low) + np.log(ladder.low)
+        mass = self.log_rate(params, ladder.pattern, ladder.low) + np.log(ladder.low)
         return bool(mass[ladder.low < 1e-100 * self.stop.max()].max() > mass.max() - 14)
 
     def mean(self, scaling: Scaling | None = None) -> Mean:
@@ -179,6 +182,12 @@ def _patterns(rows: Rows) -> Ints:
 @dataclass(frozen=True)
 class RateCurve:
     """Expected counts and rates, each with its gradient in the coefficients.
+
+    For a subject of frailty 1, with x(t) its row of the design at time t::
+
+        rate(t) = exp(x(t) @ params + offset(t)),   count(s, t) = integral of the rate over (s, t]
+
+    Values have shape (rows,) and gradients (rows, coefficients).
 
     A rate with a spline in time is unknown before the earliest entry, so its mean counts from there.
     """

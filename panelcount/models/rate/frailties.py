@@ -59,18 +59,17 @@ class FrailtySettings:
 
     def check_against(self, frame: ModelFrame) -> None:
         """Refuse what cannot be done with sampled covariates."""
-        if frame.roles.observed == "sampled" and self.dispersion == "pseudo":
+        if not frame.observation.has_intervals and self.dispersion == "pseudo":
             raise ValueError("dispersion='pseudo' needs known totals, so not observed='sampled'.")
-        if frame.roles.integral == "waagepetersen" and self.frailty not in ("gamma", None):
+        if frame.observation.integral == "waagepetersen" and self.frailty not in ("gamma", None):
             raise ValueError("integral='waagepetersen' takes frailty='gamma' or None.")
 
 
-def estimator_under(process: Process, family: Family) -> Any:
-    """Give the maximum likelihood estimator of a process under a family of frailties."""
-    loglik, kind = process.loglik(family), ProcessEstimator
+def estimator_under(process: Process, family: Family, pseudo: bool = False) -> Any:
+    """Give a process's maximum likelihood estimator; `pseudo` is for the frailty variance."""
+    loglik = process.loglik(family)
     parts = process.coordinates.extended(family.bounds), process.smooths, family.bounds.shape[1]
     if isinstance(loglik, LogisticLikelihood):
         return LogisticEstimator(loglik, *parts)
-    if family == Known(Conditional()):
-        kind = ConditionalEstimator
-    return kind(loglik, *parts)
+    kind = ConditionalEstimator if family == Known(Conditional()) else ProcessEstimator
+    return kind(loglik, *parts, pseudo=pseudo)

@@ -1,7 +1,12 @@
 """The test of whether a covariate multiplies the rate by the same factor at all times.
 
 It takes the covariates from the fit but not the baseline, whose faults would pass for a changing
-effect wherever follow-up depends on the covariate. A step function of its own stands in.
+effect wherever follow-up depends on the covariate. A step function of its own stands in::
+
+    log rate_i(t) = step(t) + x_i(t) @ b + sum_d term_i @ c_d * P_d(2 * rank(t) - 1)
+
+P_d is Legendre's polynomial of degree d, and rank(t) the share of all events that precede the
+middle of t's period. The test is the score test of c = 0.
 """
 
 from dataclasses import dataclass, replace
@@ -19,8 +24,7 @@ from panelcount.formula.expression import columns_of
 from panelcount.formula.terms import Term
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
-from panelcount.numerics.frailty.distributions import Conditional
-from panelcount.numerics.frailty.families import Family, Known
+from panelcount.numerics.frailty import Conditional, Family, Known
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
 from panelcount.numerics.means import LogLinear
 from panelcount.reporting.hypothesis_test import HypothesisTest
@@ -91,10 +95,8 @@ def _find_term(design: Design, name: str) -> Term:
             f"{name!r} is not one of the terms with a constant effect, {names}."
             + suggestion(name, names)
         )
-    for other in design.terms:
-        if design.in_time(other) and _reads(design, found[0]) == _reads(design, other) - {
-            design.time
-        }:
+    for other in filter(design.in_time, design.terms):
+        if _reads(design, found[0]) == _reads(design, other) - {design.time}:
             raise ValueError(
                 f"The effect of {found[0].name} already changes with time, through {other.name}. "
                 "Test that term with wald_test_terms() or compare_lr_test()."
@@ -109,9 +111,8 @@ def _edges(fit: Fit) -> Floats:
     """
     intervals, counts = fit.data.intervals, fit.data.counts
     visits = np.unique([intervals.start, intervals.stop])
-    if fit.frame.roles.observed == "panel" and len(visits) - 1 <= min(
-        _MOST_VISITS, len(counts) / 2
-    ):
+    shared = len(visits) - 1 <= min(_MOST_VISITS, len(counts) / 2)
+    if shared and fit.frame.observation.interval_censored:
         return visits
     seen = intervals.stop[counts > 0]
     count = int(np.clip(len(seen) // _ROWS_PER_QUANTILE, 4, _MOST_QUANTILES))
@@ -159,11 +160,8 @@ class _Rate:
         design, rows = self.fit.design, self.fit.data.rows.take(row)
         n_periods, period = len(self.edges) - 1, _period(self.edges, times)
         width = n_periods * len(design.strata_levels)
-        size = (
-            width
-            + self.term.size * self.shapes.shape[1]
-            + sum(t.size for t in self.covariates.terms)
-        )
+        terms = self.covariates.terms
+        size = width + self.term.size * self.shapes.shape[1] + sum(t.size for t in terms)
         check_limit("design cells", size * len(row), "The test", "Use fewer subjects or strata.")
         steps = np.zeros((len(row), width))
         steps[np.arange(len(row)), design.stratum(rows) * n_periods + period] = 1
@@ -175,7 +173,7 @@ class _Rate:
     def loglik(self, family: Family) -> CountLikelihood:
         data, (row, times, weights) = self.fit.data, self._nodes()
         intervals, counts, size = data.intervals, data.counts, len(row)
-        exact = self.fit.frame.roles.observed == "exact"
+        exact = self.fit.frame.observation.has_history
         events = np.flatnonzero(counts * exact)
         matrix, offset = self._columns(
             np.append(row, events), np.append(times, intervals.stop[events])

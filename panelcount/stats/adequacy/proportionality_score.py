@@ -6,10 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.efficient_score import efficient_score
 from panelcount.numerics.information import invert
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
-from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.means import Expansion, LogLinear
+from panelcount.numerics.quadrature import ranges
 from panelcount.numerics.solver import Control, maximize
 
 _LARGEST = 25.0  # stands in for an infinite coefficient, as that of a period with no events
@@ -19,9 +21,7 @@ _UNSEEN = 1e-7  # information, per event, below which the data say nothing of a 
 def cut(start: Floats, stop: Floats, edges: Floats) -> tuple[Ints, Floats, Floats]:
     """Cut intervals at the edges that span them all; give each piece's interval and two ends."""
     first = np.searchsorted(edges, start, "right") - 1
-    count = (np.searchsorted(edges, stop) - first) * (stop > start)
-    row = np.repeat(np.arange(len(start)), count)
-    period = first[row] + np.arange(len(row)) - (np.cumsum(count) - count)[row]
+    row, period = ranges(first, (np.searchsorted(edges, stop) - first) * (stop > start))
     return row, np.maximum(start[row], edges[period]), np.minimum(stop[row], edges[period + 1])
 
 
@@ -52,6 +52,10 @@ class Scores:
     """Each subject's score for the tested directions, net of all that was estimated.
 
     The directions are those that the data inform, scaled so that the information is the identity.
+    With S `by_subject` (subjects, df) and U its column sums, these are chi-square on df::
+
+        model-based   U @ U
+        robust        U @ inv(S.T @ S) @ U
     """
 
     by_subject: Floats
@@ -73,7 +77,7 @@ class Scores:
 def efficient_scores(loglik: CountLikelihood, n_tested: int, frailty_start: Floats) -> Scores:
     """Fit with the first `n_tested` coefficients at zero, and give their scores.
 
-    The kernel's mean is a `SumOverNodes`, with columns of about unit size.
+    The likelihood's mean is a `SumOverNodes`, with columns of about unit size.
     """
     assert isinstance(loglik.mean, SumOverNodes)
     nodes, events, weights = loglik.mean.nodes, loglik.event_times, np.ones(loglik.n_subjects)
@@ -85,22 +89,18 @@ def efficient_scores(loglik: CountLikelihood, n_tested: int, frailty_start: Floa
     size = nodes.matrix.shape[1] - n_tested
     lower, upper = np.hstack([np.outer([-1, 1], np.full(size, _LARGEST)), loglik.family.bounds])
     start = np.append(np.zeros(size), frailty_start)
-    solution = maximize(Weighted(null, weights), start, lower, upper, Control(tol=1e-8))
+    solution = maximize(WeightedLikelihood(null, weights), start, lower, upper, Control(tol=1e-8))
     params = np.append(np.zeros(n_tested), solution.params)
     at = loglik.evaluate(params)
     scores = at.scores
     if events is None:  # Counts equal to their fitted values give the expected information.
         frailties = at.distribution.posterior(loglik.totals, at.expected)[0]
-        at = replace(loglik, counts=frailties[loglik.subjects.owner] * at.mean.values).evaluate(
-            params
-        )
-    information, floor = at.information(weights), _UNSEEN * loglik.totals.sum()
-    free = n_tested + np.flatnonzero((lower < solution.params) & (solution.params < upper))
-    values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-    known = values > 1e-4 * floor
-    cross = information[:n_tested, free] @ vectors[:, known]
-    through = cross / values[known]
-    scores = scores[:, :n_tested] - scores[:, free] @ vectors[:, known] @ through.T
-    values, vectors = np.linalg.eigh(information[:n_tested, :n_tested] - through @ cross.T)
+        fitted = frailties[loglik.subjects.owner] * at.mean.values
+        at = replace(loglik, counts=fitted).evaluate(params)
+    estimated = (lower < solution.params) & (solution.params < upper)
+    floor = _UNSEEN * loglik.totals.sum()
+    projection, information = efficient_score(at.information(weights), estimated, 0.0, 1e-4 * floor)
+    values, vectors = np.linalg.eigh(information)
     known = values > floor
-    return Scores(scores @ (vectors[:, known] / np.sqrt(values[known])), solution.converged)
+    whitening = vectors[:, known] / np.sqrt(values[known])
+    return Scores(scores @ projection @ whitening, solution.converged)

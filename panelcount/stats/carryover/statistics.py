@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.efficient_score import efficient_score
+from panelcount.numerics.integrated_rate import IntegratedRate
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
-from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.means import LogLinear
-from panelcount.numerics.quadrature import IntegratedRate
 from panelcount.numerics.solver import Control, Solution, maximize
 
 
 @dataclass(frozen=True)
-class Start:
+class NullFit:
     """A null fit in working coordinates, with the bounds and penalty that all refits keep."""
 
     params: Floats
@@ -23,9 +24,16 @@ class Start:
     penalty: Floats
 
 
+Start = NullFit
+
+
 @dataclass(frozen=True)
 class Score:
-    """The events seen and expected in each window, and the covariance of their differences."""
+    """The events seen and expected in each window, and the covariance of their differences.
+
+    The score is ``observed - expected``, of shape (windows,), and its `covariance` is the efficient
+    information, (windows, windows).
+    """
 
     observed: Floats
     expected: Floats
@@ -47,12 +55,18 @@ class Score:
 class WindowFits:
     """A null likelihood for exact times, with a column of `windows` for each alternative.
 
-    The parameters are the windows' coefficients, then the null model's.
+    `windows` is (rows, windows). The parameters are their coefficients b, then the null model's.
+    Alternative k adds ``b[k] * windows[:, k]`` to the log rate. With U the score, I the efficient
+    information and l the penalised log likelihood, its statistics on the normal scale are::
+
+        score   U[k] / sqrt(I[k, k])                  at the null fit
+        Wald    b[k] * sqrt(I[k, k])                  at the alternative's fit
+        LR      sign(b[k]) * sqrt(2 * (l_k - l_null))
     """
 
     loglik: CountLikelihood
     windows: Floats
-    start: Start
+    start: NullFit
     control: Control
 
     @property
@@ -77,10 +91,9 @@ class WindowFits:
         return np.append(np.zeros(self._size), values)
 
     @cached_property
-    def _objective(self) -> Weighted:
-        objective = Weighted(self._widened, np.ones(self.loglik.n_subjects))
-        objective.penalty = self._padded(self.start.penalty)
-        return objective
+    def _objective(self) -> WeightedLikelihood:
+        weights = np.ones(self.loglik.n_subjects)
+        return WeightedLikelihood(self._widened, weights, self._padded(self.start.penalty))
 
     def _fit(self, params: Floats, window: int | None) -> Solution:
         lower, upper = self._padded(self.start.lower), self._padded(self.start.upper)
@@ -96,11 +109,9 @@ class WindowFits:
     def _information(self, params: Floats) -> tuple[Floats, Floats]:
         """Give the windows' score, and their information once the null parameters are estimated."""
         gradient, matrix = self._objective.derivatives(params)
-        size, own = self._size, params[self._size :]
-        free = size + np.flatnonzero((self.start.lower < own) & (own < self.start.upper))
-        cross = matrix[free, :size]
-        inverse = np.linalg.pinv(matrix[np.ix_(free, free)], 1e-11, hermitian=True)
-        return gradient[:size], matrix[:size, :size] - cross.T @ inverse @ cross
+        own = params[self._size :]
+        estimated = (self.start.lower < own) & (own < self.start.upper)
+        return gradient[: self._size], efficient_score(matrix, estimated)[1]
 
     @cached_property
     def score(self) -> Score:

@@ -5,14 +5,10 @@ from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
-from panelcount.arguments import (
-    DataArguments,
-    Seed,
-    check_choice,
-    with_data_arguments,
-)
+from panelcount.arguments import DataArguments, Seed, check_choice, with_data_arguments
 from panelcount.errors import DataError, counted, first_few, warn
 from panelcount.frame.model_frame import build_frame
 from panelcount.inference.replication import Replication
@@ -40,7 +36,7 @@ def trend_test(
     data: Any,
     method: str = "robust",
     *,
-    g: Callable[[Floats], Any] | None = None,
+    g: Callable[[Floats], ArrayLike] | None = None,
     rate: str = "separate",
     truncation: str = "time",
     alternative: str = "two-sided",
@@ -76,7 +72,7 @@ def trend_test(
     alternative : {"two-sided", "increasing", "decreasing"}, default "two-sided"
         The way in which the rate changes with time, or with `g`.
     reps : int, optional
-        Find the p-value from this many resamples instead of the large-sample law.
+        Find the p-value from this many resamples instead of the large-sample distribution.
     resample : {"permutation", "simulation"}, optional
         Shuffle each process's waits, or scatter its events as a Poisson process would. By default
         simulation for the Poisson tests, covariates or a common rate, and otherwise permutation.
@@ -124,12 +120,8 @@ def trend_test(
 
     df = 2.0 * int(trend.free.sum()) if method == "military_handbook" else None
     if replication is None:
-        distribution = stats.norm if df is None else stats.chi2
-        shape = () if df is None else (df,)
-        tails = (
-            float(distribution.cdf(statistic, *shape)),
-            float(distribution.sf(statistic, *shape)),
-        )
+        reference = stats.norm() if df is None else stats.chi2(df)
+        tails = float(reference.cdf(statistic)), float(reference.sf(statistic))
         source = "standard normal" if df is None else "chi-square"
     else:
         poisson = method in _FOR_POISSON or common or bool(frame.design.factors)
@@ -159,7 +151,9 @@ def _check_options(trend: Trend, resample: str | None) -> None:
         what = "covariates" if trend.design.factors else "g="
         raise ValueError(f"method={trend.method!r} takes no {what}. Use 'robust' or 'laplace'.")
     if trend.design.factors and resample == "permutation":
-        raise ValueError("Covariates make the waits differ in law. Use resample='simulation'.")
+        raise ValueError(
+            "Covariates make the waits differ in distribution. Use resample='simulation'."
+        )
     if trend.common and trend.to_failure:
         raise ValueError(
             "truncation='failure' holds each process's number of events fixed, which leaves "
@@ -204,6 +198,7 @@ def _informative_processes(trend: Trend) -> int:
 
 def _statistic(trend: Trend) -> float:
     try:
+        statistic = trend.statistic(trend.observed)
         if trend.method in BY_SCORE:
             score, exposure = trend.score(trend.observed), trend.exposure
             spread = exposure.columns[:, 0].var() * trend.free.sum()
@@ -214,20 +209,17 @@ def _statistic(trend: Trend) -> float:
                     "shape with g=."
                 )
             if trend.method == "robust" and score.scores @ score.scores < 1e-12 * score.information:
-                return _no_variance(trend)
-        statistic = trend.statistic(trend.observed)
+                statistic = np.nan
     except np.linalg.LinAlgError:
         raise DataError(
             f"The effects of {first_few(trend.adjusted_for)} cannot be estimated. Use fewer terms."
         ) from None
-    return _no_variance(trend) if np.isnan(statistic) else statistic
-
-
-def _no_variance(trend: Trend) -> float:
-    raise DataError(
-        f"Every process's score is zero, so method={trend.method!r} has no variance to divide by. "
-        "Use method='laplace'."
-    )
+    if np.isnan(statistic):
+        raise DataError(
+            f"Every process's score is zero, so method={trend.method!r} has no variance to divide "
+            "by. Use method='laplace'."
+        )
+    return statistic
 
 
 def _notes(trend: Trend, informative: int, resampled: bool) -> list[str]:

@@ -1,7 +1,18 @@
 """The score for a trend in the rate, given the number of events in each stratum.
 
 The log rate is a constant for each stratum, plus covariates, plus a multiple of the trend's shape
-(Cigsar 2010, sections 4.3 and 5.2). A stratum is one process, or all of them.
+(Cigsar 2010, sections 4.3 and 5.2). A stratum is one process, or all of them. Given a
+stratum's n events, their times are independent with density proportional to exp(c(t) @ params),
+where c holds the shape and the covariates. So, with moments taken under that density::
+
+    l = sum over events of c @ params - sum over strata of n * log integral of exp(c(t) @ params) dt
+    U = sum over events of (c - E[c]),      I = sum over strata of n * Cov[c]
+
+The covariates' effects maximise l with no trend. With U_i a process's efficient score for the
+shape, and I the efficient information, two statistics are standard normal::
+
+    Laplace   sum(U_i) / sqrt(I)
+    robust    sum(U_i) / sqrt(sum(U_i**2))
 """
 
 from dataclasses import dataclass
@@ -10,6 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.efficient_score import efficient_score
 from panelcount.numerics.information import invert
 from panelcount.numerics.segments import Segments
 
@@ -19,7 +31,11 @@ _HALVINGS = 40
 
 @dataclass(frozen=True)
 class NullRate:
-    """The rate with no trend: each cell's `share` of its stratum, and the columns' moments."""
+    """The rate with no trend: each tile's `share` of its stratum, and the columns' moments.
+
+    The shapes are `log_total` (strata,), `share` (tiles,), `mean` (strata, columns) and `centred`
+    (tiles, columns).
+    """
 
     log_total: Floats
     share: Floats
@@ -38,7 +54,11 @@ class TrendScore:
 
 @dataclass(frozen=True)
 class Exposure:
-    """Time at risk in cells, sorted by process. Column 0 is the shape, and the rest covariates."""
+    """Time at risk in tiles, sorted by process.
+
+    In `columns` (tiles, columns), the first is the shape and the rest are covariates, of about unit
+    range. `log_weight` (tiles,) is the log of each width, plus any offset.
+    """
 
     processes: Segments
     common: bool
@@ -47,11 +67,11 @@ class Exposure:
 
     @cached_property
     def strata(self) -> Segments:
-        """The runs of cells that share a constant."""
+        """The runs of tiles that share a constant."""
         return Segments(np.zeros_like(self.processes.owner)) if self.common else self.processes
 
     @cached_property
-    def plain(self) -> NullRate:
+    def unadjusted(self) -> NullRate:
         """The rate when no covariate has an effect."""
         return self._rate(np.zeros(self.columns.shape[1] - 1))
 
@@ -74,7 +94,9 @@ class Exposure:
 
     def _fit(self, counts: Floats, totals: Floats) -> NullRate:
         """Maximise the conditional likelihood of the covariates, whose sums are `totals`."""
-        effects, null = np.zeros(len(totals)), self.plain
+        # Every resample is fitted here. With 60 processes and one or two covariates, resampling took
+        # 37% longer with `solver.maximize`, whose bounds and last step this has no use for.
+        effects, null = np.zeros(len(totals)), self.unadjusted
         if not len(totals):
             return null
         for _ in range(_MAXITER):
@@ -95,12 +117,13 @@ class Exposure:
         stratum = self.stratum_of(process)
         counts = np.bincount(stratum, minlength=len(self.strata)).astype(float)
         null = self._fit(counts, columns[:, 1:].sum(axis=0))
-        information = self.information(null, counts)
-        net = np.append(1.0, -invert(information[1:, 1:])[0] @ information[1:, 0])
+        covariates = np.ones(columns.shape[1] - 1, dtype=bool)
+        projection, information = efficient_score(self.information(null, counts), covariates, 1e-13)
+        net = projection[:, 0]
         scores = np.bincount(process, (columns - null.mean[stratum]) @ net, len(self.processes))
         if self.common:
             scores = scores - counts * self.processes.sum(null.share * (null.centred @ net))
-        return TrendScore(np.asarray(scores, dtype=float), float(net @ information @ net), null)
+        return TrendScore(np.asarray(scores, dtype=float), information.item(), null)
 
 
 def self_normalised(scores: Floats) -> float:

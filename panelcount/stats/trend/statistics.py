@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from panelcount.errors import DataError, first_few
 from panelcount.formula.design import Design
 from panelcount.frame.model_frame import ModelData
 from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.follow_up import ROUNDING, RiskClock, covering
-from panelcount.numerics.refinement import Cells, refine
 from panelcount.numerics.segments import Segments
+from panelcount.numerics.tiling import Tiles, tile
 from panelcount.stats.trend.score import Exposure, TrendScore, self_normalised
 from panelcount.stats.trend.waits import Waits
 
@@ -24,12 +24,12 @@ _PIECES = 16
 
 @dataclass(frozen=True)
 class Events:
-    """Events in order of process and time, each with the row of the sample that holds it."""
+    """Events in order of process and time, each with the row of the data that holds it."""
 
     row: Ints
     time: Floats
 
-    def take(self, which: Any) -> "Events":
+    def take(self, which: Ints | Flags) -> "Events":
         """Select events by position or by mask."""
         return Events(self.row[which], self.time[which])
 
@@ -41,7 +41,7 @@ class Trend:
     data: ModelData
     design: Design
     method: str
-    shape: Callable[[Floats], Any] | None
+    shape: Callable[[Floats], ArrayLike] | None
     common: bool
     to_failure: bool
 
@@ -104,32 +104,34 @@ class Trend:
         return np.column_stack([self._shape_at(times), matrix, offset])
 
     @cached_property
-    def cells(self) -> Cells:
+    def tiles(self) -> Tiles:
         """The time at risk, cut up finely enough to integrate over it."""
         start, stop = self.data.intervals.start, self.data.intervals.stop
         if self.shape is None and not self.design.time_factors:
-            return refine(lambda row, times: times, start, stop, np.inf)
+            return tile(lambda row, times: times, start, stop, np.inf)
 
         def integrands(row: Ints, times: Floats) -> Floats:
             columns = self._columns(row, times)
             return np.hstack([columns, columns**2])
 
-        return refine(integrands, start, stop, (stop.max() - start.min()) / _PIECES)
+        return tile(integrands, start, stop, (stop.max() - start.min()) / _PIECES)
 
     @cached_property
-    def _standard(self) -> tuple[Exposure, Ints, Floats]:
-        """The exposure in centred columns; which columns it has kept, and their centres."""
-        cells = self.cells
-        processes = Segments(self.data.intervals.subject[cells.interval])
-        columns = self._columns(cells.interval, cells.node)
+    def _standard(self) -> tuple[Exposure, Ints, Floats, Floats]:
+        """The exposure in standardised columns; which it has kept, and their centres and ranges."""
+        tiles = self.tiles
+        processes = Segments(self.data.intervals.subject[tiles.interval])
+        columns = self._columns(tiles.interval, tiles.node)
         first = np.zeros(1, dtype=int) if self.common else processes.first
         spread = np.maximum.reduceat(columns, first) - np.minimum.reduceat(columns, first)
         varies = spread.max(axis=0) > ROUNDING * np.abs(columns).max(axis=0)
         if not varies[0]:
             raise DataError("g does not change while a process is observed. Choose another shape.")
         kept = np.flatnonzero(varies[:-1])
-        centre, log_weight = columns[:, kept].mean(axis=0), np.log(cells.width) + columns[:, -1]
-        return Exposure(processes, self.common, columns[:, kept] - centre, log_weight), kept, centre
+        centre, log_weight = columns[:, kept].mean(axis=0), np.log(tiles.width) + columns[:, -1]
+        scale = spread.max(axis=0)[kept]
+        exposure = Exposure(processes, self.common, (columns[:, kept] - centre) / scale, log_weight)
+        return exposure, kept, centre, scale
 
     @property
     def exposure(self) -> Exposure:
@@ -143,9 +145,9 @@ class Trend:
 
     def score(self, events: Events) -> TrendScore:
         """Give the score for a trend."""
-        (exposure, kept, centre), events = self._standard, events.take(self.free)
-        columns = self._columns(events.row, events.time)[:, kept] - centre
-        return exposure.score(self._process(events), columns)
+        (exposure, kept, centre, scale), events = self._standard, events.take(self.free)
+        columns = self._columns(events.row, events.time)[:, kept]
+        return exposure.score(self._process(events), (columns - centre) / scale)
 
     def _fractions(self, events: Events) -> Floats:
         """Give the share of the time at risk, of its process or of all, that precedes an event."""
@@ -163,7 +165,12 @@ class Trend:
         return times, np.append(0.0, np.cumsum(at_risk * np.diff(times)))
 
     def statistic(self, events: Events) -> float:
-        """Give the method's statistic; NaN if these events cannot show a trend."""
+        """Give the method's statistic; NaN if these events cannot show a trend.
+
+        The Military Handbook statistic is ``-2 * sum(log(u))`` over n events, where u is the share
+        of the time at risk before each, and is chi-square on 2n degrees of freedom. The others are
+        stated in `trend.score` and `trend.waits`.
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.method in BY_SCORE:
                 score = self.score(events)
@@ -194,16 +201,18 @@ class Trend:
 
     @cached_property
     def _null_clock(self) -> RiskClock:
-        """The share of each stratum's expected events that has passed, cell by cell."""
-        null = self.score(self.observed).null if self.method in BY_SCORE else self.exposure.plain
+        """The share of each stratum's expected events that has passed, tile by tile."""
+        null = (
+            self.score(self.observed).null if self.method in BY_SCORE else self.exposure.unadjusted
+        )
         return RiskClock(self.exposure.strata, null.share)
 
     def simulated(self, rng: np.random.Generator) -> Events:
         """Scatter each stratum's events as a Poisson process with no trend would."""
         stratum = self.exposure.stratum_of(self._process(self.observed)[self.free])
-        clock, cells = self._null_clock, self.cells
-        cell, rest = clock.locate(stratum, 1 - rng.random(len(stratum)))
+        clock, tiles = self._null_clock, self.tiles
+        which, rest = clock.locate(stratum, 1 - rng.random(len(stratum)))
         row, time = self.observed.row.copy(), self.observed.time.copy()
-        row[self.free] = cells.interval[cell]
-        time[self.free] = cells.left[cell] + cells.width[cell] * (1 - rest / clock.length[cell])
+        row[self.free] = tiles.interval[which]
+        time[self.free] = tiles.left[which] + tiles.width[which] * (1 - rest / clock.length[which])
         return Events(row, time).take(np.lexsort((time, row)))

@@ -1,4 +1,16 @@
-"""Trend statistics from the waits between events (Cigsar 2010, sections 4.2.2 and 4.4)."""
+"""Trend statistics from the waits between events (Cigsar 2010, sections 4.2.2 and 4.4).
+
+For a process with n waits that have values a_j, j = 1, ..., n, the slope and its variance over
+permutations of the waits are::
+
+    S = sum_j a_j * (j - (n + 1) / 2),      V = n * (n + 1) / 12 * sum_j (a_j - mean(a))**2
+
+Over the m processes whose waits differ, three statistics are standard normal::
+
+    corrected        -sum(S) / sqrt(sum(S**2))       a: the waits
+    Lewis-Robinson   -sum(S / sqrt(V)) / sqrt(m)     a: the waits
+    rank              sum(S) / sqrt(sum(V))          a: their exponential scores
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -14,10 +14,11 @@ from panelcount.numerics.frailty import (
     Lognormal,
 )
 from panelcount.numerics.frailty.inverse_gaussian import inverse_gaussian
+from panelcount.numerics.integrated_rate import IntegratedRate
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
 from panelcount.numerics.likelihoods.subject import Weighted
 from panelcount.numerics.means import Increments, LogLinear, RunningTotals
-from panelcount.numerics.quadrature import Cells, IntegratedRate
+from panelcount.numerics.quadrature import Cells
 from panelcount.numerics.segments import Segments
 
 START, STOP = np.array([[0, 1, 3, 2, 0, 2, 3], [1, 2, 5, 4, 2, 3, 7]], dtype=float)

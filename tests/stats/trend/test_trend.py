@@ -209,7 +209,7 @@ def test_few_processes(lhd):
         ("event ~ 1", {"g": lambda t: np.log(t - 500)}, "infinite or undefined"),
         ("event ~ 1", {"g": lambda t: 1.0}, "one number for each time"),
         ("event ~ 1", {"rate": "common", "truncation": "failure"}, "rate='separate'"),
-        ("event ~ age_group", {"reps": 9, "resample": "permutation"}, "differ in law"),
+        ("event ~ age_group", {"reps": 9, "resample": "permutation"}, "differ in distribution"),
         ("event ~ 1", {"resample": "simulation"}, "needs the number"),
         ("event ~ 1", {"reps": 10**7}, "the limit is 1,000,000"),
     ],

@@ -1,4 +1,8 @@
-"""Quadrature for functions of unknown smoothness, by halving intervals until two rules agree."""
+"""Quadrature nodes for a known function of unknown smoothness, with weights that tile the time.
+
+Simulators draw event times from the tiles. Those of `quadrature.Cells.refined` would serve only a
+positive function, and would change every seeded draw, so the test of roughness here is its own.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,11 +11,12 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from panelcount.limits import check_limit
-from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.quadrature import Cells, ranges
 
 _ORDER = 7
 _TOLERANCE = 1e-9
-_DEPTH = 60
+_NARROWEST = 1.5 * 2.0**-60  # of a first piece, so that it is halved 60 times at most
 
 
 def _rules() -> tuple[Floats, Floats, Floats]:
@@ -32,8 +37,11 @@ _NODES, _WEIGHTS, _DIFFERENCE = _rules()
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Cells that tile some intervals in order. A cell's `width` is the weight of its `node`."""
+class Tiles:
+    """Spans that cover some intervals in order, with one node each; all of shape (tiles,).
+
+    The integral of f over interval i is the sum of ``width * f(node)`` where ``interval == i``.
+    """
 
     interval: Ints
     left: Floats
@@ -41,40 +49,38 @@ class Cells:
     node: Floats
 
 
-def refine(
+def tile(
     function: Callable[[Ints, Floats], Floats], start: Floats, stop: Floats, widest: float
-) -> Cells:
+) -> Tiles:
     """Tile intervals so that every column of ``function(interval, times)`` integrates accurately.
 
     They are first cut into pieces no longer than `widest`, which lessens the chance of overlooking
-    a narrow peak. Intervals of no length get no cells.
+    a narrow peak. Intervals of no length get no tiles.
     """
     length = stop - start
     parts = np.where(length > 0, np.maximum(np.ceil(length / widest), 1), 0).astype(int)
-    interval = np.repeat(np.arange(len(start)), parts)
-    width = length[interval] / parts[interval]
-    left = start[interval] + width * (np.arange(len(width)) - (parts.cumsum() - parts)[interval])
-    done, scale = [], None
-    for depth in range(_DEPTH + 1):
-        size = len(left) * len(_NODES)
+    interval, place = ranges(np.zeros_like(parts), parts)
+    piece = length / np.maximum(parts, 1)
+    low, high = (start[interval] + piece[interval] * (place + side) for side in (0, 1))
+    first, scale = Cells(interval, low, high, interval < 0), np.zeros(0)
+
+    def is_rough(cells: Cells, _: int) -> Flags:
+        nonlocal scale
+        size, width = len(cells) * len(_NODES), cells.high - cells.low
         check_limit("simulated rows", size, "Integrating over time", "Use a smoother function.")
-        times = left[:, None] + width[:, None] * _NODES
-        values = function(np.repeat(interval, len(_NODES)), times.ravel())
+        times = cells.low[:, None] + width[:, None] * _NODES
+        values = function(np.repeat(cells.pattern, len(_NODES)), times.ravel())
         values = values.reshape(*times.shape, -1)
-        if scale is None:
+        if cells is first:
             scale = width @ (_WEIGHTS @ np.abs(values[:, :_ORDER])) / width.sum()
-        error = np.abs(_DIFFERENCE @ values) * (width / length[interval])[:, None]
-        rough = (error > _TOLERANCE * scale).any(axis=1) & (width > 1e-13 * left) & (depth < _DEPTH)
-        done.append((interval[~rough], left[~rough], width[~rough]))
-        if not rough.any():
-            break
-        interval, width = np.tile(interval[rough], 2), np.tile(width[rough] / 2, 2)
-        left = np.append(left[rough], left[rough] + width[: rough.sum()])
-    interval, left, width = (np.concatenate(column) for column in zip(*done, strict=True))
-    order = np.lexsort((left, interval))
-    left, width = left[order, None], width[order, None]
-    return Cells(
-        np.repeat(interval[order], _ORDER),
+        error = np.abs(_DIFFERENCE @ values) * (width / length[cells.pattern])[:, None]
+        narrowest = np.maximum(1e-13 * cells.low, _NARROWEST * piece[cells.pattern])
+        return np.asarray((error > _TOLERANCE * scale).any(axis=1) & (width > narrowest))
+
+    cells = first.subdivided(is_rough, ladder=False)
+    left, width = cells.low[:, None], (cells.high - cells.low)[:, None]
+    return Tiles(
+        np.repeat(cells.pattern, _ORDER),
         (left + width * (_WEIGHTS.cumsum() - _WEIGHTS)).ravel(),
         (width * _WEIGHTS).ravel(),
         (left + width * _NODES[:_ORDER]).ravel(),

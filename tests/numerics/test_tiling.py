@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from panelcount.numerics.refinement import refine
+from panelcount.numerics.tiling import tile
 
 
 @pytest.mark.parametrize(
@@ -15,7 +15,7 @@ from panelcount.numerics.refinement import refine
 )
 def test_rough_functions_are_integrated(function, integral):
     start, stop = np.array([0, 3, 1.0]), np.array([3, 3, 9.0])
-    cells = refine(lambda _, t: function(t), start, stop, np.inf)
-    sums = np.bincount(cells.interval, cells.width * function(cells.node))
+    tiles = tile(lambda _, t: function(t), start, stop, np.inf)
+    sums = np.bincount(tiles.interval, tiles.width * function(tiles.node))
     np.testing.assert_allclose(sums, integral(stop) - integral(start), atol=1e-7)
-    assert ((cells.left <= cells.node) & (cells.node <= cells.left + cells.width)).all()
+    assert ((tiles.left <= tiles.node) & (tiles.node <= tiles.left + tiles.width)).all()
