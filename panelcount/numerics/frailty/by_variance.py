@@ -62,8 +62,3 @@ class ByVariance(Family):
             if type(self.member(variance)) is type(restricted.member):
                 return "boundary" if variance == 0 else "interior"
         return super().nesting(restricted)
-
-    @property
-    def name(self) -> str:
-        """The frailty's name."""
-        return self.of_variance.__name__.lower()

@@ -1,25 +1,27 @@
-"""Estimators of the frailty variance, given fitted means. None of them goes below zero."""
+"""Estimators of the frailty variance, given fitted means. None of them goes below zero.
+
+Below, y and m are observed and expected totals, w their weights and v the variance. They are
+vectors over subjects, except that `zeger` and `breslow` take the running totals of all rows.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.frailty.distributions import Gamma
+from panelcount.numerics.frailty.gamma import Gamma
 
 # Variances at which an estimating equation is tried, from the largest down, to bracket its root.
 _LADDER = np.append(8.0 ** np.arange(6, -10, -1), 0.0)
 
-
 # Adds up a function of the observed and expected running totals and their weights, over all rows.
-RowSums = Callable[[Callable[[Floats, Floats, Floats], Any]], Any]
+RowSums = Callable[[Callable[[Floats, Floats, Floats], Floats]], Floats]
 
 
 def zeger(row_sums: RowSums) -> float:
-    """Give Zeger's (1988) moment estimate."""
+    """Give Zeger's (1988) moment estimate, ``sum(w * ((y - m)**2 - m)) / sum(w * m**2)``."""
     excess, squares = row_sums(
         lambda y, mean, w: np.array([w @ ((y - mean) ** 2 - mean), w @ mean**2])
     )
@@ -27,21 +29,24 @@ def zeger(row_sums: RowSums) -> float:
 
 
 def breslow(row_sums: RowSums, n_params: int) -> float:
-    """Set the Pearson statistic to its degrees of freedom (Breslow, 1984)."""
+    """Set the Pearson statistic to its degrees of freedom (Breslow, 1984).
+
+    That is, solve ``sum(w * (y - m)**2 / (m * (1 + v * m))) = sum(w) - n_params``.
+    """
     df = float(row_sums(lambda y, mean, w: w.sum())) - n_params
     if df <= 0:
         return 0.0
 
-    def pearson(variance: float, observed: Floats, expected: Floats, weights: Floats) -> float:
+    def pearson(variance: float, observed: Floats, expected: Floats, weights: Floats) -> Floats:
         used = expected > 0
         spread = expected[used] * (1 + variance * expected[used])
-        return float(weights[used] @ ((observed - expected)[used] ** 2 / spread))
+        return np.asarray(weights[used] @ ((observed - expected)[used] ** 2 / spread))
 
-    return _largest_root(lambda variance: row_sums(partial(pearson, variance)) - df)
+    return _largest_root(lambda variance: float(row_sums(partial(pearson, variance))) - df)
 
 
 def maximum_likelihood(observed: Floats, expected: Floats, weights: Floats) -> float:
-    """Maximise the gamma frailty likelihood of subjects' totals."""
+    """Maximise the gamma frailty likelihood of subjects' totals, ``w @ Gamma(v).log_marginal``."""
     root = _largest_root(lambda v: float(weights @ Gamma(v).variance_score(observed, expected)))
     # The likelihood can have a second mode at zero.
     return max(0.0, root, key=lambda v: weights @ Gamma(v).log_marginal(observed, expected))
@@ -50,7 +55,10 @@ def maximum_likelihood(observed: Floats, expected: Floats, weights: Floats) -> f
 def pseudo_likelihood(
     observed: Floats, expected: Floats, weights: Floats, leverage: Floats
 ) -> float:
-    """Solve equation (2.4) of Nielsen (2007) for subjects' totals."""
+    """Solve equation (2.4) of Nielsen (2007) for subjects' totals.
+
+    With h the `leverage`: ``sum(w * ((y - m)**2 - (1 - h) * m * (1 + v * m)) / (1 + v * m)**2) = 0``.
+    """
     if weights @ ((1 - leverage) * expected) <= 1e-8 * (weights @ expected):
         return 0.0
     return _largest_root(
@@ -74,7 +82,12 @@ def leverages(
     variance: float,
     penalty: Floats | None = None,
 ) -> Floats:
-    """Give the hat values of subjects' totals; a subject drawn twice has that of one copy."""
+    """Give the hat values of subjects' totals; a subject drawn twice has that of one copy.
+
+    With J the `jacobian` of m, (subjects, coefficients), and Z = J / sqrt(m * (1 + v * m))::
+
+        h = diag(Z @ inv(Z.T @ diag(w) @ Z + diag(penalty)) @ Z.T)
+    """
     spread = np.abs(expected * (1 + variance * expected))
     scaled = jacobian / np.sqrt(np.where(spread > 0, spread, 1.0))[:, None]
     root = np.sqrt(weights)[:, None] * scaled
