@@ -25,7 +25,7 @@ def test_columns_and_names_are_patsys(bladder, terms):
     expected = patsy.dmatrix(terms, bladder)
     assert frame.design.names == expected.design_info.column_names
     assert_allclose(
-        frame.design.matrix(frame.sample.rows, frame.sample.intervals.stop)[0], expected, atol=1e-12
+        frame.design.matrix(frame.data.rows, frame.data.intervals.stop)[0], expected, atol=1e-12
     )
 
 
