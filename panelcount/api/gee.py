@@ -1,9 +1,9 @@
 """The call `gee`."""
 
-from typing import Any, Self, Unpack
+from typing import Self, Unpack
 
 from panelcount.api.base import BaseModel
-from panelcount.arguments import DataArguments, with_data_arguments
+from panelcount.arguments import DataArguments, TableLike, with_data_arguments
 from panelcount.frame.model_frame import build_frame
 from panelcount.models.gee.curve import after_earliest_entry
 from panelcount.models.gee.model import GEEModel
@@ -30,7 +30,7 @@ class GEE(BaseModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         cov: str = "frailty",
         *,
         dispersion: str | float = "zeger",

@@ -1,9 +1,9 @@
 """The call `mixed`."""
 
-from typing import Any, Self, Unpack
+from typing import Self, Unpack
 
 from panelcount.api.base import LatentModel
-from panelcount.arguments import DataArguments, check_choice, with_data_arguments
+from panelcount.arguments import DataArguments, TableLike, check_choice, with_data_arguments
 from panelcount.frame.model_frame import build_frame
 from panelcount.models.latent.mixed import METHODS, MixedModel
 from panelcount.models.rate.sampled import sampling_arguments
@@ -25,7 +25,7 @@ class Mixed(LatentModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         random: str = "~ 1",
         *,
         k: int | str = 1,

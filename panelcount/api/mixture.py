@@ -1,9 +1,9 @@
 """The call `mixture`."""
 
-from typing import Any, Self, Unpack
+from typing import Self, Unpack
 
 from panelcount.api.base import LatentModel
-from panelcount.arguments import DataArguments, check_choice, with_data_arguments
+from panelcount.arguments import DataArguments, TableLike, check_choice, with_data_arguments
 from panelcount.frame.model_frame import build_frame
 from panelcount.models.latent.mixture import MixtureModel
 from panelcount.models.rate.frailties import FrailtySettings
@@ -27,7 +27,7 @@ class Mixture(LatentModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         k: int | str = "auto",
         *,
         shared: str | None = None,

@@ -1,9 +1,9 @@
 """The call `nhpp`."""
 
-from typing import Any, Self, Unpack
+from typing import Self, Unpack
 
 from panelcount.api.base import BaseModel
-from panelcount.arguments import DataArguments, with_data_arguments
+from panelcount.arguments import DataArguments, TableLike, with_data_arguments
 from panelcount.frame.model_frame import build_frame
 from panelcount.models.rate.frailties import FrailtySettings
 from panelcount.models.rate.nhpp import NHPPModel
@@ -26,7 +26,7 @@ class NHPP(BaseModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
         observed: str = "panel",
         frailty: str | None = "gamma",

@@ -15,9 +15,8 @@ from panelcount.arguments import (
     suggests_keywords,
 )
 from panelcount.data.counts import read_counts
-from panelcount.data.intervals import Intervals, read_intervals
+from panelcount.data.intervals import Intervals, checked_spells, read_intervals
 from panelcount.data.roles import ColumnRoles
-from panelcount.data.spells import checked_spells
 from panelcount.data.table import Table
 from panelcount.errors import DataError, first_few, warn
 from panelcount.limits import check_limit

@@ -88,12 +88,8 @@ def _time_zero(table: Table, origin: Origin) -> pd.Series:
 
 def _moments(table: Table, name: str) -> pd.Series:
     """Read a column with no missing values as dates or as floats."""
-    column = table[name]
-    table.reject(
-        column.isna().to_numpy(),
-        f"Column {name!r} is missing",
-        "An interval cannot be placed without it: fill it in, or remove these rows.",
-    )
+    fix = "An interval cannot be placed without it: fill it in, or remove these rows."
+    column = table.filled(name, fix)
     if column.dtype.kind == "m":
         return column / _DAY
     dates = _dates(column)

@@ -35,12 +35,8 @@ def read_counts(table: Table, values: pd.Series, name: str) -> Floats:
 
 def _previous_known(values: Floats, subjects: Segments) -> Floats:
     """Give each row its subject's latest earlier value that is not missing, or 0."""
-    return subjects.previous(_carry_forward(values, subjects), 0.0)
-
-
-def _carry_forward(values: Floats, subjects: Segments) -> Floats:
     source = np.where(~np.isnan(values) | subjects.opens, np.arange(len(values)), 0)
-    return np.nan_to_num(values[np.maximum.accumulate(source)])
+    return subjects.previous(np.nan_to_num(values[np.maximum.accumulate(source)]), 0.0)
 
 
 def are_running_totals(counts: Floats, name: str, intervals: Intervals) -> bool:

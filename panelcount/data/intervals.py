@@ -1,5 +1,6 @@
 """Each row's interval of time, sorted by subject and checked for overlap."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from panelcount.data.roles import NO_TIME, ColumnRoles
 from panelcount.data.table import Table
 from panelcount.errors import DataError, first_few
 from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.follow_up import spells
 from panelcount.numerics.segments import Segments
 
 _ROUNDING = 1e-12
@@ -65,6 +67,11 @@ class Intervals:
         if wrong.any():
             raise DataError(f"{problem}: {self.describe(wrong)}. {fix}", self.row[wrong])
 
+    def require_constant(self, values: np.ndarray, what: str, fix: str) -> None:
+        """Refuse values, one for each interval, that change within a subject."""
+        changed = values != values[self.subjects.first][self.subject]
+        self.reject(changed, f"{what} changes within a subject", fix)
+
 
 def read_intervals(table: Table, roles: ColumnRoles) -> Intervals:
     """Give one interval for every row of the table."""
@@ -89,11 +96,8 @@ def read_intervals(table: Table, roles: ColumnRoles) -> Intervals:
 
     if isinstance(roles.origin, str):
         origins = pd.factorize(table[roles.origin])[0][row]
-        intervals.reject(
-            origins != origins[subjects.first][subjects.owner],
-            f"The origin in column {roles.origin!r} changes within a subject",
-            "Give all of a subject's rows the same one.",
-        )
+        what = f"The origin in column {roles.origin!r}"
+        intervals.require_constant(origins, what, "Give all of a subject's rows the same one.")
     intervals.reject(
         tied & roles.observation.interval_censored,
         f"Column {roles.time!r} has the same time twice for one subject",
@@ -112,6 +116,26 @@ def read_intervals(table: Table, roles: ColumnRoles) -> Intervals:
     return intervals
 
 
+def checked_spells(intervals: Intervals, start: Ints, stop: Ints, counts: Floats) -> Segments:
+    """Find the spells, from the places of the intervals' ends among the distinct times.
+
+    An event at the instant a spell opens lies in no interval at risk, so it cannot be counted.
+    """
+    runs = spells(intervals.subject, start, stop)
+    intervals.reject(
+        (start == stop) & (stop == start[runs.first][runs.owner]) & (counts > 0),
+        "There are events at the very moment a period at risk begins",
+        "Begin it earlier with start= or origin=, or remove these rows.",
+    )
+    return runs
+
+
+def refuse_missing_subjects(table: Table, name: Hashable, missing: Flags) -> None:
+    """Refuse the rows that a column of ids leaves without a subject."""
+    problem = f"The subject in column {name!r} is missing"
+    table.reject(missing, problem, "Fill it in, or remove these rows.")
+
+
 def _read_subjects(table: Table, roles: ColumnRoles) -> tuple[Ints, pd.Index]:
     """Number subjects in the order of their ids, so that the order of rows plays no part."""
     if not roles.groups:
@@ -127,11 +151,7 @@ def _read_subjects(table: Table, roles: ColumnRoles) -> tuple[Ints, pd.Index]:
             code, label = pd.factorize(column.where(column.isna(), column.astype(str)), sort=True)
         label = label.infer_objects().rename(name)
         blank = label.dtype.kind == "O" and np.asarray(label.astype(str).str.strip() == "")
-        table.reject(
-            (code < 0) | np.isin(code, np.flatnonzero(blank)),
-            f"The subject in column {name!r} is missing",
-            "Fill it in, or remove these rows.",
-        )
+        refuse_missing_subjects(table, name, (code < 0) | np.isin(code, np.flatnonzero(blank)))
         codes.append(code)
         labels.append(label)
     if len(codes) == 1:

@@ -1,8 +1,7 @@
 """Which columns give the subject and the two ends of each row's interval."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from panelcount.data.observation import OBSERVATIONS, Observation, PanelCounts
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.numerics.arrays import Floats
-from panelcount.serialization import pack, unpack
+from panelcount.serialization import State, pack, unpack
 
 _GIVEN_GROUPS = "groups="
 NO_TIME = "<no time>"  # the time column of a diary whose times play no part
@@ -38,8 +37,8 @@ class ColumnRoles:
     def resolve(
         cls,
         table: Table,
-        groups: Groups,
-        time: str | None,
+        groups: Groups = None,
+        time: str | None = None,
         start: str | None = None,
         origin: Origin = None,
         observed: str = "panel",
@@ -100,13 +99,13 @@ class ColumnRoles:
         start = next((name for name in (self.start, "start") if name in table), None)
         return replace(self, groups=subjects, start=start)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Describe the roles in plain values, those of the observation among them."""
         state = {name: value for name, value in vars(self).items() if name != "observation"}
         return pack(state | {"observed": self.observation.name} | asdict(self.observation))
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "ColumnRoles":
+    def from_state(cls, state: State) -> "ColumnRoles":
         """Undo `to_state`."""
         own = unpack(state)
         sampling = {name: own.pop(name) for name in ("density", "event_prob", "integral")}

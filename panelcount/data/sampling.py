@@ -97,7 +97,7 @@ def prompt_density(
     """
     table, names = Table(data), [strata] if isinstance(strata, str) else list(strata)
     for name in (*names, active_time, response):
-        table.reject(table[name].isna().to_numpy(), f"Column {name!r} is missing", "Fill it in.")
+        table.filled(name)
     events = table.numbers(table[response], f"The response {response!r}")
     table.reject(
         ~np.isin(events, (0, 1)), f"The response {response!r} is not 0 or 1", "Correct it.", events

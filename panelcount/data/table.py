@@ -91,6 +91,11 @@ class Table:
                 labels = [f"{label} ({cell!r})" for label, cell in zip(labels, cells, strict=True)]
             raise DataError(f"{problem} in rows {first_few(labels)}. {fix}", np.flatnonzero(wrong))
 
+    def filled(self, name: Hashable, fix: str = "Fill it in.") -> pd.Series:
+        """Give a column that may have no missing value."""
+        self.reject(self[name].isna().to_numpy(), f"Column {name!r} is missing", fix)
+        return self[name]
+
     def numbers(self, values: pd.Series, what: str) -> Floats:
         """Convert to floats, including text that is plainly numeric; NaN stays NaN."""
         if values.dtype.kind in "biuf":

@@ -8,11 +8,10 @@ import pandas as pd
 
 from panelcount.arguments import Groups, Origin, TableLike, check_choice, suggests_keywords
 from panelcount.data.counts import check_time_zero
-from panelcount.data.intervals import read_intervals
+from panelcount.data.intervals import read_intervals, refuse_missing_subjects
 from panelcount.data.roles import ColumnRoles
 from panelcount.data.table import Table
-from panelcount.data.wide_headers import ColumnChoice
-from panelcount.data.wide_visits import as_moments, find_visits
+from panelcount.data.wide_visits import ColumnChoice, as_moments, find_visits
 from panelcount.errors import DataError, first_few, warn
 from panelcount.io.files import read_data
 from panelcount.io.notation import Notation
@@ -119,11 +118,7 @@ def _read_ids(wide: Table, subjects: tuple[Hashable, ...]) -> pd.Series:
     """Give one label for each row, joining the columns of a compound id."""
     ids = wide[subjects[0]]
     for name in subjects:
-        wide.reject(
-            wide[name].isna().to_numpy(),
-            f"The subject in column {name!r} is missing",
-            "Fill it in, or remove these rows.",
-        )
+        refuse_missing_subjects(wide, name, wide[name].isna().to_numpy())
     for name in subjects[1:]:
         ids = ids.astype(str) + "/" + wide[name].astype(str)
     wide.reject(
@@ -200,8 +195,7 @@ def _entry_times(wide: Table, start: Origin, long: pd.DataFrame, notation: Notat
             )
         return np.zeros(len(wide), dtype=long["t"].dtype)
     if isinstance(start, str) and (start in wide or not any(map(str.isdigit, start))):
-        values = wide[start]
-        wide.reject(values.isna().to_numpy(), f"Column {start!r} is missing", "Fill it in.")
+        values = wide.filled(start)
     elif pd.api.types.is_scalar(start):
         values = pd.Series([start]).repeat(len(wide))
     else:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from panelcount.formula.factors import Factor
 from panelcount.formula.scope import BASES, Binding
 from panelcount.formula.terms import Term
 from panelcount.numerics.arrays import Flags, Floats, Ints
-from panelcount.serialization import pack, unpack
+from panelcount.serialization import State, pack, unpack
 
 
 @dataclass(frozen=True)
@@ -40,12 +39,12 @@ class Rows:
         """Set a categorical factor to one level in every row."""
         return replace(self, values={**self.values, name: np.full(self.size, code)})
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Describe the rows in plain values."""
         return dict(pack(vars(self)))
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Rows":
+    def from_state(cls, state: State) -> "Rows":
         """Undo `to_state`."""
         return cls(**unpack(dict(state)))
 
@@ -184,7 +183,7 @@ class Design:
         }
         return replace(self, factors=factors)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Describe the design in plain values."""
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
             "factors": {name: factor.to_state() for name, factor in self.factors.items()},
@@ -194,7 +193,7 @@ class Design:
         }
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Design":
+    def from_state(cls, state: State) -> "Design":
         """Undo `to_state`."""
         rebuilt = {
             "factors": {name: Factor.from_state(item) for name, item in state["factors"].items()},

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from panelcount.errors import DataError
 from panelcount.formula.history import TIME
 from panelcount.formula.resolver import Resolver
 from panelcount.formula.scope import BASES, TERMS, Binding, Scope
-from panelcount.serialization import pack, unpack
+from panelcount.serialization import State, pack, unpack
 
 Columns = Mapping[str, pd.Series]
 
@@ -33,7 +33,7 @@ class Expression:
     source: str
     columns: dict[str, str]
     bindings: dict[str, Binding]
-    learned: dict[str, dict[str, Any]] = field(default_factory=dict)
+    learned: dict[str, State] = field(default_factory=dict)
     history: dict[str, HistoryColumn] = field(default_factory=dict)
 
     @classmethod
@@ -92,9 +92,9 @@ class Expression:
 
     def learn(self, columns: Columns) -> "Expression":
         """Give the expression with its stateful transforms fitted to some rows, if they are not yet."""
-        learned: dict[str, dict[str, Any]] = {}
+        learned: dict[str, State] = {}
 
-        def memorize(slot: str, transform: Any, *args: Any, **kwargs: Any) -> Any:
+        def memorize(slot: str, transform: Any, *args: object, **kwargs: object) -> object:
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
             learned[slot] = vars(transform)
@@ -109,7 +109,7 @@ class Expression:
         """Widen the bounds of splines so that they hold further rows."""
         learned = dict(self.learned)
 
-        def widen(slot: str, transform: Any, *args: Any, **kwargs: Any) -> Any:
+        def widen(slot: str, transform: Any, *args: object, **kwargs: object) -> object:
             if hasattr(transform, "cover"):
                 transform.cover(args[0])
                 learned[slot] = vars(transform)
@@ -122,8 +122,8 @@ class Expression:
         """Give the value for some rows."""
         return self._run(columns, lambda _, transform, *a, **k: transform.transform(*a, **k))
 
-    def _run(self, columns: Columns, on_transform: Callable[..., Any]) -> Any:
-        names: dict[str, Any] = {slot: columns[name].copy() for slot, name in self.columns.items()}
+    def _run(self, columns: Columns, on_transform: Callable[..., object]) -> Any:
+        names = {slot: columns[name].copy() for slot, name in self.columns.items()}
         for slot, binding in self.bindings.items():
             if binding.record is not None:
                 raise DataError(
@@ -160,19 +160,16 @@ class Expression:
         """Apply a change to every binding."""
         return replace(self, bindings={slot: change(item) for slot, item in self.bindings.items()})
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Describe the expression in plain values."""
-        return {
-            "code": self.code,
-            "source": self.source,
-            "columns": self.columns,
+        return {f.name: getattr(self, f.name) for f in fields(self)} | {
             "bindings": {slot: item.to_state() for slot, item in self.bindings.items()},
             "learned": pack(self.learned),
             "history": {name: asdict(column) for name, column in self.history.items()},
         }
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Expression":
+    def from_state(cls, state: State) -> "Expression":
         """Undo `to_state`."""
         bindings = {slot: Binding.from_state(item) for slot, item in state["bindings"].items()}
         learned = unpack(state["learned"])

@@ -1,6 +1,6 @@
 """The value of an expression as checked numbers, or as codes of known levels."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from panelcount.data.table import plain_column
 from panelcount.errors import DataError, first_few
 from panelcount.formula.expression import Columns, Expression, take_columns
 from panelcount.limits import check_limit
-from panelcount.serialization import pack, unpack
+from panelcount.serialization import State, pack, unpack
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,12 @@ class Factor:
             raise DataError(f"{code} has no value in rows {first_few(labels[codes < 0])}.")
         return np.array([known[level] for level in seen.tolist()], dtype=int)[codes]
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Describe the factor in plain values."""
         return vars(self) | {"expression": self.expression.to_state(), "levels": pack(self.levels)}
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Factor":
+    def from_state(cls, state: State) -> "Factor":
         """Undo `to_state`."""
         expression = Expression.from_state(state["expression"])
         return cls(expression, unpack(state["levels"]), state["width"], state["rowwise"])

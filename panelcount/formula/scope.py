@@ -6,7 +6,6 @@ import importlib
 import io
 import pickle
 import sys
-from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -19,7 +18,7 @@ import patsy.builtins
 from panelcount.errors import calling_frame, warn
 from panelcount.formula.history import carryover, n_previous
 from panelcount.formula.splines import bs, ps, steps
-from panelcount.serialization import pack, unpack
+from panelcount.serialization import State, pack, unpack
 
 
 def offset(x: pd.Series) -> pd.Series:
@@ -94,7 +93,7 @@ class Binding:
 
     name: str
     value: Any = None
-    record: dict[str, Any] | None = None
+    record: State | None = None
 
     def holds_rows(self, n_subjects: int) -> bool:
         """Tell whether the object contains a table, or anything with an entry for each subject."""
@@ -107,12 +106,12 @@ class Binding:
         """Give the binding without its object."""
         return Binding(self.name, record={"name": self.name, "kind": "absent"})
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Describe the object in plain values."""
         return self.record or {"name": self.name, **_describe(self.name, self.value)}
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Binding":
+    def from_state(cls, state: State) -> "Binding":
         """Restore the object if this process can; it is needed only to evaluate new rows."""
         try:
             return cls(state["name"], _rebuild(state))
@@ -120,7 +119,7 @@ class Binding:
             return cls(state["name"], record=dict(state))
 
 
-def _describe(name: str, value: object) -> dict[str, Any]:
+def _describe(name: str, value: object) -> State:
     for term, known in TERMS.items():
         if value is known:
             return {"kind": "term", "term": term}
@@ -141,7 +140,7 @@ def _describe(name: str, value: object) -> dict[str, Any]:
         return {"kind": "absent"}
 
 
-def _rebuild(state: Mapping[str, Any]) -> object:
+def _rebuild(state: State) -> object:
     if state["kind"] == "term":
         return TERMS[state["term"]]
     if state["kind"] == "module":

@@ -3,9 +3,6 @@
 The attributes of these classes are part of the format of saved results.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import lru_cache
 
 import numpy as np
@@ -20,7 +17,6 @@ from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats
 
 MAX_DEFAULT_KNOTS = 10
-_NUMBERED = ContextVar("numbered_steps", default=False)
 
 
 class Basis:
@@ -197,30 +193,18 @@ def _to_differences(size: int, degree: int, order: int) -> Floats:
     return columns - _uniform_basis(grid, size, degree).mean(axis=0) @ columns
 
 
-@contextmanager
-def numbered_steps(wanted: bool) -> Iterator[None]:
-    """Have steps() in time, if it is learned in this context, give one column of step numbers.
-
-    This is for a model that picks its own few steps, and so can be offered any number.
-    """
-    token = _NUMBERED.set(wanted)
-    try:
-        yield
-    finally:
-        _NUMBERED.reset(token)
-
-
 class Steps(Basis):
     """A step function: an indicator for each interval ``(break, next break]`` after the first.
 
-    With no `breaks` there is one at every distinct value but the last.
+    With no `breaks` there is one at every distinct value but the last. Steps in time that are
+    `numbered` give one column of step numbers instead.
     """
 
     @suggests_keywords
     def memorize_chunk(self, x: ArrayLike, breaks: ArrayLike | None = None) -> None:
         """Choose the breaks; any at or past the largest value have nothing after them."""
         values = self._begin(x)
-        self.given, self.numbered = breaks is not None, _NUMBERED.get()
+        self.given, self.numbered = breaks is not None, False
         knots = np.unique(_vector(np.atleast_1d(breaks)) if breaks is not None else values)
         self.knots = knots[(knots < values.max()) & ((knots > 0) | (knots >= values.min()))]
         if not self.knots.size:

@@ -37,11 +37,8 @@ def find_groups(frame: ModelFrame) -> Grouping:
                 f"{name} does not mark out groups. Name columns that do, such as a treatment."
             )
         distinct, code = np.unique(frame.data.rows.values[name].ravel(), return_inverse=True)
-        intervals.reject(
-            code != code[intervals.subjects.first][intervals.subject],
-            f"{name} changes within a subject",
-            "A subject belongs to one group: use its first value, or fit a regression.",
-        )
+        fix = "A subject belongs to one group: use its first value, or fit a regression."
+        intervals.require_constant(code, name, fix)
         codes.append(code)
         levels.append(factor.levels or [int(v) if v.is_integer() else v for v in distinct.tolist()])
     by_subject = np.column_stack(codes)[intervals.subjects.first]

@@ -8,10 +8,9 @@ import pandas as pd
 
 from panelcount.data import counts as response
 from panelcount.data.history import HistoryColumn, split_by_history
-from panelcount.data.intervals import Intervals, read_intervals
+from panelcount.data.intervals import Intervals, checked_spells, read_intervals
 from panelcount.data.roles import ColumnRoles
 from panelcount.data.sampling import read_sampling
-from panelcount.data.spells import checked_spells
 from panelcount.data.table import Table, plain_column
 from panelcount.errors import DataError, counted, first_few, warn
 from panelcount.formula.design import Rows

@@ -1,9 +1,8 @@
 """The rows of a table that a formula can use, as sorted intervals with counts and covariates."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from panelcount.formula.design import Rows
 from panelcount.formula.expression import Expression, columns_of
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.shards import Shards
-from panelcount.serialization import pack, unpack
+from panelcount.serialization import State, pack, unpack
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class ModelData:
         kept = slice(None) if whole_table else np.union1d(self.intervals.row, self.entry_rows)
         return pd.Series(placed[kept], index=self.index[kept])
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Describe the data in plain values."""
         intervals = {name: getattr(self.intervals, name) for name in Intervals.__annotations__}
         return {
@@ -83,7 +82,7 @@ class ModelData:
         }
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "ModelData":
+    def from_state(cls, state: State) -> "ModelData":
         """Undo `to_state`."""
         intervals, rows = Intervals(**unpack(state["intervals"])), Rows.from_state(state["rows"])
         index, table = unpack(state["index"]), unpack(state["table"])

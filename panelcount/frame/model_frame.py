@@ -1,6 +1,6 @@
 """The model frame: a formula bound to the usable rows of a table, and the way to read new ones."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from panelcount.frame.partitions import Partitions, read_partitions
 from panelcount.frame.specification import SampleSizes, Specification
 from panelcount.numerics.shards import Shards
 from panelcount.numerics.units import Units
+from panelcount.serialization import State
 
 _SHARD_ROWS = 60_000
 
@@ -106,7 +107,7 @@ class ModelFrame:
         frame = self.rebound(lambda item: item.withheld() if item.holds_rows(size) else item)
         return replace(frame, stored=None, partitions=None)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Describe the frame in plain values."""
         return {
             "formula": self.formula,
@@ -118,7 +119,7 @@ class ModelFrame:
         }
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "ModelFrame":
+    def from_state(cls, state: State) -> "ModelFrame":
         """Undo `to_state`."""
         return cls(
             state["formula"],

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelcount.arguments import Groups, Origin, check_choice, check_flag
+from panelcount.arguments import check_choice, check_flag
 from panelcount.data.counts import check_time_zero
 from panelcount.data.intervals import Intervals
 from panelcount.data.observation import OBSERVATIONS
@@ -53,11 +53,7 @@ class Specification:
         text: str,
         table: Table,
         *,
-        groups: Groups = None,
         time: str | None = None,
-        start: str | None = None,
-        origin: Origin = None,
-        time_unit: str | float | None = None,
         cumulative: bool | None = None,
         missing: str = "drop",
         observed: str = "panel",
@@ -67,8 +63,9 @@ class Specification:
         marked: str | None = None,
         evaluated_starts: Callable[[Intervals, Ints], Flags] | None = None,
         numbered_steps: bool = False,
+        **columns: Any,
     ) -> "Specification":
-        """Parse the formulas and find the columns' roles.
+        """Parse the formulas and find the roles, to which `columns` go: groups, start and the like.
 
         `sampling` holds the fields of `SampledCovariates`. `auxiliaries` are further formulas, by
         name, on the same rows. The terms of the `marked` one join the formula, and are listed in
@@ -98,7 +95,7 @@ class Specification:
             time = next((name for name in ("t", "time", "stop") if name in used), NO_TIME)
         splines = formula.spline_variables
         roles = ColumnRoles.resolve(
-            table, groups, time, start, origin, observed, splines, time_unit
+            table, time=time, observed=observed, spline_variables=splines, **columns
         )
         if not observation.has_intervals:
             roles = replace(roles, start=None, observation=observation)

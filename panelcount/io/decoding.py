@@ -23,8 +23,8 @@ _SAMPLE_FIELDS = 2_000
 def decode(raw: bytes, encoding: str | None) -> tuple[str, str | None]:
     """Give the text, and the name of its code page if that had to be guessed."""
     encoding, guess = encoding or _marked(raw), None
-    if encoding is None:
-        encoding = guess = None if _is_mostly_utf8(raw) else _code_page(raw)
+    if encoding is None and not _is_mostly_utf8(raw):
+        encoding = guess = _code_page(raw)
     encoding = encoding or "utf-8"
     try:
         text = raw.decode(encoding)
