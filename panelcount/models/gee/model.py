@@ -20,7 +20,7 @@ from panelcount.models.interface import (
 )
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.estimate import Estimate
-from panelcount.numerics.estimators.gee import ShardedGEEEstimator, TwoStageEstimator
+from panelcount.numerics.estimators.gee import GEEEstimator
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.frailty.families import Family
 
@@ -53,22 +53,13 @@ class GEEModel(ProportionalMean):
         return set_up(self.frame.design, self.frame.shards(), self.span, self.settings.monotone)
 
     @cached_property
-    def estimator(self) -> TwoStageEstimator:
+    def estimator(self) -> GEEEstimator:
         """The two-stage estimator."""
-        return self._estimator_for(self._problem)
-
-    def _estimator_for(self, problem: Problem) -> TwoStageEstimator:
-        return ShardedGEEEstimator(
-            problem.parts, problem.coordinates, self.settings.cov, self.settings.dispersion
-        )
+        return self._problem.estimator(self.settings.cov, self.settings.dispersion)
 
     def under(self, family: Family) -> ProcessEstimator:
         """Give the maximum likelihood estimator of the same mean under a family of frailties."""
-        frame, problem = self.frame, self._problem
-        if frame.is_sharded:  # Tests of adequacy work on rows, so they get the table in one piece.
-            whole = frame.data.cut(frame.sizes.rows)
-            problem = set_up(frame.design, whole, self.span, self.settings.monotone)
-        return self._estimator_for(problem).under(family)
+        return self.estimator.maximum_likelihood(family)
 
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
         """Solve the estimating equations."""
@@ -81,9 +72,9 @@ class GEEModel(ProportionalMean):
             starts = starting_values(frame.design, self._problem, self.span, frame.sizes.events)
         else:
             starts = iter([estimator.coordinates.working(given)])
-        likelihood = estimator.likelihood(self.settings.cov, np.ones(estimator.n_subjects))
+        objective = estimator.objective(np.ones(estimator.n_subjects))
         for start in starts:
-            if np.isfinite(likelihood.value(start)):
+            if np.isfinite(objective.value(start)):
                 return start
         if given is not None:
             raise ValueError("start_params must give every interval with events a positive mean.")

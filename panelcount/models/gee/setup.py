@@ -13,9 +13,9 @@ from panelcount.frame.model_data import ModelData
 from panelcount.models.gee.curve import Span
 from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.coordinates import Coordinates
-from panelcount.numerics.frailty.distributions import Gamma
-from panelcount.numerics.frailty.families import Known
+from panelcount.numerics.estimators.gee import GEEEstimator
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
+from panelcount.numerics.likelihoods.sharded import over_shards
 from panelcount.numerics.means import Increments, LogLinear, Mean, RunningTotals
 from panelcount.numerics.shards import Shards
 
@@ -42,6 +42,12 @@ class Problem:
     parts: Shards[Part]
     coordinates: Coordinates
     constrained: bool
+
+    def estimator(self, cov: str, dispersion: str | float) -> GEEEstimator:
+        """Give the estimator under a working covariance."""
+        increments = over_shards(self.parts.lazily(lambda part: part.increments))
+        totals = over_shards(self.parts.lazily(lambda part: part.running_totals))
+        return GEEEstimator(increments, totals, self.coordinates, cov, dispersion)
 
 
 @dataclass(frozen=True)
@@ -103,21 +109,18 @@ class _Ends:
             totals = since(subjects.first[subjects.owner])
         elif _unbroken(data):
             totals = LogLinear(level, offset, np.broadcast_to(1.0, size))
-        means = (increments, data.counts), (totals, subjects.cumsum(data.counts))
-        first, second = (
-            CountLikelihood(mean, counts, subjects, Known(Gamma())) for mean, counts in means
-        )
+        first = CountLikelihood(increments, data.counts, subjects)
+        second = CountLikelihood(totals, subjects.cumsum(data.counts), subjects)
         return Part(data, increments, first, second, working.T @ working)
 
 
 def set_up(design: Design, shards: Shards[ModelData], span: Span, monotone: bool) -> Problem:
     """Evaluate the design at both ends of every interval, and check that it can be fitted."""
-    # One shard's design is kept between the two passes; many shards' would take too much memory.
-    kept = None if shards.only is None else _Ends.of(design, span, shards.only)
-    extremes = shards.map(lambda data: (kept or _Ends.of(design, span, data)).extremes(design))
+    ends = shards.lazily(partial(_Ends.of, design, span))
+    extremes = ends.map(lambda own: own.extremes(design))
     coordinates, constrained = _coordinates(design, np.vstack(extremes), span, monotone)
     basis = coordinates.basis
-    parts = shards.then(lambda data: (kept or _Ends.of(design, span, data)).part(basis))
+    parts = ends.then(lambda own: own.part(basis))
 
     def count_times(data: ModelData) -> int:
         intervals = data.intervals
@@ -184,8 +187,8 @@ def _coordinates(
 
 def _is_spline(design: Design, term: Term) -> bool:
     own = [design.factors[name].expression for name in term.factors if name != design.strata]
-    whole = design.strata is None or design.strata in term.factors
-    return len(own) == 1 and own[0].calls("bs") and whole
+    by_stratum = design.strata is None or design.strata in term.factors
+    return len(own) == 1 and own[0].calls("bs") and by_stratum
 
 
 def _changes_over_time(design: Design, span: Span) -> Floats:

@@ -52,7 +52,7 @@ class StepModel(ProportionalMean):
     @cached_property
     def estimator(self) -> StepEstimator:
         """The estimator, which reports the curve at the fitted jumps."""
-        return replace(self._problem.estimator, whole=self.jumps)
+        return replace(self._problem.estimator, full_fit=self.jumps)
 
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
         """Find the jumps, and give the model whose design has just those."""
@@ -67,7 +67,7 @@ class StepModel(ProportionalMean):
 
     def under(self, family: Family) -> ProcessEstimator:
         """Give the maximum likelihood estimator, which places its own jumps."""
-        return self.estimator.under(family)
+        return self.estimator.maximum_likelihood(family)
 
     def poisson_totals(self, control: Control) -> tuple[Floats, Floats, Estimate]:
         """Give subjects' observed and expected totals with no frailty, and the estimate behind them."""
@@ -75,8 +75,7 @@ class StepModel(ProportionalMean):
         steps = replace(self.estimator, cov="poisson")
         estimate = steps.fit(steps.start(self.jumps[: len(steps.coordinates.lower)]), control)
         assert estimate.working is not None
-        means = steps.increments.values(estimate.working)
-        return steps.subjects.sum(steps.counts), steps.subjects.sum(means), estimate
+        return steps.increments.totals, steps.increments.expected_totals(estimate.working), estimate
 
     def checked_start(self, start_params: object) -> Floats:
         """Read starting values for all but the steps."""

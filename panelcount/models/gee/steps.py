@@ -17,6 +17,7 @@ from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimators.step_gee import StepEstimator
 from panelcount.numerics.estimators.step_support import check_size
 from panelcount.numerics.follow_up import ROUNDING, distinct_times, spells
+from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.step_baseline import StepMean
 from panelcount.numerics.segments import Segments
 
@@ -92,11 +93,8 @@ class StepProblem:
         mean = StepMean(matrix, offset, first, beyond, Segments(np.arange(len(intervals))))
         counts, totals, notes, doubts = _pooled(mean, data, cov)
         estimator = StepEstimator(
-            mean,
-            mean.running_totals(intervals.subjects),
-            counts,
-            totals,
-            intervals.subjects,
+            CountLikelihood(mean, counts, intervals.subjects),
+            CountLikelihood(mean.running_totals(intervals.subjects), totals, intervals.subjects),
             coordinates,
             cov,
             settings.dispersion,

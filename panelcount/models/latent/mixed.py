@@ -112,7 +112,7 @@ class MixedModel(ClassModel):
         )
         scaled = np.asfortranarray(scaling.apply(effects))
         rows = EffectRows(data.counts, data.intervals.subjects, scaled)
-        loglik = LaplaceLikelihood(process.mean, rows, process.event_times)
+        loglik = LaplaceLikelihood(process.mean, rows, process.all_rows.poisson.event_times)
         if isinstance(process, SampledProcess) and process.logistic:
             loglik = LaplaceLikelihood(process.odds, replace(rows, logistic=True))
         unbounded = np.outer([-np.inf, np.inf], np.ones(self._n_entries))

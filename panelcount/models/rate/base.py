@@ -37,7 +37,8 @@ class RateModel(Model):
     """A model of a `Process`, followed over a `span` of time.
 
     `accurate_at` holds the coefficients that its quadrature was refined for, and `ridge` says that a
-    faint penalty holds a diverging spline. `built` saves making that process again.
+    faint penalty holds a diverging spline. Its rows stay in one shard unless they may be `sharded`.
+    `built` saves making that process again.
     """
 
     abilities = frozenset({"forecasts", "simulation"})
@@ -45,6 +46,7 @@ class RateModel(Model):
     span: list[float]
     accurate_at: tuple[Floats, ...] = ()
     ridge: bool = False
+    sharded: bool = False
     built: Process | None = field(default=None, compare=False, repr=False)
 
     @abstractmethod
@@ -55,15 +57,12 @@ class RateModel(Model):
     def _search(self, options: FitOptions) -> tuple[Self, Estimate]:
         """Find the best fit with the present quadrature."""
 
-    def _new_process(self) -> Process:
-        return process_of(self.frame)
-
     @cached_property
     def process(self) -> Process:
         """The fitted rows' rate."""
         if self.built is not None:
             return self.built
-        process = replace(self._new_process(), ridge=self.ridge)
+        process = replace(process_of(self.frame, sharded=self.sharded), ridge=self.ridge)
         return reduce(lambda coarse, params: coarse.refined_for(params), self.accurate_at, process)
 
     @cached_property
@@ -113,7 +112,7 @@ class RateModel(Model):
 
     def _notes(self, estimate: Estimate) -> list[str]:
         notes = []
-        if any(map(self.process.integral.diverges, self._coefficient_sets(estimate))):
+        if any(map(self.process.integral_diverges, self._coefficient_sets(estimate))):
             notes.append(
                 "The fitted rate rises so steeply towards time 0 that its integral is unreliable. "
                 "Use another function of time."

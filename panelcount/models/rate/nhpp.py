@@ -19,7 +19,6 @@ from panelcount.models.rate.base import RateModel, span_of
 from panelcount.models.rate.curve import RateCurve
 from panelcount.models.rate.frailties import FrailtySettings, estimator_under
 from panelcount.models.rate.process import Process
-from panelcount.models.rate.sharded import ShardedProcess
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.frailty.families import Family
 
@@ -33,19 +32,15 @@ class NHPPModel(RateModel, Refittable):
     name = "nhpp"
 
     settings: FrailtySettings
+    sharded: bool = True
 
     @classmethod
-    def of(cls, frame: ModelFrame, settings: FrailtySettings) -> Self:
+    def of(cls, frame: ModelFrame, settings: FrailtySettings, sharded: bool = True) -> Self:
         """Make a model of a frame, refusing a design that cannot be fitted."""
         settings.check_against(frame)
-        model = cls(frame, settings=settings, span=span_of(frame))
+        model = cls(frame, settings=settings, span=span_of(frame), sharded=sharded)
         model.process.check_rank(within_subjects=settings.frailty == "fixed")
         return model
-
-    def _new_process(self) -> Process:
-        if not self.frame.is_sharded or not self.frame.observation.has_intervals:
-            return super()._new_process()
-        return ShardedProcess.of(self.frame)
 
     @property
     def family(self) -> Family:
@@ -54,7 +49,7 @@ class NHPPModel(RateModel, Refittable):
 
     def under(self, family: Family) -> Any:
         """Give the maximum likelihood estimator of the same rate under a family of frailties."""
-        return estimator_under(self.process.whole, family)
+        return estimator_under(self.process, family)
 
     def _estimator_on(self, process: Process) -> Any:
         estimator = estimator_under(process, self.family)

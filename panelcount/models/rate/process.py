@@ -1,89 +1,158 @@
 """From a model frame to the likelihood of a Poisson process, in working coordinates."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from panelcount.errors import DataError, first_few
-from panelcount.formula.scaling import Scaling, check_rank, covariate_columns, dependent_terms
+from panelcount.formula.design import Design
+from panelcount.formula.scaling import (
+    Scaling,
+    check_rank,
+    covariate_columns,
+    dependent_terms,
+    extreme_rows,
+)
 from panelcount.formula.smooths import smooth_curves
+from panelcount.frame.model_data import ModelData
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.rate.curve import Integral
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.frailty import dispersion
-from panelcount.numerics.frailty.distributions import Gamma
-from panelcount.numerics.frailty.families import Family, Known
+from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.likelihoods.logistic import LogisticLikelihood
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
+from panelcount.numerics.likelihoods.sharded import ProcessLikelihood, over_shards
 from panelcount.numerics.means import Mean
+from panelcount.numerics.shards import Shards
 from panelcount.numerics.smoothing import Smooth
 
 _DIVERGED, _RIDGE = 50.0, 1e-5
 _GUESSING_SUBJECTS = 20_000
 
 
+def event_times(design: Design, data: ModelData, scaling: Scaling) -> EventTimes:
+    """Add up the working columns and the offset at each subject's events."""
+    events = np.flatnonzero(data.counts)
+    matrix, offset = design.matrix(data.rows.take(events), data.intervals.stop[events])
+    both = np.zeros((len(data.counts), matrix.shape[1] + 1))
+    both[events] = data.counts[events, None] * np.column_stack([scaling.apply(matrix), offset])
+    both = data.intervals.subjects.sum(both)
+    return EventTimes(both[:, :-1], both[:, -1])
+
+
+@dataclass
+class ProcessShard:
+    """The rows of some subjects, whose mean is ``integral of exp(x(t) @ params + offset) dt``.
+
+    Their events are at `exact` times, or else counted in intervals.
+    """
+
+    data: ModelData
+    integral: Integral
+    scaling: Scaling
+    exact: bool
+
+    @cached_property
+    def poisson(self) -> CountLikelihood:
+        """The likelihood with no frailty, which holds the rows' `mean` and any `event_times`."""
+        data, mean = self.data, self.integral.mean(self.scaling)
+        events = event_times(self.integral.design, data, self.scaling) if self.exact else None
+        return CountLikelihood(mean, data.counts, data.intervals.subjects, event_times=events)
+
+    def refined_for(self, params: Floats) -> "ProcessShard":
+        """Give a shard that is accurate at some reported coefficients; itself if it already is."""
+        integral = self.integral.refined_for(params)
+        if integral.cells is self.integral.cells:
+            return self
+        with suppress(AttributeError):  # Frees the coarse matrices, which are made again if asked.
+            del self.poisson
+        return replace(self, integral=integral)
+
+    def cross_products(self, params: Floats) -> Floats:
+        """Give the Poisson information and the part of it that lies in subjects' totals: (2, p, p)."""
+        mean, subjects = self.poisson.mean.expand(params), self.data.intervals.subjects
+        if self.exact:
+            gram = mean.curvature(np.ones(len(mean.values)))
+        else:
+            gram = mean.jacobian.T @ (mean.jacobian / mean.values[:, None])
+        expected, slopes = map(subjects.sum, (mean.values, mean.jacobian))
+        return np.array([gram, slopes.T @ (slopes / np.maximum(expected, 1e-300)[:, None])])
+
+
 @dataclass(frozen=True)
 class Process:
     """The fitted rows' rate, ready for any frailty.
 
-    A B-spline for the log rate has no best fit over a stretch with no events: it can always dive
-    more steeply. If `ridge`, a faint ridge penalty stops it.
+    Each shard has its own quadrature cells, and all have one scaling. A B-spline for the log rate has
+    no best fit over a stretch with no events, as it can always fall more steeply. If `ridge`, a faint
+    ridge penalty stops it.
     """
 
     frame: ModelFrame
-    integral: Integral
+    shards: Shards[ProcessShard]
     scaling: Scaling
     ridge: bool = False
 
     @classmethod
-    def of(cls, frame: ModelFrame, scaling: Scaling | None = None) -> "Process":
+    def of(cls, frame: ModelFrame, scaling: Scaling | None = None, sharded: bool = False) -> Self:
         """Scale the columns, and choose cells that suit any moderate coefficients.
 
         With a `scaling` the rows are new ones, and the caller refines for its own coefficients.
+        The rows stay in one shard, however many they are, unless they may be `sharded`.
         """
-        design, data = frame.design, frame.data
-        integral = Integral.over(design, data.rows, data.intervals.start, data.intervals.stop)
-        if scaling is not None:
-            return cls(frame, integral, scaling)
-        if not (integral.stop > integral.start).any():
-            raise DataError("No row has any time at risk. Check time=, start= and origin=.")
-        scaling = Scaling.of(design, integral.typical_matrix())
-        return cls(frame, integral.refined_for_any(scaling), scaling)
+        design, exact, given = frame.design, not frame.observation.interval_censored, scaling
+        tables = (
+            frame.shards() if sharded else Shards.one(frame.data, len(frame.data.intervals.ids))
+        )
+        coarse = tables.lazily(lambda data: (data, _integral(design, data)))
+        if scaling is None:
+            if not any(tables.map(lambda data: (data.intervals.stop > data.intervals.start).any())):
+                raise DataError("No row has any time at risk. Check time=, start= and origin=.")
+            extremes = coarse.map(lambda pair: extreme_rows(pair[1].typical_matrix()))
+            scaling = Scaling.of(design, np.vstack(extremes))
 
-    def refined_for(self, params: Floats) -> "Process":
+        def shard(pair: tuple[ModelData, Integral]) -> ProcessShard:
+            integral = pair[1] if given else pair[1].refined_for_any(scaling)
+            return ProcessShard(pair[0], integral, scaling, exact)
+
+        return cls(frame, coarse.then(shard), scaling)
+
+    def refined_for(self, params: Floats) -> Self:
         """Give a process that is accurate at some reported coefficients; itself if it already is."""
-        integral = self.integral.refined_for(params)
-        return self if integral.cells is self.integral.cells else replace(self, integral=integral)
+        pairs = self.shards.lazily(lambda shard: (shard, shard.refined_for(params)))
+        if all(pairs.map(lambda pair: pair[0] is pair[1])):
+            return self
+        return replace(self, shards=pairs.then(lambda pair: pair[1]))
 
-    @cached_property
+    def integral_diverges(self, params: Floats) -> bool:
+        """Tell whether reported coefficients give a rate that is too steep at time 0 to integrate."""
+        return any(self.shards.map(lambda shard: shard.integral.diverges(params)))
+
+    @property
+    def all_rows(self) -> ProcessShard:
+        """The one shard of a process that is not `sharded`, for work that needs all rows at once."""
+        assert self.shards.only is not None
+        return self.shards.only
+
+    @property
     def mean(self) -> Mean:
-        """The expected count of each interval."""
-        return self.integral.mean(self.scaling)
+        """The expected count of each of `all_rows`."""
+        return self.all_rows.poisson.mean
 
-    @cached_property
-    def event_times(self) -> EventTimes | None:
-        """The log rate at the events, if their times are known."""
-        if self.frame.roles.observed == "panel":
-            return None
-        data = self.frame.data
-        events = np.flatnonzero(data.counts)
-        matrix, offset = self.frame.design.matrix(
-            data.rows.take(events), data.intervals.stop[events]
-        )
-        both = np.zeros((len(data.counts), matrix.shape[1] + 1))
-        both[events] = data.counts[events, None] * np.column_stack(
-            [self.scaling.apply(matrix), offset]
-        )
-        both = data.intervals.subjects.sum(both)
-        return EventTimes(both[:, :-1], both[:, -1])
+    @property
+    def poisson(self) -> ProcessLikelihood:
+        """The likelihood with no frailty."""
+        exact = not self.frame.observation.interval_censored
+        return over_shards(self.shards.lazily(lambda shard: shard.poisson), exact)
 
-    def loglik(self, family: Family) -> CountLikelihood:
+    def loglik(self, family: Family) -> ProcessLikelihood | LogisticLikelihood:
         """Give the likelihood under a family of frailties."""
-        data = self.frame.data
-        return CountLikelihood(
-            self.mean, data.counts, data.intervals.subjects, family, self.event_times
-        )
+        return self.poisson.with_family(family)
 
     @property
     def coordinates(self) -> Coordinates:
@@ -124,21 +193,11 @@ class Process:
             flags[smooth.columns] = smooth.fixed != 0
         return flags
 
-    @property
-    def whole(self) -> "Process":
-        """The process in one piece."""
-        return self
-
-    @cached_property
-    def poisson(self) -> CountLikelihood:
-        """The likelihood with no frailty."""
-        return self.loglik(Known(Gamma()))
-
     def totals(self, params: Floats) -> tuple[Floats, Floats]:
         """Give each subject's observed and expected totals, for some working coefficients."""
-        total = self.frame.data.intervals.subjects.sum
+        poisson = self.poisson
         with np.errstate(all="ignore"):
-            return total(self.frame.data.counts), total(self.mean.values(params))
+            return poisson.totals, poisson.expected_totals(params)
 
     @cached_property
     def start(self) -> Floats:
@@ -154,33 +213,19 @@ class Process:
         if not np.isfinite(expected).all():
             raise ValueError("start_params give a rate that is too large to compute.")
         few = slice(None, None, 1 + len(observed) // _GUESSING_SUBJECTS)
-        return min(
-            dispersion.maximum_likelihood(
-                observed[few], expected[few], np.ones(len(observed[few]))
-            ),
-            10.0,
-        )
+        observed, expected = observed[few], expected[few]
+        return min(dispersion.maximum_likelihood(observed, expected, np.ones(len(observed))), 10.0)
 
-    def cross_products(self, params: Floats) -> Floats:
-        """Give the Poisson information, and the part of it that lies in subjects' totals."""
-        mean, subjects = self.mean.expand(params), self.frame.data.intervals.subjects
-        gram: Floats
-        if self.event_times is None:
-            gram = mean.jacobian.T @ (mean.jacobian / mean.values[:, None])
-        else:
-            gram = mean.curvature(np.ones(len(mean.values)))
-        expected, slopes = map(subjects.sum, (mean.values, mean.jacobian))
-        return np.array([gram, slopes.T @ (slopes / np.maximum(expected, 1e-300)[:, None])])
-
-    def count_times(self) -> int:
-        """Count the distinct times."""
-        return len(np.unique(self.frame.data.intervals.stop))
+    def _count_times(self) -> int:
+        """Count the distinct times of the shard that has most."""
+        return max(self.shards.map(lambda shard: len(np.unique(shard.data.intervals.stop))))
 
     def check_rank(self, within_subjects: bool = False) -> None:
         """Name any terms that the data cannot tell apart, at all or from changes within subjects."""
         design, free, basis = self.frame.design, ~self._penalized, self.scaling.basis
-        gram, between = self.cross_products(self.start)
-        check_rank(design, gram[np.ix_(free, free)], basis[:, free], self.count_times)
+        start = self.start
+        gram, between = self.shards.sum(lambda shard: shard.cross_products(start))
+        check_rank(design, gram[np.ix_(free, free)], basis[:, free], self._count_times)
         if not within_subjects:
             return
         if design.terms[0].factors:
@@ -198,3 +243,7 @@ class Process:
                 f"{first_few(names, 10)}, which do not change within subjects. Remove them, or "
                 "choose another frailty."
             )
+
+
+def _integral(design: Design, data: ModelData) -> Integral:
+    return Integral.over(design, data.rows, data.intervals.start, data.intervals.stop)

@@ -1,9 +1,15 @@
-"""The likelihood of a process whose covariates are seen only at sampled moments."""
+"""The likelihood of a process whose covariates are seen only at sampled moments.
+
+A row is an assessment: an event, or a prompt at a random moment. With
+``odds = rate * event_prob / density`` (rows,), the Horvitz-Thompson estimator takes the likelihood of
+exact times, with the sum of the odds over a subject's prompts for the integral of its rate.
+Waagepetersen's takes the logistic likelihood of events among all assessments, with those odds.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,19 +17,22 @@ from panelcount.arguments import check_choice
 from panelcount.formula.scaling import Scaling
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.rate.curve import Integral
-from panelcount.models.rate.process import Process
+from panelcount.models.rate.process import Process, ProcessShard, event_times
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.frailty.families import Family
 from panelcount.numerics.likelihoods.logistic import LogisticLikelihood
+from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
+from panelcount.numerics.likelihoods.sharded import ProcessLikelihood
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
-from panelcount.numerics.means import LogLinear, Mean
+from panelcount.numerics.means import LogLinear
+from panelcount.numerics.shards import Shards
 
 _MOST_PASSES = 256
 _NUDGE = 1e-5
 
 
 def sampling_arguments(
-    observed: str, density: Any, event_prob: Any, integral: str | None
+    observed: str, density: str | float | None, event_prob: str | float | None, integral: str | None
 ) -> dict[str, Any]:
     """Check how the data were observed, and give the arguments that say so to `build_frame`."""
     check_choice("observed", observed, ("panel", "exact", "sampled"))
@@ -42,9 +51,25 @@ def sampling_arguments(
     return {"observed": observed, "sampling": sampling}
 
 
-def process_of(frame: ModelFrame, scaling: Scaling | None = None) -> Process:
-    """Give the process that suits how the data were observed; scaled to them unless told how."""
-    return (SampledProcess if frame.roles.observed == "sampled" else Process).of(frame, scaling)
+def process_of(frame: ModelFrame, scaling: Scaling | None = None, sharded: bool = False) -> Process:
+    """Give the process that suits how the data were observed; see `Process.of`."""
+    kind = Process if frame.observation.has_intervals else SampledProcess
+    return kind.of(frame, scaling, sharded)
+
+
+@dataclass
+class _Assessments(ProcessShard):
+    """All rows, with the `odds` that each is an event and the log rate at the `events`."""
+
+    odds: LogLinear
+    events: EventTimes
+
+    @cached_property
+    def poisson(self) -> CountLikelihood:
+        """Each prompt's mean is its share of the estimate of the expected assessed events."""
+        counts, subjects = self.data.counts, self.data.intervals.subjects
+        mean = replace(self.odds, exposure=np.where(counts == 0, self.odds.exposure, 0))
+        return CountLikelihood(mean, counts, subjects, event_times=self.events)
 
 
 @dataclass(frozen=True)
@@ -52,33 +77,29 @@ class SampledProcess(Process):
     """Each prompt stands for ``1 / density`` of time, in which events were assessed by chance."""
 
     @classmethod
-    def of(cls, frame: ModelFrame, scaling: Scaling | None = None) -> "SampledProcess":
-        """Scale the columns; there is nothing to integrate."""
+    def of(cls, frame: ModelFrame, scaling: Scaling | None = None, sharded: bool = False) -> Self:
+        """Scale the columns. There is nothing to integrate, and the rows are always one shard."""
         design, data, times = frame.design, frame.data, frame.data.intervals.stop
-        scaling = scaling or Scaling.of(design, design.matrix(data.rows, times)[0])
-        return cls(frame, Integral.over(design, data.rows, times, times), scaling)
+        assert data.odds is not None
+        matrix, offset = design.matrix(data.rows, times)
+        scaling = scaling or Scaling.of(design, matrix)
+        odds = LogLinear(scaling.apply(matrix), offset, data.odds)
+        moments = Integral.over(design, data.rows, times, times)
+        rows = _Assessments(data, moments, scaling, True, odds, event_times(design, data, scaling))
+        return cls(frame, Shards.one(rows, len(data.intervals.ids)), scaling)
 
     @property
     def logistic(self) -> bool:
         """Whether the estimator is Waagepetersen's."""
-        return self.frame.roles.integral == "waagepetersen"
+        return self.frame.observation.integral == "waagepetersen"
 
-    @cached_property
+    @property
     def odds(self) -> LogLinear:
         """The odds that each assessment is an event."""
-        data = self.frame.data
-        assert data.odds is not None
-        matrix, offset = self.frame.design.matrix(data.rows, data.intervals.stop)
-        return LogLinear(self.scaling.apply(matrix), offset, data.odds)
+        assert isinstance(self.all_rows, _Assessments)
+        return self.all_rows.odds
 
-    @cached_property
-    def mean(self) -> Mean:
-        """Each prompt's share of the Horvitz-Thompson estimate of the expected assessed events."""
-        return replace(
-            self.odds, exposure=np.where(self.frame.data.counts == 0, self.odds.exposure, 0)
-        )
-
-    def loglik(self, family: Family) -> Any:
+    def loglik(self, family: Family) -> ProcessLikelihood | LogisticLikelihood:
         """Give the likelihood under a family of frailties."""
         if not self.logistic:
             return super().loglik(family)
@@ -118,11 +139,8 @@ class SampledProcess(Process):
         signs = np.random.default_rng(0).choice([-_NUDGE, _NUDGE], len(prompt))
         total = np.zeros((len(params), len(params)))
         for turn in np.unique(number[prompt]):
-            nudged = replace(self)
-            exposure = self.odds.exposure * (1 + signs * (number == turn))
-            vars(nudged).update(
-                odds=replace(self.odds, exposure=exposure), event_times=self.event_times
-            )
+            odds = replace(self.odds, exposure=self.odds.exposure * (1 + signs * (number == turn)))
+            nudged = replace(self, shards=self.shards.then(partial(replace, odds=odds)))
             change = (loglik_of(nudged).evaluate(params).scores - scores) / _NUDGE
             total += change.T @ change
         return total

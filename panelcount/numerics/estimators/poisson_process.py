@@ -11,17 +11,22 @@ from panelcount.numerics.frailty import dispersion
 from panelcount.numerics.frailty.distributions import Gamma
 from panelcount.numerics.frailty.families import ByVariance
 from panelcount.numerics.information import LastApart, Linearization, OuterProducts, Sum, invert
-from panelcount.numerics.likelihoods.poisson_process import CountEvaluation, CountLikelihood
-from panelcount.numerics.likelihoods.subject import Weighted
-from panelcount.numerics.shards import PooledEvaluation
+from panelcount.numerics.likelihoods.sharded import ProcessEvaluation, ProcessLikelihood
+from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.solver import Control
 
 
 @dataclass(frozen=True)
 class ProcessEstimator(LikelihoodEstimator):
-    """Maximum likelihood, with the frailty variance from equation (2.4) instead if `pseudo`."""
+    """Maximum likelihood: it solves ``sum_i w_i score_i = penalty * params``, with weights (n,).
 
-    loglik: CountLikelihood
+    If `pseudo`, the frailty variance v comes instead from Nielsen's equation (2.4), in subjects'
+    observed and expected totals Y and M and their leverages h, each (n,)::
+
+        sum_i w_i ((Y_i - M_i)**2 - (1 - h_i) M_i (1 + v M_i)) / (1 + v M_i)**2 = 0
+    """
+
+    loglik: ProcessLikelihood
     pseudo: bool = False
 
     def dispersion(self, params: Floats) -> float:
@@ -35,18 +40,20 @@ class ProcessEstimator(LikelihoodEstimator):
         )
 
     def idle(self, params: Floats) -> Flags:
-        """Also mark what the frailty's law does without."""
+        """Also mark the parameters that the frailty distribution does without."""
         own = self.loglik.family.idle(params[self.nuisance])
         return super().idle(params) | np.pad(own, (len(params) - len(own), 0))
 
     def _leverages(
-        self, at: CountEvaluation | PooledEvaluation, weights: Floats, penalty: Floats, free: Flags
+        self, at: ProcessEvaluation, weights: Floats, penalty: Floats, free: Flags
     ) -> Floats:
         free = (free & ~self.nuisance)[~self.nuisance]
         slopes, penalty = at.total_slopes[:, free], penalty[~self.nuisance][free]
         return dispersion.leverages(at.expected, slopes, weights, at.distribution.variance, penalty)
 
-    def outside_update(self, objective: Weighted, params: Floats, free: Flags) -> Floats | None:
+    def outside_update(
+        self, objective: WeightedLikelihood, params: Floats, free: Flags
+    ) -> Floats | None:
         """Solve the pseudo-likelihood equation, if that is how the variance is estimated."""
         if not self.pseudo:
             return None
@@ -59,23 +66,23 @@ class ProcessEstimator(LikelihoodEstimator):
     def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
         """Give the estimating equations around an estimate.
 
-        For panel counts with a gamma frailty or none, they hold whatever the frailty's true law, and
-        the sandwich uses their expected information, as for a GEE.
+        For panel counts with a gamma frailty or none, they hold whatever the frailty's true
+        distribution, and the sandwich uses their expected information, as for a GEE.
         """
         equations = super().linearize(estimate, weights)
-        at, family = equations.by_subjects, self.loglik.family
-        assert isinstance(at, CountEvaluation | PooledEvaluation)
+        at = equations.by_subjects
+        assert isinstance(at, ProcessEvaluation)
         if self.pseudo:
             return self._with_own_equation(equations, at, weights)
-        exact = self.loglik.event_times is not None
-        if exact or not isinstance(at.distribution, Gamma) or self.n_nuisance > 1:
+        if self.loglik.exact or not isinstance(at.distribution, Gamma) or self.n_nuisance > 1:
             return equations
-        own = at.variance_information if isinstance(family, ByVariance) else None
-        information = at.expected_information(own)
+        information = at.expected_information()
+        if self.n_nuisance:
+            information = LastApart(information, at.variance_information)
         return replace(equations, by_subjects=information, observed=at, expected=True)
 
     def variance_terms(
-        self, at: CountEvaluation | PooledEvaluation, weights: Floats, penalty: Floats, free: Flags
+        self, at: ProcessEvaluation, weights: Floats, penalty: Floats, free: Flags
     ) -> tuple[Floats, Floats]:
         """Give subjects' terms of the pseudo-likelihood equation, and minus their mean derivative."""
         leverage = self._leverages(at, weights, penalty, free)
@@ -84,7 +91,7 @@ class ProcessEstimator(LikelihoodEstimator):
         )
 
     def _with_own_equation(
-        self, equations: Linearization, at: CountEvaluation | PooledEvaluation, weights: Floats
+        self, equations: Linearization, at: ProcessEvaluation, weights: Floats
     ) -> Linearization:
         """Put the pseudo-likelihood equation in place of the variance's score.
 
@@ -95,8 +102,8 @@ class ProcessEstimator(LikelihoodEstimator):
         assert isinstance(family, ByVariance)
         assert equations.penalty is not None
         terms, slope = self.variance_terms(at, weights, equations.penalty, free)
-        own, panel = slope * (family.unit + variance), self.loglik.event_times is None
-        information = at.expected_information(own) if panel else LastApart(at, own)
+        own, panel = slope * (family.unit + variance), not self.loglik.exact
+        information = LastApart(at.expected_information() if panel else at, own)
         equations = replace(equations, by_subjects=information, observed=at, expected=panel)
         spread = 1 + variance * at.expected
         cross = np.append((weights * (2 * spread - 1) / spread**2) @ at.total_slopes, 0)
@@ -108,7 +115,8 @@ class ProcessEstimator(LikelihoodEstimator):
 class ConditionalEstimator(ProcessEstimator):
     """The likelihood given each subject's total, which says nothing of the intercept.
 
-    The intercept, in column 0, is set so that observed and expected events agree in all.
+    For counts it is multinomial, ``l_i = sum_r y_r log(mu_r / M_i)`` plus a constant. The intercept,
+    in column 0, solves ``sum_i w_i (Y_i - M_i) = 0``: observed and expected events agree in all.
     """
 
     def fit(
@@ -137,7 +145,7 @@ class ConditionalEstimator(ProcessEstimator):
         """
         equations = LikelihoodEstimator.linearize(self, estimate, weights)
         at, size = equations.by_subjects, len(equations.free)
-        assert isinstance(at, CountEvaluation | PooledEvaluation)
+        assert isinstance(at, ProcessEvaluation)
         scores = equations.all_scores.copy()
         scores[:, 0] = self.loglik.totals - at.expected
         unit = np.eye(size)[np.zeros(self.n_subjects, dtype=int)]

@@ -1,16 +1,23 @@
-"""The GEE estimator for a step baseline, whose every fit and refit finds its own jumps."""
+"""The GEE estimator for a step baseline, whose every fit and refit finds its own jumps.
 
-from dataclasses import dataclass, replace
+The equations are those of `GEEEstimator`, in p coefficients and a jump at each of m places::
+
+    mu_r = exp(x_r @ coefficients + offset_r) * sum(jumps inside row r),    jumps >= 0
+
+Working parameters are (p + m,). Most jumps are zero at the solution; the others are its support.
+"""
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from panelcount.limits import check_limit
-from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimators.estimate import Estimate
-from panelcount.numerics.estimators.gee import GEEEstimator, Search
+from panelcount.numerics.estimators.gee import GEEEstimator, Maximizer
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.estimators.step_support import SupportSearch, fewest_places
 from panelcount.numerics.follow_up import covering
@@ -18,7 +25,7 @@ from panelcount.numerics.frailty.families import Family, Known
 from panelcount.numerics.information import Linearization
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.step_baseline import StepMean
-from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.means import Increments, LogLinear
 from panelcount.numerics.segments import Segments
 from panelcount.numerics.solver import Control, Solution
@@ -31,18 +38,25 @@ class StepEstimator(GEEEstimator):
     Each place has a `stratum`, and `intercepts` has the coefficients that raise each stratum's log
     mean by 1. The reported parameters are the coefficients, whose intercepts hold the log of each
     first step, and then the log of every later step over the first. They are read at the places
-    where the `whole` sample's working parameters jump. An estimate's `working` holds its own.
+    where `full_fit`, the working parameters of the fit to all subjects, jumps. An estimate's
+    `working` holds its own.
     """
 
-    increments: StepMean
-    running_totals: StepMean
+    increments: CountLikelihood
+    running_totals: CountLikelihood
     stratum: Ints
     intercepts: Floats
-    whole: Floats | None = None
+    full_fit: Floats | None = None
+
+    @property
+    def mean(self) -> StepMean:
+        """The expected counts of the intervals."""
+        assert isinstance(self.increments.mean, StepMean)
+        return self.increments.mean
 
     @property
     def _width(self) -> int:
-        return self.increments.width
+        return self.mean.width
 
     def support(self, working: Floats | None) -> Ints:
         """Give the places where some working parameters jump."""
@@ -51,7 +65,8 @@ class StepEstimator(GEEEstimator):
 
     def start(self, coefficients: Floats) -> Floats:
         """Complete working coefficients with the fewest jumps that explain every event."""
-        mean, size, events = self.increments, len(self.stratum), self.counts > 0
+        mean, size, counts = self.mean, len(self.stratum), self.increments.counts
+        events = counts > 0
         first, beyond = mean.first[events], mean.beyond[events]
         places = fewest_places(first, beyond, size)
         # A stratum with no events keeps one jump, and its intercept runs to minus infinity.
@@ -61,29 +76,22 @@ class StepEstimator(GEEEstimator):
         jumps[places], jumps[spare] = 1.0, 1e-3
         # One self-consistency step shares each interval's events among its jumps.
         ratio, _ = mean.pieces(np.append(coefficients, jumps))
-        shared = self.counts[events] / np.diff(np.searchsorted(places, [first, beyond]), axis=0)[0]
+        shared = counts[events] / np.diff(np.searchsorted(places, [first, beyond]), axis=0)[0]
         observed = covering(mean.first, mean.beyond, ratio, size)
         jumps[places] = covering(first, beyond, shared, size)[places] / observed[places]
         totals = np.bincount(self.stratum, jumps)
         shift = self.coordinates.inverse @ self.intercepts @ np.log(totals)
         return np.append(coefficients + shift, jumps / totals[self.stratum])
 
-    def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:
-        """Fit again under weights, jumps and dispersion included, from the whole sample's fit."""
-        assert estimate.working is not None
-        start, search = estimate.working, self._search(control)
-        held = np.zeros(len(start), dtype=bool)
-        held[: self._width] = self.coordinates.held(estimate.held[: self._width])
-        lower, upper = np.where(held, start, [search.lower, search.upper])
-        refitted = self._solve(weights, replace(search, lower=lower, upper=upper), start, start, 0)
-        return replace(refitted, held=np.hstack([estimate.held, refitted.held]))
-
     def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
         """Give the estimating equations around an estimate, with its jumps' places fixed."""
         assert estimate.working is not None
-        support, loglik = self.support(estimate.working), self.loglik(self.cov, estimate.dispersion)
+        support, loglik = self.support(estimate.working), self.loglik(estimate.dispersion)
+        assert isinstance(loglik, CountLikelihood)
         assert isinstance(loglik.mean, StepMean)
-        reduced = self._reduced(estimate.working, support)
+        reduced = np.append(
+            estimate.working[: self._width], estimate.working[self._width + support]
+        )
         cells, fix = len(loglik.mean.first) * len(reduced), "Give breaks=, or use fit('none')."
         check_limit("design cells", cells, "The covariance of steps(t)", fix)
         at = replace(loglik, mean=loglik.mean.on(support)).evaluate(reduced)
@@ -97,20 +105,16 @@ class StepEstimator(GEEEstimator):
             at.scores, at.expected_information(), free, local.basis, local.essential, expected=True
         )
 
-    def _reduced(self, working: Floats, support: Ints) -> Floats:
-        return np.append(working[: self._width], working[self._width + support])
-
-    def _search(self, control: Control) -> Search:
+    def _maximizer(self, control: Control) -> Maximizer:
         lower = np.append(self.coordinates.lower, np.zeros(len(self.stratum)))
-        return Search(lower, np.full(len(lower), np.inf), control, SupportSearch(self.stratum))
+        return Maximizer(lower, np.full(len(lower), np.inf), control, SupportSearch(self.stratum))
 
     def _size(self, params: Floats) -> int:
         return self._width + len(self.support(params)) - self.intercepts.shape[1]
 
     def _total_slopes(self, params: Floats) -> Floats:
         """Leave out the jumps: counts within subjects fix them, yet they could fit every total."""
-        mean = self.increments
-        return self.subjects.sum(mean.values(params)[:, None] * mean.matrix)
+        return self.increments.subjects.sum(self.mean.values(params)[:, None] * self.mean.matrix)
 
     def _from_levels(self, places: Ints) -> Floats:
         """Give the matrix that takes the log of a curve at some places to reported parameters."""
@@ -125,13 +129,13 @@ class StepEstimator(GEEEstimator):
 
     def _report(self, working: Floats) -> tuple[Floats, Coordinates]:
         """Give the reported parameters, and their slopes in the coefficients and jumps in use."""
-        whole = working if self.whole is None else self.whole
-        places, support, width = self.support(whole), self.support(working), self._width
+        full = working if self.full_fit is None else self.full_fit
+        places, support, width = self.support(full), self.support(working), self._width
         reaches, change = self._reaches(places, support), self._from_levels(places)
         levels = reaches @ working[width + support]
         # A resample's curve may still be zero at an early step, which has no logarithm. One less
         # than the whole sample's stands in, as the delta method reads that as a fall to zero.
-        usual = self._reaches(places, places) @ whole[width + places]
+        usual = self._reaches(places, places) @ full[width + places]
         levels = np.where(levels > 0, levels, usual / np.e)
         basis = np.pad(self.coordinates.basis, ((0, len(change) - width), (0, 0)))
         slopes = np.hstack([basis, change @ (reaches / levels[:, None])])
@@ -140,20 +144,25 @@ class StepEstimator(GEEEstimator):
         params = basis @ working[:width] + change @ np.log(levels)
         return params, Coordinates(slopes, -unbounded, unbounded, essential)
 
-    def _located(self, final: Solution) -> tuple[Floats, Floats, Floats]:
+    def _reported(self, final: Solution) -> tuple[Floats, Floats, Floats]:
         params, local = self._report(final.params)
         directions, sizes, _ = np.linalg.svd(final.flat[: self._width], full_matrices=False)
         held = local.basis[:, : self._width] @ directions[:, sizes > 1e-3]
         return params, held, local.infinite(final.flat)
 
-    def _restart(self, final: Solution, first_stage: Floats) -> tuple[None, Floats]:
-        return None, final.params
+    def _for_refits(self, estimate: Estimate, final: Floats, first_stage: Floats) -> Estimate:
+        return replace(estimate, working=final)
+
+    def _restart(self, estimate: Estimate) -> tuple[Floats, Floats, float, Flags]:
+        assert estimate.working is not None
+        held = self.coordinates.held(estimate.held[: self._width])
+        return estimate.working, estimate.working, 0.0, np.pad(held, (0, len(self.stratum)))
 
     @cached_property
     def _at_fixed_steps(self) -> tuple[Increments, Coordinates]:
-        """Write the mean as log-linear in the coefficients and the rises at the whole's jumps."""
-        places = self.support(self.whole)
-        mean, strata = self.increments.on(places), Segments(self.stratum[places])
+        """Write the mean as log-linear in the coefficients and the rises at the full fit's jumps."""
+        places = self.support(self.full_fit)
+        mean, strata = self.mean.on(places), Segments(self.stratum[places])
         # Row k marks the rises that lead to the k-th step; the last is for a curve still at zero.
         rises = np.pad(self._reaches(places, places)[:, ~strata.opens], ((0, 1), (0, 0)))
         crossing = mean.beyond > mean.first
@@ -170,27 +179,26 @@ class StepEstimator(GEEEstimator):
         basis = linalg.block_diag(own.basis, rises[:-1][~strata.opens])
         return increments, replace(space, basis=basis)
 
-    def under(self, family: Family) -> ProcessEstimator:
+    def maximum_likelihood(self, family: Family) -> ProcessEstimator:
         """Give the maximum likelihood estimator of the same mean under a family of frailties."""
         increments, space = self._at_fixed_steps
-        loglik = CountLikelihood(increments, self.counts, self.subjects, family)
+        loglik = replace(self.increments, mean=increments, family=family)
         size = family.bounds.shape[1]
-        return _StepProcess(loglik, space.extended(family.bounds), (), size, False, self)
+        return _StepProcessEstimator(loglik, space.extended(family.bounds), (), size, steps=self)
 
-    def most_likely(
+    def fit_with_frailty(
         self, family: Family, nuisance: Floats, weights: Floats, control: Control
     ) -> Estimate:
         """Maximise over the mean and over a family's parameters in turn, until neither gains."""
-        assert self.whole is not None
-        search, size = self._search(control), len(self.counts)
-        working, llf, iterations = self.start(self.whole[: self._width]), -np.inf, 0
+        assert self.full_fit is not None
+        maximizer, size = self._maximizer(control), len(self.increments.counts)
+        working, llf, iterations = self.start(self.full_fit[: self._width]), -np.inf, 0
         scale = Coordinates(np.eye(1), np.array([-np.inf]), np.array([np.inf]), np.zeros(1, bool))
         for _ in range(control.maxiter):
-            distribution = Known(family.distribution(nuisance))
-            loglik = CountLikelihood(self.increments, self.counts, self.subjects, distribution)
-            solution = search.run(Weighted(loglik, weights), working)
+            loglik = self.increments.with_family(Known(family.distribution(nuisance)))
+            solution = maximizer.run(WeightedLikelihood(loglik, weights), working)
             working = solution.params
-            mean = LogLinear(np.ones((size, 1)), np.zeros(size), self.increments.values(working))
+            mean = LogLinear(np.ones((size, 1)), np.zeros(size), self.mean.values(working))
             loglik = replace(loglik, mean=mean, family=family)
             estimator = ProcessEstimator(loglik, scale.extended(family.bounds), (), len(nuisance))
             found = estimator.fit(np.append(0.0, nuisance), control, weights)
@@ -198,7 +206,7 @@ class StepEstimator(GEEEstimator):
             iterations += solution.iterations + found.iterations
             if settled := gain <= 100 * control.tol + 1e-13 * abs(llf):
                 break
-        params, held, infinite = self._located(solution)
+        params, held, infinite = self._reported(solution)
         return replace(
             found,
             params=np.append(params, nuisance),
@@ -213,10 +221,10 @@ class StepEstimator(GEEEstimator):
 
 
 @dataclass(frozen=True)
-class _StepProcess(ProcessEstimator):
-    """Its kernel has the whole sample's steps, but a fit finds its own, so that tests are fair."""
+class _StepProcessEstimator(ProcessEstimator):
+    """Its likelihood has the whole sample's steps, but a fit finds its own, so that tests are fair."""
 
-    steps: StepEstimator | None = None
+    steps: StepEstimator = field(kw_only=True)
 
     def fit(
         self,
@@ -224,11 +232,12 @@ class _StepProcess(ProcessEstimator):
         control: Control,
         weights: Floats | None = None,
         penalty: Floats | None = None,
-        held: np.ndarray | None = None,
+        held: Flags | None = None,
     ) -> Estimate:
         """Fit from a start for the frailty's parameters; to hold any is to keep the steps too."""
         if held is not None and held.any():
             return super().fit(start, control, weights, penalty, held)
-        assert self.steps is not None
         weights = np.ones(self.n_subjects) if weights is None else weights
-        return self.steps.most_likely(self.loglik.family, start[self.nuisance], weights, control)
+        return self.steps.fit_with_frailty(
+            self.loglik.family, start[self.nuisance], weights, control
+        )

@@ -1,16 +1,25 @@
-"""The likelihood of a Poisson process with a frailty, for counts in intervals or events at times."""
+"""The likelihood of a Poisson process with a frailty, for counts in intervals or events at times.
 
-import copy
+Subject i has rows r with counts ``y_r`` and means ``mu_r(params)``, whose totals are ``Y_i`` and
+``M_i``. With the frailty z integrated out, its log likelihood is::
+
+    counts:       l_i = sum_r (y_r log mu_r - log y_r!) + log E[z**Y_i exp(-z M_i)]
+    exact times:  l_i = sum_events log rate(t)          + log E[z**Y_i exp(-z M_i)]
+
+Shapes are in n subjects, R rows, p parameters of the mean and q of the frailty.
+"""
+
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self, TypeVar
 
 import numpy as np
 from scipy import special
 
 from panelcount.numerics.arrays import Floats, Ints
-from panelcount.numerics.frailty.families import Family, differentiate
+from panelcount.numerics.frailty.distributions import Gamma
+from panelcount.numerics.frailty.families import Family, Known, differentiate
 from panelcount.numerics.information import Information, OuterProducts, Sum
 from panelcount.numerics.means import LogLinear, Mean
 from panelcount.numerics.segments import Segments
@@ -18,19 +27,21 @@ from panelcount.numerics.segments import Segments
 # An interval where the mean is flat has no variance and so infinite information. Variances are held
 # above this share of a typical one, which gives the limiting covariance to about eight digits.
 _LEAST_VARIANCE = 1e-8
+NO_FRAILTY = Known(Gamma())
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class EventTimes:
     """The sum of the log rate over each subject's events: ``matrix @ params + offset``."""
 
-    matrix: Floats
-    offset: Floats
+    matrix: Floats  # (n, p)
+    offset: Floats  # (n,)
 
 
-@dataclass(frozen=True)
+@dataclass
 class CountLikelihood:
-    """Rows with expected counts `mean`, given a frailty of 1 from the law that `family` gives.
+    """Rows with `counts` (R,), whose expected values at a frailty of 1 are `mean`.
 
     The parameters are the mean's, then the family's. With `event_times` the events were seen as
     they happened, and the rows only add up the time at risk.
@@ -39,13 +50,18 @@ class CountLikelihood:
     mean: Mean
     counts: Floats
     subjects: Segments
-    family: Family
+    family: Family = NO_FRAILTY
     event_times: EventTimes | None = None
 
     @property
     def n_subjects(self) -> int:
         """The number of subjects."""
         return len(self.subjects)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the times of the events are known."""
+        return self.event_times is not None
 
     @cached_property
     def totals(self) -> Floats:
@@ -85,26 +101,25 @@ class CountLikelihood:
         """Give each subject's log likelihood; not finite where it has none."""
         own, frailty = self.split(params)
         means = self.mean.values(own)
-        mixing = self.family.distribution(frailty).log_marginal(
-            self.totals, self.subjects.sum(means)
-        )
+        distribution = self.family.distribution(frailty)
+        marginal = distribution.log_marginal(self.totals, self.subjects.sum(means))
         if self.linear is not None:
-            return mixing + self.linear.matrix @ own + self.linear.offset
+            return marginal + self.linear.matrix @ own + self.linear.offset
         events = self._over_counted(self.counts[self.counted] * np.log(means[self.counted]))
-        return mixing + events + self._constants
+        return marginal + events + self._constants
 
-    def under(self, family: Family) -> "CountLikelihood":
+    def with_family(self, family: Family) -> Self:
         """Give the likelihood under another family, sharing all that is worked out from the counts."""
-        other = copy.copy(self)
-        shared = ("totals", "linear", "counted", "_constants")
-        vars(other).update({name: getattr(self, name) for name in shared}, family=family)
+        other = replace(self, family=family)
+        other.totals, other.linear = self.totals, self.linear
+        other.counted, other._constants = self.counted, self._constants
         return other
 
     def expected_totals(self, params: Floats) -> Floats:
         """Give each subject's expected number of events, for the mean's parameters."""
         return self.subjects.sum(self.mean.values(params))
 
-    def row_sums(self, function: Callable[..., Any], params: Floats, weights: Floats) -> Any:
+    def row_sums(self, function: Callable[..., T], params: Floats, weights: Floats) -> T:
         """Apply a function that adds up over rows to their counts, means and weights."""
         return function(self.counts, self.mean.values(params), weights[self.subjects.owner])
 
@@ -114,14 +129,26 @@ class CountLikelihood:
 
 
 class CountEvaluation:
-    """The derivatives of a `CountLikelihood` at one parameter vector."""
+    """The derivatives of a `CountLikelihood` at one parameter vector.
+
+    Let ``d_r`` be the gradient of ``mu_r``, ``D_i`` its sum over a subject, and ``E_i`` and ``V_i``
+    the frailty's posterior mean and variance. For counts, and in the mean's parameters::
+
+        score_i       = sum_r (y_r / mu_r - E_i) d_r
+        information_i = sum_r y_r d_r d_r' / mu_r**2 - V_i D_i D_i'
+                        - sum_r (y_r / mu_r - E_i) hessian(mu_r)
+
+    Where the events' part is linear, its fixed gradient takes the place of the terms in ``y_r``.
+    `scores` and `hessian_product` are (n, p + q), `total_slopes` is (n, p), and `information` is
+    (p + q, p + q).
+    """
 
     def __init__(self, loglik: CountLikelihood, params: Floats) -> None:
         own, frailty = loglik.split(params)
         self._loglik, self._subjects, self._size = loglik, loglik.subjects, len(own)
         self.mean, self.distribution = loglik.mean.expand(own), loglik.family.distribution(frailty)
         self.expected = self._subjects.sum(self.mean.values)
-        self._posterior, self._spread = self.distribution.posterior(loglik.totals, self.expected)
+        self._posterior, self._variance = self.distribution.posterior(loglik.totals, self.expected)
         self.frailty = differentiate(loglik.family, frailty, loglik.totals, self.expected)
         # A subject with no weight may have events where the mean is flat; it then adds nothing.
         rows = loglik.counted[self.mean.values[loglik.counted] > 0]
@@ -154,9 +181,9 @@ class CountEvaluation:
         else:
             relative = self.mean.jacobian[rows] * self._inverse[:, None]
             events = self._outer(relative, counts[rows], owner[rows])
-        if not self._spread.any():
+        if not self._variance.any():
             return events
-        return Sum((events, self._outer(self.total_slopes, -self._spread)))
+        return Sum((events, self._outer(self.total_slopes, -self._variance)))
 
     @cached_property
     def scores(self) -> Floats:
@@ -192,26 +219,27 @@ class CountEvaluation:
         other = (self.total_slopes @ first)[:, None] * self.frailty.cross
         return np.hstack([own, other - self.frailty.hessian @ second])
 
-    def expected_information(self, frailty_information: Floats | None = None) -> Information:
-        """Give ``D' inv(V) D`` for counts in intervals, which needs only the frailty's variance.
+    def expected_information(self) -> Information:
+        """Give ``D' inv(V) D`` for counts in intervals, which needs only the frailty's variance v.
 
-        The covariance V is diagonal plus rank one, so its inverse is too, and no matrix is formed
-        for any subject. A variance that is a parameter gets each subject's `frailty_information`.
+        A subject's covariance ``V = diag(mu) + v mu mu'`` is diagonal plus rank one, so its inverse
+        is too, and no matrix is formed for any subject::
+
+            information_i = sum_r d_r d_r' / mu_r - D_i D_i' / (1 / v + M_i)
+
+        The rows and columns of the frailty's parameters are zero.
         """
         # Without the monotone constraint an interval with no events can have a negative mean.
         variance = np.abs(self.mean.values)
         typical = np.median(variance[(self._loglik.counts > 0) & (self.mean.values > 0)])
         variance = np.maximum(variance, _LEAST_VARIANCE * typical)
-        extra = frailty_information is not None
+        extra = self.frailty.gradient.shape[1]
 
         def widened(vectors: Floats) -> Floats:
-            return np.pad(vectors, ((0, 0), (0, 1))) if extra else vectors
+            return np.pad(vectors, ((0, 0), (0, extra))) if extra else vectors
 
         parts = [self._outer(widened(self.mean.jacobian), 1 / variance, self._subjects.owner)]
         if self.distribution.variance:
             shrinkage = -1 / (1 / self.distribution.variance + self._subjects.sum(variance))
             parts.append(self._outer(widened(self.total_slopes), shrinkage))
-        if frailty_information is not None:
-            unit = np.eye(self._size + 1)[np.full(len(frailty_information), -1)]
-            parts.append(self._outer(unit, frailty_information))
         return Sum(tuple(parts))

@@ -6,7 +6,6 @@ follow one another along that one axis. Derivatives are wanted only for the few 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +13,7 @@ from scipy import sparse
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.follow_up import covering
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
-from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.means import Expansion
 from panelcount.numerics.segments import Segments
 
@@ -23,7 +22,8 @@ from panelcount.numerics.segments import Segments
 class StepMean:
     """Means that add up, over each of the `rows`, pieces with constant covariates.
 
-    A piece expects ``exp(matrix @ coefficients + offset) * sum(jumps[first:beyond])``.
+    A piece expects ``exp(matrix @ coefficients + offset) * sum(jumps[first:beyond])``. `matrix` is
+    (pieces, p), the other arrays are (pieces,), and the parameters are (p + places,).
     """
 
     matrix: Floats
@@ -90,10 +90,15 @@ class StepMean:
 
 @dataclass(frozen=True)
 class StepObjective:
-    """The weighted likelihood of a `StepMean`, under one known law for the frailty.
+    """The weighted likelihood of a `StepMean`, under one known frailty distribution.
 
     An intercept and the size of its stratum's jumps trade off exactly. A penalty of `stiffness`
-    settles that, at no cost, by asking the jumps of each `stratum` to add up to 1.
+    settles that, at no cost, by asking the jumps of each `stratum` to add up to 1::
+
+        objective = sum_i w_i l_i - stiffness / 2 * sum_strata (sum(jumps) - 1)**2
+
+    Here ``l_i`` is that of `CountLikelihood`. With ``E_i`` the frailty's posterior mean, a jump's
+    score is the sum, over the pieces that cover it, of ``w_i * rate ratio * (y_r / mu_r - E_i)``.
     """
 
     loglik: CountLikelihood
@@ -113,8 +118,8 @@ class StepObjective:
         return replace(self, loglik=loglik, stratum=self.stratum[support])
 
     @cached_property
-    def _likelihood(self) -> Weighted:
-        return Weighted(self.loglik, self.weights)
+    def _likelihood(self) -> WeightedLikelihood:
+        return WeightedLikelihood(self.loglik, self.weights)
 
     def _excess(self, params: Floats) -> Floats:
         return np.bincount(self.stratum, params[self.mean.width :]) - 1.0
@@ -125,16 +130,16 @@ class StepObjective:
         return self._likelihood.loglike(params) - self.stiffness * float(excess @ excess) / 2
 
     def _factors(self, means: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Give each piece's gain and cost for a unit of mean, and the bends of rows and subjects."""
+        """Give each piece's gain and cost for a unit of mean, and the curvatures of rows and subjects."""
         loglik, owner = self.loglik, self.loglik.subjects.owner
         values, pieces = np.bincount(self.mean.rows.owner, means), self.mean.rows.owner
-        frailty, spread = loglik.family.distribution(np.empty(0)).posterior(
+        frailty, variance = loglik.family.distribution(np.empty(0)).posterior(
             loglik.totals, np.bincount(owner, values).astype(float)
         )
         inverse = np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
         gain = self.weights[owner] * loglik.counts * inverse
         cost = (self.weights * frailty)[owner]
-        return gain[pieces], cost[pieces], gain * inverse, self.weights * spread
+        return gain[pieces], cost[pieces], gain * inverse, self.weights * variance
 
     def prices(self, params: Floats) -> tuple[Floats, Floats]:
         """Give what a unit of each jump gains and what it costs; their difference is its score."""
@@ -149,7 +154,7 @@ class StepObjective:
         """Give the gradient and the negative Hessian, so first reduce the objective by `on`."""
         mean, width, size = self.mean, self.mean.width, len(self.stratum)
         ratio, means = mean.pieces(params)
-        gain, cost, bend, spread = self._factors(means)
+        gain, cost, by_row, variance = self._factors(means)
         slope, own = gain - cost, means[:, None] * mean.matrix
         # In the curve's levels a piece has just two slopes, at its ends, so products are sparse.
         ends = np.column_stack([mean.first, mean.beyond]).ravel()
@@ -157,10 +162,10 @@ class StepObjective:
             (np.outer(ratio, [-1, 1]).ravel(), ends, 2 * np.arange(len(ratio) + 1)),
             (len(ratio), size + 1),
         )
-        curvature = _products(own, levels, mean.rows, bend)
-        if spread.any():
+        curvature = _products(own, levels, mean.rows, by_row)
+        if variance.any():
             subjects = Segments(self.loglik.subjects.owner[mean.rows.owner])
-            curvature -= _products(own, levels, subjects, spread)
+            curvature -= _products(own, levels, subjects, variance)
         weighted = slope[:, None] * mean.matrix
         cross = levels.T @ weighted
         curvature[:width, :width] -= weighted.T @ own
@@ -173,7 +178,7 @@ class StepObjective:
         return gradient, curvature
 
 
-def _products(own: Floats, levels: Any, groups: Segments, factor: Floats) -> Floats:
+def _products(own: Floats, levels: sparse.csr_array, groups: Segments, factor: Floats) -> Floats:
     """Add up outer products of the slopes of groups of pieces, each times a factor."""
     size, root = len(own), np.sqrt(np.maximum(factor, 0))[groups.owner]
     starts = np.append(groups.first, size)

@@ -94,7 +94,7 @@ class Refit:
     ) -> "Refit":
         loglik, control = estimator.loglik, fit.control
         control = Control(max(control.maxiter, Control.maxiter), control.tol)
-        expected = loglik.subjects.sum(loglik.mean.values(start))
+        expected = loglik.expected_totals(start)
         variance = dispersion.maximum_likelihood(loglik.totals, expected, np.ones(len(expected)))
         refits = [
             cls(fit, estimator, estimator.fit(np.append(start, own), control, penalty=penalty))
@@ -125,7 +125,7 @@ def poisson_totals(fit: Fit) -> tuple[Floats, Floats, Estimate]:
         return fit.model.poisson_totals(fit.control)
     null = Refit.of(fit, POISSON)
     loglik = null.estimator.loglik
-    return loglik.totals, loglik.subjects.sum(loglik.mean.values(null.working)), null.estimate
+    return loglik.totals, loglik.expected_totals(null.working), null.estimate
 
 
 def _feasible_start(fit: Fit) -> Floats:

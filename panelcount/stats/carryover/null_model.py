@@ -53,7 +53,9 @@ class NullModel:
         )
         values = {name: item for name, item in data.rows.values.items() if name not in names}
         data = replace(data, rows=replace(data.rows, values=values))
-        model = NHPPModel.of(replace(frame, design=design, stored=data), FrailtySettings(frailty))
+        model = NHPPModel.of(
+            replace(frame, design=design, stored=data), FrailtySettings(frailty), sharded=False
+        )
         model, estimate, _ = model.fit(FitOptions())
 
         estimator = model.estimator
@@ -62,12 +64,13 @@ class NullModel:
         held[0] |= frailty == "fixed"
         lower, upper = np.where(held, params, [space.lower, space.upper])
         start = Start(np.clip(params, lower, upper), lower, upper, np.where(held, 0.0, penalty))
-        return cls(model.process.whole, model.family, estimate, start, windows, inside)
+        return cls(model.process, model.family, estimate, start, windows, inside)
 
     @cached_property
     def observed(self) -> WindowFits:
         """The fits to the data."""
-        return WindowFits(self.process.loglik(self.family), self.inside, self.start, Control())
+        loglik = self.process.all_rows.poisson.with_family(self.family)
+        return WindowFits(loglik, self.inside, self.start, Control())
 
     @property
     def _params(self) -> Floats:
@@ -89,14 +92,14 @@ class NullModel:
 
     def _integral(self, pieces: Intervals, rows: Rows) -> Integral:
         """Integrate over pieces of periods on the fitted cells, if the rate has no history terms."""
-        pattern, fitted = self._patterns[pieces.row], self.process.integral
+        pattern, fitted = self._patterns[pieces.row], self.process.all_rows.integral
         return replace(fitted, rows=rows, start=pieces.start, stop=pieces.stop, pattern=pattern)
 
     @cached_property
     def _patterns(self) -> Ints:
         """Each period's shape in time, which intervals of no length lack and give as 0."""
         first = np.append(0, self._periods.source[:-1] + 1)
-        return np.maximum.reduceat(self.process.integral.pattern, first)
+        return np.maximum.reduceat(self.process.all_rows.integral.pattern, first)
 
     @cached_property
     def _paused(self) -> Floats:
@@ -157,9 +160,10 @@ class NullModel:
         else:
             integral = self._integral(pieces, rows)
         data = replace(frame.data, intervals=pieces, counts=counts, rows=rows)
-        process = replace(self.process, frame=replace(frame, stored=data), integral=integral)
+        shard = replace(self.process.all_rows, data=data, integral=integral)
         inside = np.column_stack([history[window.name] for window in self.windows])
-        return WindowFits(process.loglik(self.family), inside, self.start, _QUICK).signed(test)
+        loglik = replace(shard.poisson, family=self.family)
+        return WindowFits(loglik, inside, self.start, _QUICK).signed(test)
 
 
 def _gamma(rng: np.random.Generator, variance: float, events: int, expected: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -98,8 +99,10 @@ def test_a_general_optimiser_with_a_jump_at_every_time_agrees(messy, settings):
 def test_derivatives(messy, cov):
     res = pcm.gee("N ~ steps(t) + x", messy, strata="site").fit("none")
     estimator, rng = res.model._model.estimator, np.random.default_rng(0)
-    support, weights = estimator.support(estimator.whole), rng.uniform(size=res.n_subjects)
-    objective = StepObjective(estimator.loglik(cov, 0.7), weights, estimator.stratum, 0.0)
+    support, weights = estimator.support(estimator.full_fit), rng.uniform(size=res.n_subjects)
+    objective = StepObjective(
+        replace(estimator, cov=cov).loglik(0.7), weights, estimator.stratum, 0.0
+    )
     objective = objective.on(support)
     at = np.append(rng.normal(size=3), rng.uniform(0.1, 0.2, len(support)))
     gradient, curvature = objective.derivatives(at)
@@ -200,9 +203,9 @@ def test_no_two_jumps_are_interchangeable():
     data = pcm.simulate.hua_zhang(1, 300, seed=0).assign(N=lambda rows: rows["N"] // 4)
     res = pcm.gee("N ~ steps(t) + z1 + z2 + z3", data, cov="poisson", cumulative=False).fit("none")
     estimator = res.model._model.estimator
-    support = estimator.support(estimator.whole)
-    objective = StepObjective(estimator.loglik("poisson"), np.ones(300), estimator.stratum, 1.0)
-    at = np.append(estimator.whole[:4], estimator.whole[4 + support])
+    support = estimator.support(estimator.full_fit)
+    objective = StepObjective(estimator.loglik(), np.ones(300), estimator.stratum, 1.0)
+    at = np.append(estimator.full_fit[:4], estimator.full_fit[4 + support])
     assert np.linalg.eigvalsh(objective.on(support).derivatives(at)[1]).min() > 1e-3
 
 
