@@ -12,20 +12,15 @@ def by_row(fit: Fit) -> tuple[Floats, Floats]:
 
     For an assessment in a diary, the second is its chance of being an event.
     """
-    data = fit.data
-    return data.intervals.table_rows.sum(data.counts), fitted_values(
-        fit.curve, fit.estimate.params, data
-    )
+    observed = fit.data.intervals.table_rows.sum(fit.data.counts)
+    return observed, fitted_values(fit.curve, fit.estimate.params, fit.data)
 
 
 def pearson(fit: Fit) -> Floats:
     """Standardise the rows' residuals, given how much their means vary between like subjects."""
     observed, expected = by_row(fit)
-    relative = (
-        fit.heterogeneity.relative_variances(fit.data)
-        if fit.frame.observation.has_intervals
-        else -1
-    )
+    binary = not fit.frame.observation.has_intervals
+    relative = -1 if binary else fit.heterogeneity.relative_variances(fit.data)
     variance = np.abs(expected + expected**2 * relative)
     with np.errstate(all="ignore"):
         return np.where(observed == expected, 0.0, (observed - expected) / np.sqrt(variance))
@@ -33,14 +28,13 @@ def pearson(fit: Fit) -> Floats:
 
 def totals(fit: Fit) -> tuple[Floats, Floats]:
     """Give each subject's observed and expected totals."""
-    subjects = fit.data.intervals.subjects
-    return subjects.sum(fit.data.counts), subjects.sum(
-        expected_counts(fit.curve, fit.estimate.params, fit.data)[0]
-    )
+    total = fit.data.intervals.subjects.sum
+    expected, _ = expected_counts(fit.curve, fit.estimate.params, fit.data)
+    return total(fit.data.counts), total(expected)
 
 
 def influence(fit: Fit) -> Floats:
-    """Give the estimates minus those without each subject, from the jackknife if there is one."""
+    """Give the estimates minus those without each unit, from the jackknife if there is one."""
     replicates = fit.covariance.replicates
     if fit.covariance.kind != "jackknife" or replicates is None:
         replicates = fit.resampler().jackknife(single_step=True)

@@ -11,14 +11,15 @@ from panelcount.formula.scaling import covariate_columns
 from panelcount.frame.model_data import ModelData
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.inference import small_sample
-from panelcount.inference.covariance import Covariance, CovarianceRequest, estimable, propagate
+from panelcount.inference.covariance import Covariance, CovarianceRequest, estimable
 from panelcount.inference.resampling import Resampler
-from panelcount.inference.sandwich import sandwich
+from panelcount.inference.sandwich import robust
 from panelcount.models.curve import Curve
 from panelcount.models.heterogeneity import Heterogeneity
 from panelcount.models.interface import FitOptions, Model
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.influence import Gradients
 from panelcount.numerics.solver import Control
 
 _FEWEST_FOR_SANDWICH = 5
@@ -54,25 +55,24 @@ class Fit:
 
     def with_covariance(self, request: CovarianceRequest) -> "Fit":
         """Give the same estimate with another covariance."""
-        n_subjects = self.frame.sizes.subjects
-        design = self.design
+        design, resampler = self.design, self.resampler()
         plain = covariate_columns(design) & ~design.columns_where(design.is_spline)
-        needed = (plain.sum() + len(design.strata_levels)) * (
-            len(self.params) // len(design.names)
-        ) + 1
-        resampler = self.resampler()
-        covariance = request.compute(resampler, n_subjects >= max(needed, _FEWEST_FOR_SANDWICH))
+        n_classes = len(self.params) // len(design.names)
+        needed = (plain.sum() + len(design.strata_levels)) * n_classes + 1
+        covariance = request.compute(
+            resampler, len(resampler.units) >= max(needed, _FEWEST_FOR_SANDWICH)
+        )
         errors = None
         if covariance.kind == "bootstrap":
-            errors = np.sqrt(np.diag(sandwich(resampler.equations(), np.ones(n_subjects))))
+            errors = np.sqrt(np.diag(robust(resampler.equations())))
         fit = replace(self, covariance=covariance, sandwich_errors=errors)
         for message, category in fit.covariance_problems():
             warn(message, category)
         return fit
 
     def resampler(self) -> Resampler:
-        """Give the means to resample subjects around the estimate."""
-        return Resampler(self.model.estimator, self.estimate, self.control)
+        """Give the means to resample the independent units around the estimate."""
+        return Resampler(self.model.estimator, self.estimate, self.control, self.frame.units)
 
     @property
     def frame(self) -> ModelFrame:
@@ -116,28 +116,28 @@ class Fit:
 
     def padded(self, gradients: Floats) -> Floats:
         """Add zeros to gradients that stop at the coefficients."""
-        return np.pad(gradients, ((0, 0), (0, len(self.estimate.params) - gradients.shape[1])))
+        return self.covariance.split(gradients)[0]
 
     @property
     def infinite(self) -> Flags:
         """Which coefficients have no finite estimate."""
         return np.asarray(self.estimate.infinite.any(axis=1))[: len(self.params)]
 
-    def errors(self, gradients: Floats) -> Floats:
+    def errors(self, gradients: Gradients) -> Floats:
         """Give the standard errors of functions of the parameters, from their gradients."""
-        return propagate(self.padded(gradients), self.covariance.matrix, self.estimate.infinite)
+        return self.covariance.errors(gradients, self.estimate.infinite)
 
-    def errors_and_df(self, gradients: Floats, method: str) -> tuple[Floats, Floats]:
+    def errors_and_df(self, gradients: Gradients, method: str) -> tuple[Floats, Floats]:
         """Give standard errors with degrees of freedom, which are infinite unless "small_sample"."""
         if method != "small_sample":
-            return self.errors(gradients), np.full(len(gradients), np.inf)
-        if self.frame.sizes.subjects == 1:
+            return self.errors(gradients), np.full(gradients.shape[0], np.inf)
+        if len(self.frame.units) == 1:
             raise ValueError(
                 "method='small_sample' measures how subjects differ, so it needs several."
             )
-        gradients = self.padded(gradients)
-        errors, df = small_sample.errors_and_df(self.resampler().equations(), gradients)
-        return np.where(estimable(gradients, self.estimate.infinite), errors, np.nan), df
+        g, h = self.covariance.split(gradients)
+        errors, df = small_sample.errors_and_df(self.resampler(), g, h)
+        return np.where(estimable(g, self.estimate.infinite), errors, np.nan), df
 
     def estimate_problems(self) -> list[tuple[str, type[Warning]]]:
         """List what makes the estimates unsafe, for a warning and for the summary."""
@@ -173,8 +173,5 @@ class Fit:
 
     def without_rows(self) -> "Fit":
         """Drop everything that is held by row or by subject."""
-        covariance = self.covariance
-        if covariance.kind == "jackknife":
-            covariance = replace(covariance, replicates=None)
         model = self.model.with_frame(self.frame.without_rows())
-        return replace(self, model=model, covariance=covariance)
+        return replace(self, model=model, covariance=self.covariance.without_units())

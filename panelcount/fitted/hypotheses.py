@@ -1,10 +1,11 @@
 """Wald tests of whole terms, and the contrasts between a factor's levels."""
 
+from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import patsy
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from panelcount.errors import suggestion
@@ -13,8 +14,10 @@ from panelcount.formula.terms import Term
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import invert
 
+Hypotheses = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
 
-def constraints(fit: Fit, hypotheses: Any) -> tuple[Floats, Floats]:
+
+def constraints(fit: Fit, hypotheses: Hypotheses) -> tuple[Floats, Floats]:
     """Read hypotheses in any form that statsmodels takes, whichever formula engine it is set to."""
     parsed = patsy.DesignInfo(fit.coefficients.names).linear_constraint(hypotheses)
     return parsed.coefs, parsed.constants
@@ -34,10 +37,14 @@ def single_tests(fit: Fit, method: str) -> tuple[Floats, Floats, Floats]:
 
 
 def joint_test(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> tuple[float, int]:
-    """Give the Wald statistic and its degrees of freedom; NaN if the covariance cannot tell."""
+    """Test ``R @ params = values`` for a `matrix` R (q, p); NaN if the covariance V cannot tell.
+
+    With d the difference of the two sides, gives ``d @ inverse(R @ V @ R.T) @ d`` and its degrees of
+    freedom. A V from G units has a rank below G.
+    """
     covariance = matrix @ fit.matrix @ matrix.T
-    by_subject = fit.covariance.kind not in ("naive", "none")
-    too_few = by_subject and np.linalg.matrix_rank(matrix) >= fit.frame.sizes.subjects
+    by_unit = fit.covariance.kind not in ("naive", "none")
+    too_few = by_unit and np.linalg.matrix_rank(matrix) >= len(fit.frame.units)
     if too_few or not np.isfinite(fit.errors(matrix)).all():
         return np.nan, len(matrix)
     inverse, unknown = invert(covariance, cutoff=1e-10)

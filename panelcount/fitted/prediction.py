@@ -1,19 +1,20 @@
 """Baselines, predictions and forecasts, with their uncertainty."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
-from panelcount.arguments import check_choice, check_flag, check_fraction
+from panelcount.arguments import Groups, TableLike, check_choice, check_flag, check_fraction
 from panelcount.errors import DataError, first_few, warn
 from panelcount.fitted.fit import Fit
 from panelcount.formula.design import Rows
 from panelcount.inference import intervals
 from panelcount.models.curve import expected_counts
 from panelcount.numerics.arrays import Floats
+from panelcount.numerics.influence import Gradients
 from panelcount.serialization import Saved
 
 _GRID = 101
@@ -22,7 +23,7 @@ _GRID = 101
 def band(
     fit: Fit,
     values: Floats,
-    gradients: Floats,
+    gradients: Gradients,
     kind: str,
     alpha: float,
     simultaneous: bool,
@@ -33,10 +34,10 @@ def band(
     check_flag("simultaneous", simultaneous)
     check_choice("method", method, ("wald", "small_sample"))
     errors, df = fit.errors_and_df(gradients, method)
-    multiplier: Any = intervals.pointwise_multiplier(alpha)
+    multiplier: Floats | float = intervals.pointwise_multiplier(alpha)
     if simultaneous:
-        known = fit.padded(gradients)[np.isfinite(errors)]
-        multiplier = intervals.simultaneous_multiplier(known, fit.covariance.matrix, alpha)
+        loadings, matrix = fit.covariance.factored(gradients)
+        multiplier = intervals.simultaneous_multiplier(loadings[np.isfinite(errors)], matrix, alpha)
     if method == "small_sample":  # The same tail area, under Student's t.
         multiplier = stats.t.isf(stats.norm.sf(multiplier), df)
     lower, upper = values - multiplier * errors, values + multiplier * errors
@@ -49,7 +50,7 @@ def _on_log_scale(fit: Fit, kind: str) -> bool:
     return kind != "rate" or fit.curve.log_linear_rate
 
 
-def curve_at(fit: Fit, rows: Rows, times: Floats, kind: str) -> tuple[Floats, Floats]:
+def curve_at(fit: Fit, rows: Rows, times: Floats, kind: str) -> tuple[Floats, Gradients]:
     """Give the cumulative mean or the rate of each row at its time, with gradients."""
     if kind == "rate":
         return fit.curve.rate(fit.estimate.params, rows, times)
@@ -58,11 +59,11 @@ def curve_at(fit: Fit, rows: Rows, times: Floats, kind: str) -> tuple[Floats, Fl
 
 def baseline(
     fit: Fit,
-    times: Any,
+    times: ArrayLike | None,
     kind: str,
     alpha: float,
     simultaneous: bool,
-    stratum: Any,
+    stratum: Hashable,
     method: str = "wald",
 ) -> pd.DataFrame:
     """Give the curve of the reference row, in one stratum or in all."""
@@ -92,7 +93,7 @@ def baseline(
     return pd.concat(frames, names=[design.strata])
 
 
-def checked_times(values: Any, name: str) -> Floats:
+def checked_times(values: ArrayLike, name: str) -> Floats:
     """Require times since the origin."""
     given = np.atleast_1d(np.asarray(values))
     if given.dtype.kind in "iuf" and given.ndim == 1 and (np.isfinite(given) & (given >= 0)).all():
@@ -150,7 +151,7 @@ class Prediction(Saved, tag="prediction"):
         return pd.DataFrame(table, index=self.predicted.index, columns=names)
 
 
-def predict(fit: Fit, data: Any, which: str | None, groups: Any) -> Prediction:
+def predict(fit: Fit, data: TableLike | None, which: str | None, groups: Groups) -> Prediction:
     """Predict for new rows, or for the fitted ones."""
     choices = fit.frame.observation.predictions
     check_choice("which", which := which or choices[0], choices)
@@ -158,16 +159,12 @@ def predict(fit: Fit, data: Any, which: str | None, groups: Any) -> Prediction:
         model_data = fit.data
     else:
         model_data = fit.frame.read_new(data, groups, with_counts=False, separate=which == "rate")
-    stop, subjects, runs = (
-        model_data.intervals.stop,
-        model_data.intervals.subjects,
-        model_data.intervals.table_rows,
-    )
+    stop, subjects = model_data.intervals.stop, model_data.intervals.subjects
+    runs = model_data.intervals.table_rows
     fit.curve.warn_outside(model_data.rows, stop)
     if which == "count":
-        values, gradients = map(
-            runs.sum, expected_counts(fit.curve, fit.estimate.params, model_data)
-        )
+        pieces = expected_counts(fit.curve, fit.estimate.params, model_data)
+        values, gradients = map(runs.sum, pieces)
     elif which == "rate":
         values, gradients = curve_at(fit, model_data.rows.take(runs.last), stop[runs.last], which)
     else:
@@ -184,7 +181,13 @@ def predict(fit: Fit, data: Any, which: str | None, groups: Any) -> Prediction:
     return Prediction(mean, se, log_scale=_on_log_scale(fit, which))
 
 
-def forecast(fit: Fit, history: Any, until: Any, alpha: float, groups: Any) -> pd.DataFrame:
+def forecast(
+    fit: Fit,
+    history: TableLike | None,
+    until: float | Mapping[Hashable, float] | pd.Series,
+    alpha: float,
+    groups: Groups,
+) -> pd.DataFrame:
     """Forecast each subject's count from its last visit on, given its count so far."""
     check_fraction("alpha", alpha)
     fit.model.require("forecasts")
@@ -197,13 +200,13 @@ def forecast(fit: Fit, history: Any, until: Any, alpha: float, groups: Any) -> p
             raise DataError(f"until has no time for subjects {first_few(ids[until.isna()])}.")
     elif np.ndim(until):
         raise DataError("until must be one time, or a Series of times indexed by subject.")
-    until = np.broadcast_to(checked_times(until, "until"), len(ids))
-    if (past := until < start).any():
+    ends = np.broadcast_to(checked_times(until, "until"), len(ids))
+    if (past := ends < start).any():
         message = f"until is before the last visit of subjects {first_few(ids[past])}"
         if past.all():
             raise DataError(f"{message}. It is a time since the origin, not a duration.")
         warn(f"{message}; their forecast is 0.")
-    stop = np.maximum(until, start)
+    stop = np.maximum(ends, start)
     fit.curve.warn_outside(rows, stop)
 
     scales = np.sqrt(np.diag(fit.covariance.matrix))

@@ -1,1 +1,1 @@
-"""Sandwich, jackknife and bootstrap inference for any estimator that takes subject weights."""
+"""Sandwich, jackknife and bootstrap inference over independent units, for any estimator."""

@@ -1,26 +1,30 @@
 """The choice of covariance, and what it yields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from panelcount.arguments import check_choice, check_flag
 from panelcount.errors import DataError
+from panelcount.inference.baseline import BaselineCovariance
 from panelcount.inference.replication import Replication
 from panelcount.inference.resampling import Resampler
-from panelcount.inference.sandwich import model_based, sandwich, smoothing_bias
+from panelcount.inference.sandwich import model_based, robust, smoothing_bias
 from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.influence import Gradients, StepInfluence
+from panelcount.serialization import State
 
 _KINDS = ("sandwich", "robust", "naive", "jackknife", "bootstrap", "none")
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """A covariance matrix and how it was found.
+    """The covariance `matrix` (p, p) of the parameters, and how it was found.
 
     `replicates` has a row for every resample, NaN where it failed, and `replicate_errors` holds the
     standard errors of bootstrap replicates. `fallback` says that the kind was not the user's choice
-    but forced by a lack of subjects.
+    but forced by a lack of units. A `baseline` without parameters has its own.
     """
 
     kind: str
@@ -31,6 +35,51 @@ class Covariance:
     n_failed: int = 0
     replicates: Floats | None = None
     replicate_errors: Floats | None = None
+    baseline: BaselineCovariance | None = None
+
+    @classmethod
+    def from_state(cls, state: State) -> "Covariance":
+        """Undo `dataclasses.asdict`."""
+        if baseline := state.get("baseline"):
+            by_unit = baseline["by_unit"] and StepInfluence(**baseline["by_unit"])
+            baseline = BaselineCovariance(baseline["variance"], baseline["cross"], by_unit)
+        return replace(cls(**state), baseline=baseline)
+
+    def split(self, gradients: Gradients) -> tuple[Floats, sparse.csr_array | None]:
+        """Give gradients in all the parameters (m, p), and any in a baseline's values (m, T).
+
+        Dense gradients may stop at the coefficients. For sparse ones, see `BaselineCovariance`.
+        """
+        size = len(self.matrix)
+        if isinstance(gradients, np.ndarray):
+            return np.pad(gradients, ((0, 0), (0, size - gradients.shape[1]))), None
+        both = sparse.csr_array(gradients)
+        in_baseline = both[:, size:]
+        in_baseline.sum_duplicates()
+        in_baseline.eliminate_zeros()
+        return both[:, :size].toarray(), in_baseline
+
+    def errors(self, gradients: Gradients, infinite: Floats) -> Floats:
+        """Give delta-method standard errors (m,); NaN for what moves with an infinite coefficient."""
+        g, h = self.split(gradients)
+        variances = np.sum((g @ self.matrix) * g, axis=1)
+        if h is not None:
+            variances += self.baseline.variances(g, h) if self.baseline else np.nan
+        return np.where(estimable(g, infinite), np.sqrt(np.maximum(variances, 0)), np.nan)
+
+    def factored(self, gradients: Gradients) -> tuple[Floats, Floats]:
+        """Give A and M such that ``A @ M @ A.T`` (m, m) is the covariance of some functions."""
+        g, h = self.split(gradients)
+        if h is None or self.baseline is None:
+            return g, self.matrix
+        own = self.baseline.covariances(g, h)
+        return np.eye(len(g)), g @ self.matrix @ g.T + own
+
+    def without_units(self) -> "Covariance":
+        """Drop everything that is held by unit."""
+        replicates = None if self.kind == "jackknife" else self.replicates
+        baseline = self.baseline and self.baseline.without_units()
+        return replace(self, replicates=replicates, baseline=baseline)
 
 
 @dataclass(frozen=True)
@@ -47,37 +96,41 @@ class CovarianceRequest:
         if self.one_step and self.kind not in ("jackknife", "bootstrap"):
             raise ValueError("one_step=True needs cov_type='jackknife' or 'bootstrap'.")
 
-    def compute(self, resampler: Resampler, enough_subjects: bool) -> Covariance:
-        """Find the covariance; by default the sandwich, if there are `enough_subjects` for it."""
-        kind = {None: "sandwich" if enough_subjects else "naive", "robust": "sandwich"}.get(
-            self.kind, str(self.kind)
-        )
-        n_subjects, size = resampler.estimator.n_subjects, len(resampler.estimate.params)
+    def compute(self, resampler: Resampler, enough_units: bool) -> Covariance:
+        """Find the covariance; by default the sandwich, if there are `enough_units` for it.
+
+        The bootstrap's is the covariance of its replicates. The jackknife's is ``(G - 1) / G`` times
+        their sum of squares about the mean, scaled up for any that failed. The model-based one
+        takes sampling weights at face value, as weighted regressions do.
+        """
+        default = "sandwich" if enough_units else "naive"
+        kind = "sandwich" if self.kind == "robust" else self.kind or default
+        units, size = resampler.units, len(resampler.estimate.params)
         if kind == "none":
             return Covariance(kind, np.full((size, size), np.nan))
-        if kind == "naive":
-            matrix = model_based(resampler.equations(), np.ones(n_subjects))
-            return Covariance(kind, matrix, fallback=self.kind is None)
-        if n_subjects == 1:
+        if kind != "naive" and len(units) == 1:
             raise DataError(
                 f"cov_type={self.kind!r} measures how subjects differ, and the data hold only one. "
                 "Use cov_type='naive', or check groups=."
             )
+        equations = resampler.equations()
+        baseline = BaselineCovariance.of(equations, units, model_based=kind == "naive")
+        if kind == "naive":
+            matrix = model_based(equations) / units.mean_weight
+            return Covariance(kind, matrix, fallback=self.kind is None, baseline=baseline)
         if kind == "sandwich":
-            return Covariance(kind, sandwich(resampler.equations(), np.ones(n_subjects)))
+            return Covariance(kind, robust(equations), baseline=baseline)
         if kind == "jackknife":
             replicates, errors = resampler.jackknife(self.one_step, self.replication), None
-            # (n - 1) / n times the sum of squares, scaled up for any replicates that failed.
-            factor = (n_subjects - 1) ** 2 / n_subjects
         else:
             replicates, errors = resampler.bootstrap(self.one_step, self.replication)
-            factor = 1.0
         good = replicates[succeeded(replicates)]
         matrix = np.full((size, size), np.nan)
         if len(good) > 1:
+            factor = (len(units) - 1) ** 2 / len(units) if kind == "jackknife" else 1.0
             matrix = factor * np.cov(good, rowvar=False).reshape(size, size)
-            if resampler.estimate.penalty is not None and resampler.estimate.penalty.any():
-                matrix += smoothing_bias(resampler.equations(), np.ones(n_subjects))
+            if equations.roughness.any():
+                matrix += smoothing_bias(equations)
         return Covariance(
             kind,
             matrix,
@@ -86,18 +139,13 @@ class CovarianceRequest:
             n_failed=len(replicates) - len(good),
             replicates=replicates,
             replicate_errors=errors,
+            baseline=baseline,
         )
 
 
 def succeeded(replicates: Floats) -> Flags:
     """Tell which replicates have values."""
     return np.asarray(np.isfinite(replicates).all(axis=1))
-
-
-def propagate(gradients: Floats, matrix: Floats, infinite: Floats) -> Floats:
-    """Give delta-method standard errors; NaN for what moves with an infinite coefficient."""
-    variances = np.sum((gradients @ matrix) * gradients, axis=1)
-    return np.where(estimable(gradients, infinite), np.sqrt(np.maximum(variances, 0)), np.nan)
 
 
 def estimable(gradients: Floats, infinite: Floats) -> Flags:

@@ -39,12 +39,12 @@ def pointwise_multiplier(alpha: float) -> float:
 def simultaneous_multiplier(gradients: Floats, matrix: Floats, alpha: float) -> float:
     """Give the multiplier with which Wald intervals for all the rows of `gradients` hold at once.
 
-    It is a quantile of the largest standardised deviation under the normal law, found from a fixed
+    It is a quantile of the largest standardised deviation under the normal distribution, found from a fixed
     set of draws so that a band is the same every time.
     """
     if not np.isfinite(matrix).all():
         return np.nan
-    scale = np.sqrt(np.diag(matrix))
+    scale = np.sqrt(np.abs(np.diag(matrix)))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
     loadings = (gradients * scale) @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
@@ -75,7 +75,7 @@ def wald_limits(values: Floats, margins: Floats, log_scale: bool) -> tuple[Float
 
 
 def count_limits(mean: Floats, excess: Floats, alpha: float) -> tuple[Floats, Floats]:
-    """Give quantiles of the negative binomial law with variance ``mean + excess``."""
+    """Give quantiles of the negative binomial distribution with variance ``mean + excess``."""
     levels = np.array([[alpha / 2], [1 - alpha / 2]])
     with np.errstate(all="ignore"):
         mixed = stats.nbinom.ppf(levels, mean**2 / excess, mean / (mean + excess))

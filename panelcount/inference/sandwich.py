@@ -1,41 +1,59 @@
-"""Covariances from the estimating equations at the estimate."""
+"""Covariances (p, p) from the units' estimating equations at the estimate.
+
+Unit g has the score U_g (f,). J (f, f) is the units' total information with the penalty P added, and
+the bread (p, f) is ``basis @ inverse(J)``. Sampling weights are already part of U_g and J.
+"""
 
 import numpy as np
 
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import Linearization, invert
 
-_BLOCK = 50_000  # subjects at a time
+_BLOCK = 50_000  # units at a time
 
 
-def model_based(equations: Linearization, weights: Floats) -> Floats:
-    """Give the inverse of the information, widened for any noise in the likelihood itself."""
-    inverse, _ = invert(equations.information(weights, model_based=True))
-    if equations.noise and (noise := equations.noise()) is not None:
-        inverse = inverse + inverse @ noise[np.ix_(equations.free, equations.free)] @ inverse
-    return equations.basis @ inverse @ equations.basis.T
+def sandwich(
+    bread: Floats, scores: Floats, penalty: Floats, counts: Floats | None = None
+) -> Floats:
+    """Give ``bread @ meat @ bread.T``, where ``meat = sum_g counts[g] outer(U_g, U_g) + P``.
 
-
-def sandwich(equations: Linearization, weights: Floats) -> Floats:
-    """Give the covariance of Liang and Zeger (1986), with no small-sample factor."""
-    return around(equations, equations.scores, invert(equations.information(weights))[0], weights)
-
-
-def around(equations: Linearization, scores: Floats, inverse: Floats, weights: Floats) -> Floats:
-    """Put an inverse information around the scores' outer products and any penalty."""
-    bread = equations.basis @ inverse
-    total = (bread * equations.roughness) @ bread.T
+    `scores` is (G, f) and `penalty` (f,) is the diagonal of P. `counts` (G,) say how often a
+    resample holds each unit. The bread goes into the scores first, so that rounding cannot make a
+    variance negative.
+    """
+    total = (bread * penalty) @ bread.T
     for rows in (slice(first, first + _BLOCK) for first in range(0, len(scores), _BLOCK)):
         effects = scores[rows] @ bread.T
-        total += effects.T @ (weights[rows, None] * effects)
+        total += effects.T @ (effects if counts is None else counts[rows, None] * effects)
     return total
 
 
-def smoothing_bias(equations: Linearization, weights: Floats) -> Floats:
-    """Give the penalty's share of the sandwich: the mean squared bias that smoothing brings.
+def robust(equations: Linearization, counts: Floats | None = None) -> Floats:
+    """Give the sandwich of Liang and Zeger (1986), with no small-sample factor."""
+    return sandwich(equations.bread(counts), equations.scores, equations.roughness, counts)
+
+
+def smoothing_bias(equations: Linearization) -> Floats:
+    """Give ``bread @ P @ bread.T``: the mean squared bias that smoothing brings.
 
     Resamples are all smoothed alike, so they cannot show it.
     """
-    return around(
-        equations, equations.scores[:0], invert(equations.information(weights))[0], weights
-    )
+    return sandwich(equations.bread(), equations.scores[:0], equations.roughness)
+
+
+def influence(equations: Linearization, gradients: Floats) -> Floats:
+    """Give each unit's influence ``gradients @ bread @ U_g`` (G, m) on functions (m, p)."""
+    return equations.scores @ (gradients @ equations.bread()).T
+
+
+def model_based(equations: Linearization) -> Floats:
+    """Give ``basis @ (inv(J) + inv(J) @ N @ inv(J)) @ basis.T``; N is any noise in the score."""
+    if not equations.symmetric:
+        raise ValueError(
+            "These estimates maximise no likelihood, so they have no model-based covariance. "
+            "Use cov_type='sandwich'."
+        )
+    inverse, _ = invert(equations.information(np.ones(len(equations.all_scores)), model_based=True))
+    if equations.noise and (noise := equations.noise()) is not None:
+        inverse = inverse + inverse @ noise[np.ix_(equations.free, equations.free)] @ inverse
+    return equations.basis @ inverse @ equations.basis.T

@@ -7,10 +7,16 @@ import numpy as np
 from panelcount.formula.design import Rows
 from panelcount.frame.model_data import ModelData
 from panelcount.numerics.arrays import Floats
+from panelcount.numerics.influence import Gradients
 
 
 class Curve(Protocol):
-    """Expected counts and rates for any rows, each with its gradient in the parameters."""
+    """Expected counts and rates for any rows, each with its gradient in the parameters.
+
+    If the baseline has no parameters, the gradients are sparse and go on into the baseline's values:
+    see `inference.baseline.BaselineCovariance`. So callers combine their rows only by products on
+    the left, by sums and by `Segments`.
+    """
 
     @property
     def increasing(self) -> bool:
@@ -25,17 +31,17 @@ class Curve(Protocol):
 
     def count(
         self, params: Floats, rows: Rows, start: Floats, stop: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, Gradients]:
         """Give the expected count of ``(start, stop]`` for each row."""
 
-    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Gradients]:
         """Give the rate of each row at its time."""
 
     def warn_outside(self, rows: Rows, times: Floats) -> None:
         """Say how the curve is continued, if any of the times lies outside follow-up."""
 
 
-def expected_counts(curve: Curve, params: Floats, data: ModelData) -> tuple[Floats, Floats]:
+def expected_counts(curve: Curve, params: Floats, data: ModelData) -> tuple[Floats, Gradients]:
     """Give the expected count of each interval, or that each prompt stands for, with gradients."""
     if data.odds is None:
         return curve.count(params, data.rows, data.intervals.start, data.intervals.stop)

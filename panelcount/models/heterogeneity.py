@@ -15,6 +15,7 @@ from panelcount.frame.model_data import ModelData
 from panelcount.models.curve import Curve, expected_counts
 from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.frailty.distributions import Conditional, FrailtyDistribution
+from panelcount.numerics.influence import Gradients
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Posterior:
     mean: Floats
     variance: Floats
     relative_rate: Floats
-    slopes: Callable[[Floats, Floats], Floats]
+    slopes: Callable[[Floats, Floats], Gradients]
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Future:
     """By subject: a future count's mean and its gradients, and its variance beyond Poisson's."""
 
     mean: Floats
-    gradients: Floats
+    gradients: Gradients
     excess: Floats
     frailty: Floats
 
@@ -94,7 +95,10 @@ class Heterogeneity(ABC):
         counts, weights = np.column_stack([m for m, _ in by_class]), known.chances * known.mean
         mean, gradients = np.sum(weights * counts, axis=1), known.slopes(counts, scales)
         for own, weight, (_, slopes) in zip(self.places, weights.T, by_class, strict=True):
-            gradients[:, own[: slopes.shape[1]]] += weight[:, None] * slopes
+            if isinstance(slopes, np.ndarray):
+                gradients[:, own[: slopes.shape[1]]] += weight[:, None] * slopes
+            else:  # Sparse gradients span all the parameters already.
+                gradients = gradients + weight[:, None] * slopes
         spread = known.variance * counts**2 + (known.mean * counts - mean[:, None]) ** 2
         return Future(mean, gradients, np.sum(known.chances * spread, axis=1), known.relative_rate)
 
@@ -109,14 +113,14 @@ class SubjectFrailty(Heterogeneity):
         """Give each subject's frailty, given its observed and expected totals."""
         total = data.intervals.subjects.sum
         expected, by_params = map(total, expected_counts(self.curve, self.params, data))
-        by_params = np.pad(by_params, ((0, 0), (0, len(self.params) - by_params.shape[1])))
-        mean, variance = np.array(self.distribution.posterior(total(data.counts), expected))[
-            ..., None
-        ]
+        if isinstance(by_params, np.ndarray):
+            by_params = np.pad(by_params, ((0, 0), (0, len(self.params) - by_params.shape[1])))
+        moments = self.distribution.posterior(total(data.counts), expected)
+        mean, variance = np.array(moments)[..., None]
 
-        def slopes(counts: Floats, scales: Floats) -> Floats:
+        def slopes(counts: Floats, scales: Floats) -> Gradients:
             # The posterior mean falls with the expected total at the rate of the posterior variance.
-            return np.asarray(-counts * variance * by_params)
+            return -counts * variance * by_params
 
         return Posterior(np.ones_like(mean), mean, variance, mean[:, 0], slopes)
 

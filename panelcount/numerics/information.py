@@ -1,25 +1,28 @@
 """Information matrices held so that they can be reweighted, or split, by subject."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from panelcount.numerics.arrays import Flags, Floats, Ints, weighted_product
+from panelcount.numerics.influence import StepInfluence
+from panelcount.numerics.units import Units
 
 _RUN_CELLS = 50_000_000
 
 
 class Information(Protocol):
-    """One symmetric matrix for each subject."""
+    """For each of n subjects, J_i (k, k): minus the derivative of its score, one row an equation."""
 
     def information(self, weights: Floats) -> Floats:
-        """Add up the matrices under weights for subjects."""
+        """Give ``sum_i weights[i] J_i`` (k, k)."""
 
     def hessian_product(self, direction: Floats) -> Floats:
-        """Multiply each subject's matrix by a vector."""
+        """Give ``J_i @ direction`` for each subject (n, k)."""
 
 
 @dataclass(frozen=True)
@@ -79,15 +82,51 @@ class LastApart:
 
 
 @dataclass(frozen=True)
-class Linearization:
-    """Estimating equations to first order: a score and an information matrix for each subject.
+class _ByUnit:
+    """The subjects' information, under their sampling weights and added up by unit."""
 
-    They are given in well-scaled working coordinates, and used in those that are `free`. `to_params`
-    turns a working step into a change of the reported parameters. A resample that cannot determine
-    an `essential` coordinate has failed. `penalty` is the diagonal of a roughness penalty, and
-    `observed` replaces `by_subjects` in the model-based covariance. `expected` says that
-    `by_subjects` is an expected one, which no weights can make negative. `noise` gives any
-    variance of the total score beyond the information.
+    by_subjects: Information
+    units: Units
+
+    def information(self, weights: Floats) -> Floats:
+        return self.by_subjects.information(self.units.weights(weights))
+
+    def hessian_product(self, direction: Floats) -> Floats:
+        return self.units.totals(self.by_subjects.hessian_product(direction))
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """Estimating equations to first order: ``sum_i (U_i - J_i @ step) - penalty * step``.
+
+    An estimator gives them by subject and unweighted. `over` turns them into those of the
+    independent units, which is how inference takes them. They are in k well-scaled working
+    coordinates, and are used in the f that are `free`.
+
+    Attributes
+    ----------
+    all_scores : (n, k)
+        The scores U_i.
+    by_subjects
+        The matrices J_i.
+    to_params : (p, k)
+        Turns a working step into a change of the reported parameters.
+    essential : (k,)
+        A resample that cannot determine one of these coordinates has failed.
+    penalty : (k,)
+        The diagonal of a roughness penalty.
+    observed
+        Takes the place of `by_subjects` in the model-based covariance.
+    expected
+        Whether J_i is an expected information, which no weights can make negative.
+    noise
+        Gives any variance (k, k) of the total score beyond the information.
+    symmetric
+        False if J_i is any Jacobian, as when the equations of two stages are stacked. One-step
+        resamples put no floor under such a matrix, so its diagonal blocks should be expected ones.
+    baseline
+        Gives the subjects' influence on a baseline that has no parameters. Called with True, it
+        gives independent terms whose squares add up to the model-based variance instead.
     """
 
     all_scores: Floats
@@ -99,56 +138,86 @@ class Linearization:
     observed: Information | None = None
     expected: bool = False
     noise: Callable[[], Floats | None] | None = None
+    symmetric: bool = True
+    baseline: Callable[[bool], StepInfluence] | None = None
+
+    def over(self, units: Units) -> "Linearization":
+        """Give the equations of the units: ``U_g = sum_(i in g) w_i U_i``, and J_g likewise."""
+        if units.are_subjects:
+            return self
+        return replace(
+            self,
+            all_scores=units.totals(self.all_scores),
+            by_subjects=_ByUnit(self.by_subjects, units),
+            observed=self.observed and _ByUnit(self.observed, units),
+        )
 
     @property
     def scores(self) -> Floats:
-        """Each subject's score."""
+        """The scores (n, f)."""
         return self.all_scores if self.free.all() else self.all_scores[:, self.free]
 
     @property
     def basis(self) -> Floats:
-        """The change in the reported parameters for a unit step in each coordinate."""
+        """The change in the reported parameters for a unit step in each coordinate (p, f)."""
         return self.to_params[:, self.free]
 
     @property
     def roughness(self) -> Floats:
-        """The diagonal of the penalty."""
+        """The diagonal of the penalty (f,)."""
         return (np.zeros(len(self.free)) if self.penalty is None else self.penalty)[self.free]
 
-    def information(self, weights: Floats, model_based: bool = False) -> Floats:
-        """Give the information matrix under weights for subjects, penalty included."""
+    def information(self, counts: Floats, model_based: bool = False) -> Floats:
+        """Give ``sum_i counts[i] J_i + diag(penalty)`` (f, f)."""
         source = self.observed if model_based and self.observed else self.by_subjects
-        return source.information(weights)[np.ix_(self.free, self.free)] + np.diag(self.roughness)
+        return source.information(counts)[np.ix_(self.free, self.free)] + np.diag(self.roughness)
+
+    @cached_property
+    def whole(self) -> Floats:
+        """The information of the whole sample (f, f)."""
+        return self.information(np.ones(len(self.all_scores)))
+
+    def bread(self, counts: Floats | None = None) -> Floats:
+        """Give ``basis @ inverse(information)`` (p, f), in the whole sample or in a resample."""
+        information = self.whole if counts is None else self.information(counts)
+        return self.basis @ invert(information, symmetric=self.symmetric)[0]
 
     def hessian_product(self, step: Floats) -> Floats:
-        """Multiply each subject's information matrix by a step."""
+        """Give ``J_i @ step`` for each i (n, f)."""
         direction = np.zeros(len(self.free))
         direction[self.free] = step
         return self.by_subjects.hessian_product(direction)[:, self.free]
 
-    def by_subject(self) -> Iterator[tuple[slice, Floats]]:
-        """Give runs of subjects with their information matrices."""
-        n_subjects, size = len(self.all_scores), int(self.free.sum())
+    def matrices(self) -> Iterator[tuple[slice, Floats]]:
+        """Give runs of i with their J_i (run, f, f)."""
+        count, size = len(self.all_scores), int(self.free.sum())
         # Every pass multiplies out all subjects, so the runs are as long as memory allows.
         run = max(1, _RUN_CELLS // max(size, 1) ** 2)
-        for first in range(0, n_subjects, run):
-            rows = slice(first, min(first + run, n_subjects))
-            matrices = np.empty((rows.stop - first, size, size))
-            for column, unit in enumerate(np.eye(size)):
-                matrices[:, column] = self.hessian_product(unit)[rows]
-            yield rows, matrices
+        for first in range(0, count, run):
+            rows = slice(first, min(first + run, count))
+            columns = np.empty((rows.stop - first, size, size))
+            for column, step in enumerate(np.eye(size)):
+                columns[:, column] = self.hessian_product(step)[rows]
+            yield rows, columns if self.symmetric else columns.swapaxes(1, 2)
 
 
-def invert(matrix: Floats, cutoff: float = 1e-13, signed: bool = False) -> tuple[Floats, Floats]:
+def invert(
+    matrix: Floats, cutoff: float = 1e-13, signed: bool = False, symmetric: bool = True
+) -> tuple[Floats, Floats]:
     """Invert a positive semi-definite matrix where it can be, whatever its columns' units.
 
     Returns a generalised inverse, and a basis of the directions left out because their eigenvalue,
     on the scale of correlations, is below `cutoff` times the largest. If `signed`, negative
-    eigenvalues are kept too, unless they are as small.
+    eigenvalues are kept too, unless they are as small. If not `symmetric`, the matrix is any square
+    one, and singular values take the place of eigenvalues.
     """
     diagonal = np.abs(np.diag(matrix))
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    if symmetric:
+        values, left = np.linalg.eigh(matrix * scale * scale[:, None])
+        right = left.T
+    else:
+        left, values, right = np.linalg.svd(matrix * scale * scale[:, None])
     kept = (np.abs(values) if signed else values) > cutoff * values.max(initial=0.0)
-    root = vectors[:, kept] * scale[:, None]
-    return (root / values[kept]) @ root.T, vectors[:, ~kept]
+    inverse = (right.T[:, kept] * scale[:, None] / values[kept]) @ (left[:, kept].T * scale)
+    return inverse, right.T[:, ~kept]

@@ -37,7 +37,11 @@ class Estimate:
 
 
 class Estimator(Protocol):
-    """An estimator under weights for subjects: draw counts for a bootstrap, a zero to leave out."""
+    """The solution of ``sum_i weights[i] U_i(params) = 0``, for any weights (n,) of subjects.
+
+    A weight is a subject's sampling weight times the number of times that a resample holds its unit
+    (see `Units.weights`). An estimator need not tell the two apart.
+    """
 
     @property
     def n_subjects(self) -> int:
@@ -47,4 +51,4 @@ class Estimator(Protocol):
         """Fit again under weights, starting from the estimate for the whole sample."""
 
     def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
-        """Give the estimating equations around an estimate that was found under `weights`."""
+        """Give each subject's unweighted equations at an estimate found under `weights`."""
