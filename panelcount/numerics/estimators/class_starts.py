@@ -1,7 +1,5 @@
 """First guesses at which subjects belong to the same class."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from panelcount.numerics.arrays import Flags, Floats
@@ -53,41 +51,3 @@ def guess_labels(
         labels = np.eye(k)[distance.argmin(axis=1)]
         centres = (labels.T @ features + centres) / (labels.sum(axis=0)[:, None] + 1)
     return labels
-
-
-def start_makers(
-    features: Floats, level: Floats, previous: Floats
-) -> list[Callable[[np.random.Generator], Floats]]:
-    """Give ways to guess at the labels of one class more than the `previous` posterior has.
-
-    First come bands of subjects' `level`, and each previous class split in two. The last two ways,
-    k-means and a random partition, are for repeated use.
-    """
-    count, k = previous.shape[0], previous.shape[1] + 1
-
-    def bands(_: np.random.Generator) -> Floats:
-        return np.eye(k)[np.argsort(np.argsort(level, kind="stable")) * k // count]
-
-    def splitter(number: int) -> Callable[[np.random.Generator], Floats]:
-        def split(_: np.random.Generator) -> Floats:
-            weights = previous[:, number]
-            centred = features - weights @ features / weights.sum()
-            side = centred @ np.linalg.eigh(centred.T @ (weights[:, None] * centred))[1][:, -1] > 0
-            labels = np.column_stack([previous, weights * side])
-            labels[:, number] *= ~side
-            return labels
-
-        return split
-
-    def k_means(rng: np.random.Generator) -> Floats:
-        centres = features[rng.choice(count, k, replace=False)]
-        for _ in range(5):
-            distance = np.sum(centres**2, axis=1) - 2 * features @ centres.T
-            labels = np.eye(k)[distance.argmin(axis=1)]
-            centres = (labels.T @ features + centres) / (labels.sum(axis=0)[:, None] + 1)
-        return labels
-
-    def at_random(rng: np.random.Generator) -> Floats:
-        return np.eye(k)[rng.permutation(count) % k]
-
-    return [bands, *map(splitter, np.argsort(-previous.sum(axis=0))), k_means, at_random]

@@ -246,6 +246,3 @@ class MixtureEstimator(LikelihoodEstimator):
 def entropy(posterior: Floats) -> float:
     """Give the entropy of the classification: zero if every subject's class is certain."""
     return float(special.entr(posterior).sum())
-
-
-Start = LocalMaximum

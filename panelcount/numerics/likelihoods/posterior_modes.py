@@ -150,6 +150,3 @@ class AtModes:
     def log_slopes(self, mean: Expansion) -> Floats:
         """Give the gradient of each row's log mean in the coefficients; 0 where the mean is."""
         return np.asfortranarray(mean.jacobian) / self.divisor[:, None]
-
-
-products = Segments.products
