@@ -1,7 +1,10 @@
 """Large tables are fitted in shards, with the same results."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import panelcount as pcm
@@ -37,3 +40,23 @@ def test_shards_give_the_same_fit(trial, monkeypatch, call, formula, settings):
     if checks is not None:
         assert res.test_overdispersion("lr").statistic == pytest.approx(checks)
     assert np.isfinite(res.resid_pearson).all()
+
+
+@pytest.mark.parametrize("shard_rows", [70, 1000])
+@pytest.mark.parametrize("call", ["gee", "nhpp"])
+def test_a_term_that_sums_to_one_only_in_extreme_rows_is_no_intercept(
+    monkeypatch, call, shard_rows
+):
+    rng, pair = np.random.default_rng(0), np.arange(210) % 70 < 2
+    data = pd.DataFrame(
+        {"id": range(210), "t": 2.0, "g": ["a", "b"] * 105, "N": rng.poisson(3, 210)}
+    )
+    data["x"] = np.where(pair, 1, rng.integers(0, 2, 210))
+    data["w"] = np.where(pair, np.where(data["g"] == "a", 2, -1), rng.uniform(size=210))
+    monkeypatch.setattr("panelcount.frame.model_frame._SHARD_ROWS", shard_rows)
+    if call == "gee":
+        res = pcm.gee("N ~ 0 + g:x + w + offset(np.log(t))", data, cov="poisson").fit()
+    else:
+        res = pcm.nhpp("N ~ 0 + g:x + w", data, frailty=None).fit()
+    glm = smf.glm("N ~ 0 + g:x + w", data, family=sm.families.Poisson(), exposure=data["t"]).fit()
+    assert_allclose(res.params, glm.params, atol=1e-7)

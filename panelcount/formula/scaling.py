@@ -58,9 +58,17 @@ class Scaling:
         return (matrix - self.centre[columns]) / self.reach[columns]
 
 
-def extreme_rows(matrix: Floats) -> Floats:
-    """Give the rows of a matrix in which some column is least or greatest: all that scaling needs."""
-    return matrix[np.unique([matrix.argmin(axis=0), matrix.argmax(axis=0)])]
+def extreme_rows(design: Design, matrix: Floats) -> Floats:
+    """Give the rows of a design matrix from which `Scaling.of` learns all that it needs.
+
+    In each, some column is least or greatest. With no intercept it may instead be the sum of a term's
+    columns, as those rows alone could all sum to 1 by chance.
+    """
+    judged = matrix
+    if design.terms[0].factors:
+        sums = [matrix[:, term.columns].sum(axis=1) for term in design.terms]
+        judged = np.column_stack([matrix, *sums])
+    return matrix[np.unique([judged.argmin(axis=0), judged.argmax(axis=0)])]
 
 
 def dependent_terms(design: Design, gram: Floats, basis: Floats, least: float) -> list[Term]:

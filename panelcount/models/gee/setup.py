@@ -87,7 +87,7 @@ class _Ends:
             for level in np.unique(stratum)
             for sign in (-1, 1)
         ]
-        return np.vstack([extreme_rows(self.matrix), self.matrix[ends]])
+        return np.vstack([extreme_rows(design, self.matrix), self.matrix[ends]])
 
     def part(self, basis: Floats) -> Part:
         data, begun, size = self.data, self.begun, len(self.begun)

@@ -113,7 +113,7 @@ class Process:
         if scaling is None:
             if not any(tables.map(lambda data: (data.intervals.stop > data.intervals.start).any())):
                 raise DataError("No row has any time at risk. Check time=, start= and origin=.")
-            extremes = coarse.map(lambda pair: extreme_rows(pair[1].typical_matrix()))
+            extremes = coarse.map(lambda pair: extreme_rows(design, pair[1].typical_matrix()))
             scaling = Scaling.of(design, np.vstack(extremes))
 
         def shard(pair: tuple[ModelData, Integral]) -> ProcessShard:
