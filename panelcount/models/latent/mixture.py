@@ -1,6 +1,6 @@
 """Latent classes of Poisson processes."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -57,10 +57,7 @@ class MixtureModel(ClassModel):
         return np.append(own, np.ones(self.family.bounds.shape[1], dtype=bool))
 
     def _component(self, process: Process) -> LikelihoodEstimator:
-        estimator = estimator_under(process, self.family)
-        return (
-            replace(estimator, pseudo=True) if self.settings.dispersion == "pseudo" else estimator
-        )
+        return estimator_under(process, self.family, self.settings.dispersion == "pseudo")
 
     def _component_start(self, start: Floats) -> Floats:
         return np.append(start, self.family.starts(self.process.variance_at(start))[0])

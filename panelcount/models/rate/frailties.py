@@ -1,7 +1,6 @@
 """The user's choice of frailty, and the estimator that it gives."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from panelcount.arguments import check_choice, check_whole, is_number
 from panelcount.frame.model_frame import ModelFrame
@@ -65,7 +64,9 @@ class FrailtySettings:
             raise ValueError("integral='waagepetersen' takes frailty='gamma' or None.")
 
 
-def estimator_under(process: Process, family: Family, pseudo: bool = False) -> Any:
+def estimator_under(
+    process: Process, family: Family, pseudo: bool = False
+) -> ProcessEstimator | LogisticEstimator:
     """Give a process's maximum likelihood estimator; `pseudo` is for the frailty variance."""
     loglik = process.loglik(family)
     parts = process.coordinates.extended(family.bounds), process.smooths, family.bounds.shape[1]

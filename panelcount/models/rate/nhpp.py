@@ -1,6 +1,6 @@
 """Non-homogeneous Poisson processes with a frailty."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +20,8 @@ from panelcount.models.rate.curve import RateCurve
 from panelcount.models.rate.frailties import FrailtySettings, estimator_under
 from panelcount.models.rate.process import Process
 from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
+from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.frailty.families import Family
 
 _RUNAWAY_VARIANCE = 100.0
@@ -47,15 +49,14 @@ class NHPPModel(RateModel, Refittable):
         """The distributions that the frailty is chosen from."""
         return self.settings.family(self.frame)
 
-    def under(self, family: Family) -> Any:
+    def under(self, family: Family) -> ProcessEstimator:
         """Give the maximum likelihood estimator of the same rate under a family of frailties."""
-        return estimator_under(self.process, family)
+        estimator = estimator_under(self.process, family)
+        assert isinstance(estimator, ProcessEstimator)
+        return estimator
 
-    def _estimator_on(self, process: Process) -> Any:
-        estimator = estimator_under(process, self.family)
-        return (
-            replace(estimator, pseudo=True) if self.settings.dispersion == "pseudo" else estimator
-        )
+    def _estimator_on(self, process: Process) -> LikelihoodEstimator:
+        return estimator_under(process, self.family, self.settings.dispersion == "pseudo")
 
     @property
     def curve(self) -> RateCurve:
