@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Iterable
 from itertools import islice
 from types import FrameType
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 
 class DataError(ValueError):
@@ -18,7 +19,7 @@ class DataError(ValueError):
         The positions in the table of all the rows at fault, if the fault lies in particular rows.
     """
 
-    def __init__(self, message: str, rows: Any = ()) -> None:
+    def __init__(self, message: str, rows: ArrayLike = ()) -> None:
         super().__init__(message)
         self.rows = rows
 
@@ -45,7 +46,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=calling_frame()[1] + 1)
 
 
-def first_few(values: Iterable[Any], limit: int = 5) -> str:
+def first_few(values: Iterable[object], limit: int = 5) -> str:
     """List the first values, with an ellipsis if there are more."""
     shown = [str(value) for value in islice(values, limit + 1)]
     return ", ".join(shown[:limit] + ["..."] * (len(shown) > limit))

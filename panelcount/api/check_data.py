@@ -9,7 +9,7 @@ from typing import Any, TypeVar, Unpack
 import numpy as np
 import pandas as pd
 
-from panelcount.arguments import DataArguments, check_choice, with_data_arguments
+from panelcount.arguments import DataArguments, TableLike, check_choice, with_data_arguments
 from panelcount.data import counts as response
 from panelcount.data.intervals import Intervals, read_intervals
 from panelcount.data.roles import ColumnRoles
@@ -66,12 +66,8 @@ class DataReport(Saved, tag="data report"):
         sizes = {"Subjects": self.n_subjects, "Visits": self.n_visits, "Events": self.n_events}
         facts = [(name, f"{size:,}") for name, size in {**sizes, "Gaps": self.n_gaps}.items()]
         found = [(f"Problem {number}", text) for number, text in enumerate(self.problems, 1)]
-        return Summary(
-            "Check of the data",
-            facts + self._facts + (found or [("Problems", "none")]),
-            [],
-            self.notes,
-        )
+        facts += self._facts + (found or [("Problems", "none")])
+        return Summary("Check of the data", facts, [], self.notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -86,12 +82,12 @@ class DataReport(Saved, tag="data report"):
                     self.problems.append(str(error))
                 if not 0 < len(np.unique(error.rows)) < len(table):
                     return None
-                table = table.without(error.rows)
+                table = table.without(np.asarray(error.rows))
 
 
 @with_data_arguments
 def check_data(
-    data: Any,
+    data: TableLike,
     formula: str | None = None,
     *,
     observed: str = "panel",
@@ -123,9 +119,7 @@ def check_data(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         _check(report, Table(data), formula, observed, arguments)
-    report.notes += dict.fromkeys(
-        str(item.message) for item in caught if item.category is DataWarning
-    )
+    report.notes += dict.fromkeys(str(w.message) for w in caught if w.category is DataWarning)
     return report
 
 
@@ -138,47 +132,25 @@ def _check(
             counted_by, covariates = parsed.response, list(parsed.factors.values())
     else:
         counted_by = report._attempt(lambda t: _response(t, text), table)
-    roles = [arguments.get(name) for name in ("groups", "time", "start", "origin")]
-    splines = parsed.spline_variables if parsed else []
-    unit = arguments.get("time_unit")
-    column_roles = report._attempt(
-        lambda t: ColumnRoles.resolve(
-            t, roles[0], roles[1], roles[2], roles[3], observed, splines, unit
-        ),
-        table,
+    id_, time, start, origin = map(arguments.get, ("groups", "time", "start", "origin"))
+    splines, unit = parsed.spline_variables if parsed else [], arguments.get("time_unit")
+    roles = report._attempt(
+        lambda t: ColumnRoles.resolve(t, id_, time, start, origin, observed, splines, unit), table
     )
-    taken = [
-        *(column_roles.columns if column_roles else []),
-        *columns_of([counted_by] if counted_by else []),
-    ]
-    if text is None or "~" not in text:
-        covariates = [_column(name) for name in table.names if name not in taken and column_roles]
+    responses = [counted_by] if counted_by else []
+    if roles and (text is None or "~" not in text):
+        taken = [*roles.columns, *columns_of(responses)]
+        covariates = [_column(name) for name in table.names if name not in taken]
     counts = counted_by and report._attempt(lambda t: _counts(t, counted_by), table)
     for expression in covariates:
-        if not expression.history and not (
-            column_roles and column_roles.time in expression.columns.values()
-        ):
+        if not expression.history and not (roles and roles.time in expression.columns.values()):
             report._attempt(partial(_check_covariate, expression, lenient=parsed is None), table)
-    read = columns_of([*covariates, *([counted_by] if counted_by else [])])
-    _note_missing(
-        report, table, [n for n in read if n in table], arguments.get("missing") == "raise"
-    )
-    if column_roles is None:
+    read = [name for name in columns_of(covariates + responses) if name in table]
+    _note_missing(report, table, read, arguments.get("missing") == "raise")
+    if not roles or not (found := report._attempt(lambda t: (t, read_intervals(t, roles)), table)):
         return
-
-    def timeline(rows: Table) -> tuple[Table, Intervals]:
-        return rows, read_intervals(rows, column_roles)
-
-    if (found := report._attempt(timeline, table)) is None:
-        return
-    _describe(
-        report,
-        *found,
-        column_roles,
-        counts,
-        getattr(counted_by, "code", ""),
-        arguments.get("cumulative"),
-    )
+    name = counted_by.code if counted_by else ""
+    _describe(report, *found, roles, counts, name, arguments.get("cumulative"))
     if parsed and report.ok:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
@@ -220,7 +192,7 @@ def _is_label(column: pd.Series) -> bool:
     return bool(pd.to_numeric(column.astype(str), errors="coerce").isna().mean() > 0.5)
 
 
-def _note_missing(report: DataReport, table: Table, names: list[Any], strict: bool) -> None:
+def _note_missing(report: DataReport, table: Table, names: list[str], strict: bool) -> None:
     for name in names:
         if (absent := table[name].isna().to_numpy()).any():
             where = f"{counted(int(absent.sum()), 'row')}: {first_few(table.index[absent])}"

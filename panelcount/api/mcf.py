@@ -1,10 +1,10 @@
 """Nonparametric mean cumulative functions, for exact times and for panel counts."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
-from panelcount.arguments import DataArguments, Seed, check_choice, with_data_arguments
+from panelcount.arguments import DataArguments, Seed, TableLike, check_choice, with_data_arguments
 from panelcount.errors import DataError
 from panelcount.frame.grouping import find_groups
 from panelcount.frame.model_frame import ModelData, build_frame
@@ -17,7 +17,7 @@ from panelcount.results.mcf import MCFResults
 @with_data_arguments
 def mcf(
     formula: str,
-    data: Any,
+    data: TableLike,
     observed: str | None = None,
     *,
     method: str | None = None,

@@ -1,9 +1,8 @@
-"""The fitted frailty law: its parameters with intervals, and its density."""
-
-from typing import Any
+"""The fitted frailty distribution: its parameters with intervals, and its density."""
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from panelcount.arguments import check_fraction
 from panelcount.fitted.fit import Fit
@@ -24,39 +23,35 @@ def family_table(fit: Fit, family: Family, place: slice, alpha: float) -> pd.Dat
     params = fit.estimate.params[place]
     reported = family.report(params)
     gradients = np.zeros((len(reported), len(fit.estimate.params)))
-    for column, step in zip(
-        range(len(fit.estimate.params))[place], _STEP * np.eye(len(params)), strict=True
-    ):
+    for column, step in enumerate(_STEP * np.eye(len(params))):
         moved = [family.report(params + sign * step) for sign in (1, -1)]
         if all(len(rows) == len(reported) for rows in moved):
-            gradients[:, column] = [
-                (a.linked - b.linked) / (2 * _STEP) for a, b in zip(*moved, strict=True)
-            ]
+            changes = np.array([a.linked - b.linked for a, b in zip(*moved, strict=True)])
+            gradients[:, place][:, column] = changes / (2 * _STEP)
     errors, rows = fit.errors(gradients) * [item.determined for item in reported], []
     for item, error in zip(reported, np.where(errors > 0, errors, np.nan), strict=True):
         reach = pointwise_multiplier(alpha) * error
         with np.errstate(over="ignore"):
-            value, lower, upper, after = item.unlink(
-                item.linked + np.array([0, -reach, reach, 1e-7])
-            )
-        rows.append([value, error * (after - value) / 1e-7, lower, upper])
+            value, *limits, after = item.unlink(item.linked + np.array([0, -reach, reach, 1e-7]))
+        rows.append([value, error * (after - value) / 1e-7, *limits])
     names = pd.Index([item.name for item in reported], dtype=object)
     return pd.DataFrame(rows, names, ["estimate", "se", "lower", "upper"], dtype=float)
 
 
-def density(frailty_distribution: FrailtyDistribution, at: Any) -> pd.Series:
-    """Give a law's density, by default on a grid that holds nearly all of it."""
-    if frailty_distribution.variance == 0:
+def density(distribution: FrailtyDistribution, at: ArrayLike | None) -> pd.Series:
+    """Give the density, by default on a grid that holds nearly all of it."""
+    if distribution.variance == 0:
         raise ValueError(
             "The frailty variance is zero: every frailty is 1, so there is no density."
         )
-    distribution = frailty_distribution.frozen()
-    reach = 4 * np.sqrt(min(frailty_distribution.variance, 4))
+    reach = 4 * np.sqrt(min(distribution.variance, 4))
     grid: Floats = np.linspace(max(1 - reach, 0), 1 + reach, 301)[1:]
     grid = grid if at is None else np.atleast_1d(np.asarray(at, dtype=float))
     if grid.ndim != 1 or not np.isfinite(grid).all():
         raise ValueError("z must be a list of finite numbers.")
-    return pd.Series(distribution.pdf(grid), pd.Index(grid, name="frailty"), name="density")
+    return pd.Series(
+        distribution.frozen().pdf(grid), pd.Index(grid, name="frailty"), name="density"
+    )
 
 
 def share_at_one(distribution: FrailtyDistribution) -> float:

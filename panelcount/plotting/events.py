@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from panelcount.arguments import DataArguments, check_choice, with_data_arguments
+from panelcount.arguments import DataArguments, TableLike, check_choice, with_data_arguments
 from panelcount.data.table import Table
 from panelcount.errors import DataError, counted
 from panelcount.frame.grouping import Grouping, find_groups
@@ -22,7 +22,7 @@ _MOST_SHAPES = 5000
 
 @with_data_arguments
 def plot_events(
-    data: Any,
+    data: TableLike,
     response: str | None = None,
     observed: str | None = None,
     *,
@@ -84,7 +84,7 @@ def plot_events(
     return style.finish(ax, *labels, keys, by, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _response(data: Any, response: str | None, by: str | None) -> str:
+def _response(data: TableLike, response: str | None, by: str | None) -> str:
     table = Table(data)
     for argument, name in (("response", response), ("by", by)):
         if not isinstance(name, str | None):

@@ -1,8 +1,10 @@
 """The side of results that gives and draws curves."""
 
-from typing import Any, ClassVar
+from collections.abc import Hashable
+from typing import ClassVar
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from panelcount.arguments import suggests_keywords
 from panelcount.fitted import effects, prediction
@@ -21,11 +23,11 @@ class CurveResults(CoefficientResults):
     @suggests_keywords
     def baseline(
         self,
-        times: Any = None,
+        times: ArrayLike | None = None,
         kind: str = "cumulative",
         alpha: float = 0.05,
         simultaneous: bool = False,
-        stratum: Any = None,
+        stratum: Hashable = None,
         method: str = "wald",
     ) -> pd.DataFrame:
         """Give the mean curve at zero covariates, zero offsets and reference levels.
@@ -55,7 +57,11 @@ class CurveResults(CoefficientResults):
 
     @suggests_keywords
     def effect(
-        self, term: str, times: Any = None, alpha: float = 0.05, simultaneous: bool = False
+        self,
+        term: str,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Give one curve of the formula on the log scale, with its band.
 

@@ -1,13 +1,14 @@
 """The results of models with hidden classes or random effects."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
-from panelcount.arguments import check_fraction, suggests_keywords
+from panelcount.arguments import Groups, TableLike, check_fraction, suggests_keywords
 from panelcount.fitted import prediction
 from panelcount.fitted.fit import Fit
 from panelcount.inference.intervals import pointwise_multiplier
@@ -97,7 +98,9 @@ class ClassResults(Results):
         return self.posterior.idxmax(axis=1).rename("class")
 
     @suggests_keywords
-    def predict_posterior(self, data: Any = None, groups: Any = None) -> pd.DataFrame:
+    def predict_posterior(
+        self, data: TableLike | None = None, groups: Groups = None
+    ) -> pd.DataFrame:
         """Give subjects' probabilities of each class, given their events.
 
         Parameters
@@ -128,7 +131,7 @@ class ClassResults(Results):
     @suggests_keywords
     def class_baselines(
         self,
-        times: Any = None,
+        times: ArrayLike | None = None,
         kind: str = "cumulative",
         alpha: float = 0.05,
         simultaneous: bool = False,

@@ -1,8 +1,9 @@
 """The results of `nhpp`."""
 
-from typing import Any, cast
+from typing import cast
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from panelcount.arguments import suggests_keywords
 from panelcount.fitted import frailty, rescaling
@@ -26,7 +27,7 @@ class NHPPResults(AdequacyResults):
 
     @suggests_keywords
     def frailty_params(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give the estimated parameters of the frailty's law.
+        """Give the estimated parameters of the frailty's distribution.
 
         Parameters
         ----------
@@ -39,11 +40,10 @@ class NHPPResults(AdequacyResults):
             Columns ``estimate``, ``se``, ``lower`` and ``upper``. The limits respect each
             parameter's range. One on the edge of its range, such as a variance of zero, has none.
         """
-        return frailty.family_table(
-            self._fit, self._model.family, slice(len(self.params), None), alpha
-        )
+        place = slice(len(self.params), None)
+        return frailty.family_table(self._fit, self._model.family, place, alpha)
 
-    def frailty_density(self, z: Any = None) -> pd.Series:
+    def frailty_density(self, z: ArrayLike | None = None) -> pd.Series:
         """Give the fitted density of the frailty.
 
         Parameters

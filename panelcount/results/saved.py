@@ -5,13 +5,13 @@ change the state, raise `serialization.FORMAT`, add a migration from the version
 a file of the new version among the test fixtures.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
 
 from panelcount.fitted.fit import Fit
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.inference.covariance import Covariance
+from panelcount.models.interface import Model
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.solver import Control
 from panelcount.serialization import FORMAT, Migrations, State, check_format, migrated, renamed
@@ -27,10 +27,10 @@ def _from_format_1(state: State) -> State:
 
 
 _MIGRATIONS: Migrations = {1: _from_format_1}
-_MODELS: dict[str, Callable[[ModelFrame, Mapping[str, Any]], Any]] = {}
+_MODELS: dict[str, Callable[[ModelFrame, State], Model]] = {}
 
 
-def register_model(name: str, rebuild: Callable[[ModelFrame, Mapping[str, Any]], Any]) -> None:
+def register_model(name: str, rebuild: Callable[[ModelFrame, State], Model]) -> None:
     """Say how to rebuild the models that are saved under a name."""
     _MODELS[name] = rebuild
 

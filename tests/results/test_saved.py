@@ -1,24 +1,31 @@
+import enum
 import io
 import pickle
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from pandas.testing import assert_index_equal, assert_series_equal
+from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 import panelcount as pcm
+from panelcount import serialization
 from panelcount.results import saved
-from panelcount.serialization import pack, unpack
+from panelcount.serialization import Saved, pack, renamed, unpack
+
+OUTCOMES = Path(__file__).with_name("saved") / "format-1" / "outcomes"
+Arm = enum.Enum("Arm", "PLACEBO DRUG")
 
 
 class OnlyPlainValues(pickle.Unpickler):
     def find_class(self, module, name):
-        assert module.split(".")[0] in ("numpy", "builtins") or (module, name) == (
-            "panelcount.results.base",
-            "restore",
+        assert module.split(".")[0] in ("numpy", "builtins") or (module, name) in (
+            ("panelcount.results.base", "restore"),
+            ("panelcount.serialization", "restore"),
         )
         return super().find_class(module, name)
 
@@ -32,6 +39,53 @@ def test_files_hold_only_plain_values(family, trial):
     assert_series_equal(again.predict(trial), res.predict(trial))
     assert_series_equal(again.fittedvalues, res.fittedvalues)
     assert again.conf_int(0.5, "studentized").equals(res.conf_int(0.5, "studentized"))
+
+
+@pytest.mark.parametrize(
+    "kind", ["mcf", "test", "ratio", "carryover", "prediction", "knots", "report", "summary"]
+)
+def test_every_other_result_is_saved_as_plain_values(kind):
+    files = sorted(OUTCOMES.glob(f"{kind}*.pickle"))
+    assert files
+    for item in (pickle.loads(path.read_bytes()) for path in files):
+        assert type(OnlyPlainValues(io.BytesIO(pickle.dumps(item))).load()) is type(item)
+
+
+def test_a_result_may_change_its_class_and_fields_between_formats(monkeypatch):
+    monkeypatch.setattr(serialization, "SAVED_TYPES", {})
+
+    class Before(Saved, tag="example"):
+        def __init__(self):
+            self.law = "gamma"
+
+    old, then = pickle.dumps(Before()), serialization.FORMAT
+    with monkeypatch.context() as later:
+        later.setattr(serialization, "FORMAT", then + 1)
+
+        class After(Saved, tag="example", migrations={then: partial(renamed, law="frailty")}):
+            at_risk = None
+
+        opened = pickle.loads(old)
+        assert (type(opened), vars(opened), opened.at_risk) == (After, {"frailty": "gamma"}, None)
+        new = pickle.dumps(opened)
+    with pytest.raises(ValueError, match=f"newer panelcount .format {then + 1}"):
+        pickle.loads(new)
+    serialization.SAVED_TYPES.clear()
+    with pytest.raises(ValueError, match=r"newer panelcount .*'example'"):
+        pickle.loads(old)
+
+
+def test_labels_of_the_users_own_type_are_kept(bladder):
+    rows = pd.DataFrame({"t": [3, 6]}, index=list(Arm))
+    predicted = pcm.gee("N ~ np.log(t)", bladder).fit().get_prediction(rows, "cumulative")
+    again = pickle.loads(pickle.dumps(predicted))
+    assert_frame_equal(again.summary_frame(), predicted.summary_frame())
+
+
+def test_tables_survive_as_plain_values():
+    table = pd.DataFrame({"a": [1, 2], "b": pd.Categorical(["y", "x"]), "c": ["u", "v"]}, [7, 7])
+    for original in (table, table.set_axis(["a", "a", 3], axis=1), table.iloc[:0, :2]):
+        assert_frame_equal(unpack(pack(original)), original)
 
 
 def test_a_fresh_process_predicts_with_the_callers_function(bladder, tmp_path):

@@ -1,5 +1,6 @@
 """Tests for a change in the rate just after each event (Cigsar 2010, chapters 2 and 3)."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Unpack
 
@@ -9,6 +10,7 @@ import pandas as pd
 from panelcount.arguments import (
     DataArguments,
     Seed,
+    TableLike,
     check_choice,
     check_flag,
     is_number,
@@ -37,8 +39,8 @@ _DEFAULT_REPS, _MOST_WINDOWS, _FEW_EXPECTED = 999, 100, 5
 @with_data_arguments
 def carryover_test(
     formula: str,
-    data: Any,
-    delta: Any,
+    data: TableLike,
+    delta: float | Sequence[float] | Floats,
     *,
     test: str = "score",
     frailty: str | None = "gamma",
@@ -128,13 +130,10 @@ def carryover_test(
             _check_at_least_one(null)
         draws = np.array(replication.run(partial(null.replicate, test, at_least_one), "simulation"))
         usable = ~np.isnan(draws).any(axis=1)
-        distribution = SimulatedSearch.of(
-            sides, np.vstack([signed, draws[usable]]), frailty == "fixed"
-        )
-        source = (
-            counted(int(usable.sum()), "simulated sample")
-            + ", with an event for every subject" * at_least_one
-        )
+        draws = np.vstack([signed, draws[usable]])
+        distribution = SimulatedSearch.of(sides, draws, biased=frailty == "fixed")
+        source = counted(int(usable.sum()), "simulated sample")
+        source += ", with an event for every subject" * at_least_one
         if not usable.all():
             notes.append(f"{(~usable).sum():,} of the samples gave no statistic, and are left out.")
             warn(notes[-1])

@@ -3,18 +3,20 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelcount.arguments import check_flag, check_whole, suggests_keywords
 from panelcount.errors import DataError, DataWarning, counted, first_few, warn
 from panelcount.fitted.fit import Fit
+from panelcount.formula.splines import BasisSpline
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.inference.parallel import run_tasks
-from panelcount.models.handle import model_behind
+from panelcount.models.handle import Handle, model_behind
 from panelcount.models.interface import FitOptions, Model, Refittable
 from panelcount.numerics.arrays import Floats
 from panelcount.reporting.tables import Block, Summary, number
@@ -67,8 +69,8 @@ class KnotSearch(Saved, tag="knot search"):
 
 @suggests_keywords
 def search_knots(
-    model: Any,
-    candidates: Any = None,
+    model: Handle | LikelihoodResultsWrapper,
+    candidates: ArrayLike | None = None,
     *,
     min_visits: int = 2,
     max_fits: int = 1000,
@@ -136,9 +138,8 @@ def search_knots(
         new = [knots for knots in batch if knots not in tried]
         if taken := new[: max_fits - len(tried)]:
             task = lambda i: spline.criteria(places[list(taken[i])])  # noqa: E731
-            tried.update(
-                zip(taken, run_tasks(task, len(taken), "knots", n_jobs, progress), strict=True)
-            )
+            criteria = run_tasks(task, len(taken), "knots", n_jobs, progress)
+            tried.update(zip(taken, criteria, strict=True))
         return len(taken) == len(new)
 
     exhaustive, notes = allowed <= max_fits, []
@@ -155,13 +156,11 @@ def search_knots(
             )
         notes.append(f"{counted(failed, 'set')} of knots could not be fitted, and are ranked last.")
         warn(notes[-1], ConvergenceWarning)
+    among = counted(len(places), "candidate")
     facts = [
         ("Formula", spline.frame.formula),
         ("Search", "exhaustive" if exhaustive else "by exchange, to a local maximum"),
-        (
-            "Sets tried",
-            f"{len(table):,} of {allowed:,.0f}, from {counted(len(places), 'candidate')}",
-        ),
+        ("Sets tried", f"{len(table):,} of {allowed:,.0f}, from {among}"),
         ("Formula's knots", f"{_listed(own)} (log likelihood {number(spline.criteria(own)[0])})"),
     ]
     notes.append("Standard errors, tests and AIC with these knots take no account of the search.")
@@ -198,7 +197,7 @@ def _visits_and_places(frame: ModelFrame, bounds: list[float]) -> tuple[Floats, 
     """Give the distinct times at which events are counted, and the default candidates."""
     intervals = frame.data.intervals
     places = visits = np.unique(intervals.stop[frame.data.counts > 0])
-    if frame.roles.observed == "panel":
+    if frame.observation.interval_censored:
         visits = np.unique(intervals.stop)
         places = np.union1d(visits, (intervals.start + intervals.stop) / 2)
     places = places[(bounds[0] < places) & (places < bounds[1])]
@@ -208,7 +207,7 @@ def _visits_and_places(frame: ModelFrame, bounds: list[float]) -> tuple[Floats, 
     return visits, places
 
 
-def _checked_candidates(candidates: Any, bounds: list[float]) -> Floats:
+def _checked_candidates(candidates: ArrayLike, bounds: list[float]) -> Floats:
     places = np.asarray(candidates)
     if places.ndim != 1 or places.dtype.kind not in "iuf":
         raise ValueError(
@@ -256,7 +255,7 @@ class _Spline:
         return self.model.frame
 
     @property
-    def basis(self) -> Any:
+    def basis(self) -> BasisSpline:
         return self.frame.design.factors[self.name].expression.transform(self.slot)
 
     def _with_knots(self, knots: Floats) -> Refittable:
