@@ -90,9 +90,9 @@ class MixtureEstimator(LikelihoodEstimator):
         flags = np.array([self.component.idle(own) for own in params[index.places]])
         return index.assemble(flags, False).astype(bool)
 
-    def unstuck(self, params: Floats) -> Floats:
+    def valid_start(self, params: Floats) -> Floats:
         """Move each class off any point from which no search can start."""
-        return self._in_each_class(self.component.unstuck, params)
+        return self._in_each_class(self.component.valid_start, params)
 
     def smoothing_curvature(self, objective: WeightedLikelihood, params: Floats) -> Floats:
         """Smooth each class under its posterior weights, as Nielsen (2007) does.
@@ -106,7 +106,7 @@ class MixtureEstimator(LikelihoodEstimator):
     def _pseudo(self) -> bool:
         return isinstance(self.component, ProcessEstimator) and self.component.pseudo
 
-    def outside_update(
+    def solve_nuisance(
         self, objective: WeightedLikelihood, params: Floats, free: Flags
     ) -> Floats | None:
         """Solve each class's own equation under its posterior weights (Nielsen's solution step)."""
@@ -118,7 +118,7 @@ class MixtureEstimator(LikelihoodEstimator):
             part = WeightedLikelihood(
                 self.component.loglik, objective.weights * chance, penalty[places]
             )
-            own = self.component.outside_update(part, params[places], free[places])
+            own = self.component.solve_nuisance(part, params[places], free[places])
             assert own is not None
             found.append(own)
         return np.concatenate(found)
@@ -207,7 +207,7 @@ class MixtureEstimator(LikelihoodEstimator):
         index = self.loglik.index
         params = index.reorder(self.coordinates.working(estimate.params), order)
         penalty = index.assemble(self.working_penalty(estimate)[index.places[order]])
-        again = self.fit(self.unstuck(params), control, weights, penalty)
+        again = self.fit(self.valid_start(params), control, weights, penalty)
         return replace(again, iterations=estimate.iterations + again.iterations)
 
     def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:

@@ -67,7 +67,7 @@ class LikelihoodEstimator:
         space = self.coordinates
         return self.nuisance & ((params == space.lower) | (params == space.upper))
 
-    def unstuck(self, params: Floats) -> Floats:
+    def valid_start(self, params: Floats) -> Floats:
         """Move off any point that is stationary whatever the data say, so that a search can start."""
         return params
 
@@ -78,11 +78,21 @@ class LikelihoodEstimator:
         """
         return None
 
-    def outside_update(
+    def solve_nuisance(
         self, objective: WeightedLikelihood, params: Floats, free: Flags
     ) -> Floats | None:
         """Give the nuisance parameters, if they come from an equation other than the score."""
+        return self.outside_update(objective, params, free)
+
+    def outside_update(
+        self, objective: WeightedLikelihood, params: Floats, free: Flags
+    ) -> Floats | None:
+        """Stand for `solve_nuisance`."""
         return None
+
+    def unstuck(self, params: Floats) -> Floats:
+        """Stand for `valid_start`."""
+        return self.valid_start(params)
 
     def smoothing_curvature(self, objective: WeightedLikelihood, params: Floats) -> Floats:
         """Give the curvature against which smoothness and degrees of freedom are judged."""
@@ -105,7 +115,7 @@ class LikelihoodEstimator:
             params, steps = space.working(estimate.params), steps + estimate.iterations
             if (around := self.surrogate(params, weights)) is None:
                 return estimate
-            start, penalty = self.unstuck(params), self.working_penalty(estimate)
+            start, penalty = self.valid_start(params), self.working_penalty(estimate)
             estimate = around._fit_once(start, control, weights, penalty, held)
             moved = np.abs(space.working(estimate.params) - params)[~space.held(estimate.held)]
             if settled := bool(moved.max() < np.sqrt(control.tol) / 10):
@@ -122,9 +132,11 @@ class LikelihoodEstimator:
             penalty = smoothing.starting_penalty(self.smooths, objective.unpenalized(start)[1])
         if not weights.all() and (flat := self._unidentified(objective, start, penalty, held)).size:
             return self._estimate(objective, Solution(start, False, 0, flat), penalty)
-        outside = self.outside_update(objective, start, ~held & np.isfinite(penalty)) is not None
-        held = held | (self.nuisance & outside)
-        alternate = outside or any(smooth.fixed is None for smooth in self.smooths)
+        own_equation = (
+            self.solve_nuisance(objective, start, ~held & np.isfinite(penalty)) is not None
+        )
+        held = held | (self.nuisance & own_equation)
+        alternate = own_equation or any(smooth.fixed is None for smooth in self.smooths)
         solution = self.maximize(objective, start, penalty, held, rough if alternate else control)
         if alternate:
             solution, penalty = self._alternate(objective, solution, penalty, held, control)
@@ -168,7 +180,7 @@ class LikelihoodEstimator:
         held: Flags,
         control: Control,
     ) -> tuple[Solution, Floats]:
-        """Update the penalty, and any outside estimate, before each Newton step."""
+        """Update the penalty, and any nuisance parameter with its own equation, before each Newton step."""
         iterations, one_step = solution.iterations, Control(1, control.tol / 100)
         solution = replace(solution, converged=False)
         for number in range(control.maxiter - iterations):
@@ -185,7 +197,7 @@ class LikelihoodEstimator:
                 both = np.isfinite(update) & np.isfinite(penalty)
                 update[both] = np.sqrt(update[both] * penalty[both])
             penalty = update
-            given = self.outside_update(objective, params, free & np.isfinite(penalty))
+            given = self.solve_nuisance(objective, params, free & np.isfinite(penalty))
             if given is not None:
                 settled = bool(np.abs(given - params[self.nuisance]).max() < 100 * control.tol)
                 params = np.append(params[~self.nuisance], given)
@@ -242,7 +254,7 @@ class LikelihoodEstimator:
         """Fit again under weights, smoothness included, starting from the whole sample's fit."""
         space = self.coordinates
         held = space.held(estimate.held) & ~self.nuisance
-        start = self.unstuck(space.working(estimate.params))
+        start = self.valid_start(space.working(estimate.params))
         refitted = self.fit(start, control, weights, self.working_penalty(estimate), held)
         return replace(refitted, held=np.hstack([space.basis[:, held], refitted.held]))
 

@@ -139,7 +139,7 @@ class LaplaceEstimator(LikelihoodEstimator):
         vanished = (np.diag(root) == 0)[columns] | (np.sum(root**2, axis=1) == 0)[rows]
         return np.pad(vanished, (len(own), 0))
 
-    def unstuck(self, params: Floats) -> Floats:
+    def valid_start(self, params: Floats) -> Floats:
         """Move off a variance of zero, where the score vanishes whatever the data say."""
         own, root = self.loglik.split(params)
         root = root + 0.05 * np.diag(np.diag(root) == 0)
