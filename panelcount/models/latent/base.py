@@ -212,7 +212,7 @@ class ClassModel(RateModel):
         search = ClassSearch(
             partial(self._mixture, process),
             lambda params: float(process.mean.values(params[:n_coefficients]).sum()),
-            component.unstuck(working),
+            component.valid_start(working),
             describe_subjects(component, single, self._own),
             (observed + 0.5) / (expected + 0.5),
             control,
@@ -226,7 +226,9 @@ class ClassModel(RateModel):
             if last and start is not None:
                 estimator = self._mixture(process, most)
                 nuisance = estimator.loglik.index.assemble(single.params)[len(start) :]
-                given = estimator.unstuck(estimator.coordinates.working(np.append(start, nuisance)))
+                given = estimator.valid_start(
+                    estimator.coordinates.working(np.append(start, nuisance))
+                )
                 ladder.append(search.finish(estimator, estimator.fit(given, control)))
                 break
             # On the way to a given number of classes, the fits only supply starts and a comparison.

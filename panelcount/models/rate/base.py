@@ -101,7 +101,7 @@ class RateModel(Model):
             if model is coarse:
                 break
             estimator = model.estimator
-            start = estimator.unstuck(estimator.coordinates.working(estimate.params))
+            start = estimator.valid_start(estimator.coordinates.working(estimate.params))
             again = estimator.fit(
                 start, options.control, penalty=estimator.working_penalty(estimate)
             )

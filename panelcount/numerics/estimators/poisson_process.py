@@ -51,7 +51,7 @@ class ProcessEstimator(LikelihoodEstimator):
         slopes, penalty = at.total_slopes[:, free], penalty[~self.nuisance][free]
         return dispersion.leverages(at.expected, slopes, weights, at.distribution.variance, penalty)
 
-    def outside_update(
+    def solve_nuisance(
         self, objective: WeightedLikelihood, params: Floats, free: Flags
     ) -> Floats | None:
         """Solve the pseudo-likelihood equation, if that is how the variance is estimated."""
