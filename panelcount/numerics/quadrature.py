@@ -57,10 +57,8 @@ class Cells:
         _check_size(sizes.sum())
         owner, place = ranges(skipped, sizes)
         edges = np.concatenate([[-np.inf], breaks, [np.inf]])
-        low, high = (
-            np.maximum(edges[place], first[owner]),
-            np.minimum(edges[place + 1], last[owner]),
-        )
+        low = np.maximum(edges[place], first[owner])
+        high = np.minimum(edges[place + 1], last[owner])
         return cls(owner, low, high, np.zeros(len(owner), dtype=bool))
 
     def __len__(self) -> int:
@@ -153,7 +151,9 @@ class Cells:
         columns[ends - 2], columns[ends - 1] = len(self) + np.arange(size), len(self) + opening
         signs[ends - 1] = -1
         signs[(ends - 2)[start == stop]] = signs[(ends - 1)[start == stop]] = 0
-        combine = _by_rows(signs, columns, ends, len(self) + len(times))
+        # The limits allow 32-bit indices.
+        entries = signs, columns.astype(np.int32), np.append(0, ends).astype(np.int32)
+        combine = sparse.csr_array(entries, (size, len(self) + len(times)))
         places = cell.astype(np.int32), np.arange(len(times) + 1, dtype=np.int32)
         partial = sparse.bsr_array(
             (self._from_low(cell, times)[:, None], *places), (len(times), ORDER * len(self))
@@ -166,12 +166,6 @@ class Cells:
         gone = self._scaled(np.clip(times, low, high), cell) - self._scaled(low, cell)
         place = gone / np.where(half > 0, half, 1.0) - 1
         return np.asarray((legendre.legvander(place, ORDER) @ _INTEGRATED) * (gone > 0)[:, None])
-
-
-def _by_rows(values: np.ndarray, columns: Ints, ends: Ints, width: int) -> sparse.csr_array:
-    """Make a sparse matrix from its rows' entries, with the narrow indices that the limits allow."""
-    places = columns.astype(np.int32), np.append(0, ends).astype(np.int32)
-    return sparse.csr_array((values, *places), (len(ends), width))
 
 
 def _check_size(n_cells: int) -> None:

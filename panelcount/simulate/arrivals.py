@@ -52,9 +52,7 @@ class Schedule:
         return period, np.clip(np.interp(mean, self.mean, self.grid), earliest, self.stop[period])
 
 
-def scatter(
-    rng: np.random.Generator, clock: RiskClock, totals: Floats | Ints
-) -> tuple[Ints, Floats]:
+def scatter(rng: np.random.Generator, clock: RiskClock, totals: np.ndarray) -> tuple[Ints, Floats]:
     """Give the subjects and clock readings of Poisson events whose numbers are known."""
     check_limit("simulated rows", totals.sum(), "The model", "Simulate fewer subjects.")
     subject = np.repeat(np.arange(len(totals)), totals.astype(int))

@@ -78,9 +78,8 @@ def log_rate_ratio(table: pd.DataFrame, effects: Effects | None) -> Floats:
     total = np.zeros(len(table))
     for name, effect in (effects or {}).items():
         if name not in table:
-            raise ValueError(
-                f"effects names {name!r}, which is no covariate.{suggestion(name, table)}"
-            )
+            hint = suggestion(name, table)
+            raise ValueError(f"effects names {name!r}, which is no covariate.{hint}")
         column = table[name]
         if isinstance(effect, Mapping):
             categorical = isinstance(column.dtype, pd.CategoricalDtype)

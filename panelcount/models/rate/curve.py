@@ -3,6 +3,7 @@
 import ast
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -170,10 +171,8 @@ def _outline(design: Design, name: str, shapes: Rows) -> LogRate:
 def _patterns(rows: Rows) -> Ints:
     """Number the distinct rows."""
     pattern = np.zeros(rows.size, dtype=int)
-    columns = [
-        column for values in rows.values.values() for column in values.reshape(rows.size, -1).T
-    ]
-    for column in (*columns, *rows.columns.values()):
+    blocks = (values.reshape(rows.size, -1).T for values in rows.values.values())
+    for column in chain(*blocks, rows.columns.values()):
         codes = pd.factorize(column, sort=True)[0]
         pattern = np.unique(pattern * (codes.max() + 1) + codes, return_inverse=True)[1]
     return pattern
@@ -232,14 +231,10 @@ class RateCurve:
     def warn_outside(self, rows: Rows, times: Floats) -> None:
         """Say how the rate is continued, if any of the times lies outside follow-up."""
         if (late := times > self.last).any():
-            how = (
-                "with its splines held at their last value"
-                if self._has_spline
-                else "by its formula"
-            )
+            held = "with its splines held at their last value"
             warn(
                 f"Time {times[late][0]:g} is past the last visit, at {self.last:g}. The rate is "
-                f"extrapolated {how}.",
+                f"extrapolated {held if self._has_spline else 'by its formula'}.",
                 ExtrapolationWarning,
             )
         if (early := (times > 0) & (times < self.limits(rows)[0])).any():

@@ -3,6 +3,8 @@
 To add one, write a file that ends in a `Frailty`, and enter that in `FRAILTIES`.
 """
 
+# ruff: noqa: F401 (the rest of the package imports these names from here)
+
 from panelcount.numerics.frailty.base import Family, Frailty, FrailtyDistribution, Known, Reported
 from panelcount.numerics.frailty.by_variance import ByVariance
 from panelcount.numerics.frailty.conditional import FIXED, Conditional
@@ -16,23 +18,6 @@ from panelcount.numerics.frailty.gamma_mixture import (
 from panelcount.numerics.frailty.gig import GIG, GIGFamily
 from panelcount.numerics.frailty.inverse_gaussian import INVERSE_GAUSSIAN
 from panelcount.numerics.frailty.lognormal import LOGNORMAL, Lognormal
-
-__all__ = [
-    "FRAILTIES",
-    "ByVariance",
-    "Conditional",
-    "Family",
-    "Frailty",
-    "FrailtyDistribution",
-    "GIGFamily",
-    "Gamma",
-    "GammaMixture",
-    "GammaMixtureFamily",
-    "Known",
-    "Lognormal",
-    "Reported",
-    "differentiate",
-]
 
 # The keys are the values of frailty=, which saved results hold: never change one.
 FRAILTIES: dict[str | None, Frailty] = {

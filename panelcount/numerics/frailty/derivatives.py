@@ -45,10 +45,9 @@ def differentiate(
         inert[i] = (np.abs([above, below] - middle) <= _ROUNDING * (1 + np.abs(middle))).all()
         gradient[:, i] = (above - below) / (2 * _STEP)
         hessian[:, i, i] = (above - 2 * middle + below) / _STEP**2
-        means = [
-            family.distribution(centre + s).posterior(observed, expected)[0] for s in (step, -step)
-        ]
-        cross[:, i] = (means[0] - means[1]) / (2 * _STEP)
+        higher, lower = (family.distribution(centre + s) for s in (step, -step))
+        change = higher.posterior(observed, expected)[0] - lower.posterior(observed, expected)[0]
+        cross[:, i] = change / (2 * _STEP)
     for i, j in combinations(range(size), 2):
         both = steps[i] + steps[j]
         diagonal = (value(both) - 2 * middle + value(-both)) / _STEP**2

@@ -77,17 +77,10 @@ class GammaMixtureFamily(ByVariance):
 
     def starts(self, variance: float) -> list[Floats]:
         """Give starts that spread around the variance, and the single gamma itself."""
-        around, steps = max(variance, self.unit / 20), np.arange(self.components)
-        spread = [
-            np.append(
-                self.held_as(around * np.geomspace(low, high, self.components)), tilt * steps[1:]
-            )
-            for low, high, tilt in ((0.1, 2, 0.0), (0.4, 6, -1.5))
-        ]
-        return [
-            *spread,
-            np.append(self.held_as(np.full(self.components, variance)), 0.0 * steps[1:]),
-        ]
+        around, size = max(variance, self.unit / 20), self.components
+        spreads = [around * np.geomspace(*ends, size) for ends in ((0.1, 2), (0.4, 6))]
+        pairs = zip([*spreads, np.full(size, variance)], (0.0, -1.5, 0.0), strict=True)
+        return [np.append(self.held_as(v), tilt * np.arange(1, size)) for v, tilt in pairs]
 
     def report(self, params: Floats) -> list[Reported]:
         """Give the overall variance, and each component's share and variance."""

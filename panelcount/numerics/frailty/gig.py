@@ -133,14 +133,12 @@ class GIGFamily(ByVariance):
 
     def report(self, params: Floats) -> list[Reported]:
         """Give the variance and, unless that is zero, the index and omega."""
-        if params[0] < 1e-9:
-            return super().report(params)
-        index, omega = self._index_and_omega(params)
-        shape = [
-            Reported("index", index, np.asarray),
-            Reported("omega", np.log(omega), np.exp, not self.idle(params)[1]),
-        ]
-        return super().report(params) + shape
+        rows = super().report(params)
+        if params[0] >= 1e-9:
+            index, omega = self._index_and_omega(params)
+            rows.append(Reported("index", index, np.asarray))
+            rows.append(Reported("omega", np.log(omega), np.exp, not self.idle(params)[1]))
+        return rows
 
     def idle(self, params: Floats) -> Flags:
         """Mark the angle if the distribution is a gamma or a point."""
@@ -148,12 +146,9 @@ class GIGFamily(ByVariance):
 
     def nesting(self, restricted: Family) -> Nesting:
         """Place the gamma family on the boundary, and the inverse Gaussian inside."""
-        if type(restricted) is ByVariance:
-            places: dict[type, Nesting] = {
-                Gamma: "boundary",
-                GeneralizedInverseGaussian: "interior",
-            }
-            return places.get(type(restricted.member(1.0)))
+        member = restricted.member(1.0) if type(restricted) is ByVariance else None
+        if isinstance(member, Gamma | GeneralizedInverseGaussian):
+            return "boundary" if isinstance(member, Gamma) else "interior"
         return super().nesting(restricted)
 
 

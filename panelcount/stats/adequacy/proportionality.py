@@ -48,8 +48,8 @@ def proportionality(fit: Fit, name: str, degree: int) -> HypothesisTest:
     term = _find_term(fit.design, name)
     # Given the totals, a rate that depends on past events has no unbiased score.
     family: Family = gamma_family(fit) if fit.design.history else Known(Conditional())
-    loglik = _Rate.of(fit, term, degree).loglik(family)
-    scores = efficient_scores(loglik, term.size * degree, family.starts(0.5)[0])
+    rate, n_tested = _Rate.of(fit, term, degree), term.size * degree
+    scores = efficient_scores(rate.loglik(family), n_tested, rate.n_columns - n_tested)
     if not scores.df:
         raise DataError(
             f"The data cannot show whether the effect of {term.name} changes with time. That needs "
@@ -141,6 +141,12 @@ class _Rate:
         shapes = legendre.legvander(2 * rank - 1, degree)[:, 1:]
         return cls(fit, replace(design, terms=terms, factors=factors), term, edges, shapes)
 
+    @property
+    def n_columns(self) -> int:
+        steps = (len(self.edges) - 1) * len(self.fit.design.strata_levels)
+        tested = self.term.size * self.shapes.shape[1]
+        return int(tested + steps + sum(term.size for term in self.covariates.terms))
+
     def _nodes(self) -> tuple[Ints, Floats, Floats]:
         """Give the row, time and weight of nodes that integrate the rate over every row.
 
@@ -159,11 +165,9 @@ class _Rate:
     def _columns(self, row: Ints, times: Floats) -> tuple[Floats, Floats]:
         design, rows = self.fit.design, self.fit.data.rows.take(row)
         n_periods, period = len(self.edges) - 1, _period(self.edges, times)
-        width = n_periods * len(design.strata_levels)
-        terms = self.covariates.terms
-        size = width + self.term.size * self.shapes.shape[1] + sum(t.size for t in terms)
-        check_limit("design cells", size * len(row), "The test", "Use fewer subjects or strata.")
-        steps = np.zeros((len(row), width))
+        size = self.n_columns * len(row)
+        check_limit("design cells", size, "The test", "Use fewer subjects or strata.")
+        steps = np.zeros((len(row), n_periods * len(design.strata_levels)))
         steps[np.arange(len(row)), design.stratum(rows) * n_periods + period] = 1
         own, offset = self.covariates.matrix(rows, times)
         tested = _standardized(self.term.build(rows.values, rows.size))
@@ -175,9 +179,8 @@ class _Rate:
         intervals, counts, size = data.intervals, data.counts, len(row)
         exact = self.fit.frame.observation.has_history
         events = np.flatnonzero(counts * exact)
-        matrix, offset = self._columns(
-            np.append(row, events), np.append(times, intervals.stop[events])
-        )
+        times = np.append(times, intervals.stop[events])
+        matrix, offset = self._columns(np.append(row, events), times)
         offset = offset[:size] - offset[:size].max()
         exposure = weights * counts.sum() / (weights @ np.exp(offset))
         gather = sparse.csr_array((np.ones(size), (row, np.arange(size))), (len(counts), size))

@@ -8,7 +8,7 @@ from scipy import sparse
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.efficient_score import efficient_score
 from panelcount.numerics.information import invert
-from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
+from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.means import Expansion, LogLinear
 from panelcount.numerics.quadrature import ranges
@@ -74,30 +74,25 @@ class Scores:
         return float(total @ invert(self.by_subject.T @ self.by_subject, 1e-10)[0] @ total)
 
 
-def efficient_scores(loglik: CountLikelihood, n_tested: int, frailty_start: Floats) -> Scores:
-    """Fit with the first `n_tested` coefficients at zero, and give their scores.
+def efficient_scores(loglik: CountLikelihood, n_tested: int, n_others: int) -> Scores:
+    """Fit with the first `n_tested` coefficients held at zero, and give their scores.
 
-    The likelihood's mean is a `SumOverNodes`, with columns of about unit size.
+    The columns are of about unit size, and the frailty's parameters follow the `n_others`.
     """
-    assert isinstance(loglik.mean, SumOverNodes)
-    nodes, events, weights = loglik.mean.nodes, loglik.event_times, np.ones(loglik.n_subjects)
-    null = replace(
-        loglik,
-        mean=replace(loglik.mean, nodes=replace(nodes, matrix=nodes.matrix[:, n_tested:])),
-        event_times=events and EventTimes(events.matrix[:, n_tested:], events.offset),
-    )
-    size = nodes.matrix.shape[1] - n_tested
-    lower, upper = np.hstack([np.outer([-1, 1], np.full(size, _LARGEST)), loglik.family.bounds])
-    start = np.append(np.zeros(size), frailty_start)
-    solution = maximize(WeightedLikelihood(null, weights), start, lower, upper, Control(tol=1e-8))
-    params = np.append(np.zeros(n_tested), solution.params)
+    reach, weights = np.repeat([0, _LARGEST], [n_tested, n_others]), np.ones(loglik.n_subjects)
+    lower, upper = np.hstack([[-reach, reach], loglik.family.bounds])
+    start = np.append(0 * reach, loglik.family.starts(0.5)[0])
+    solution = maximize(WeightedLikelihood(loglik, weights), start, lower, upper, Control(tol=1e-8))
+    params = solution.params
     at = loglik.evaluate(params)
     scores = at.scores
-    if events is None:  # Counts equal to their fitted values give the expected information.
+    if (
+        loglik.event_times is None
+    ):  # Counts equal to their fitted values give the expected information.
         frailties = at.distribution.posterior(loglik.totals, at.expected)[0]
         fitted = frailties[loglik.subjects.owner] * at.mean.values
         at = replace(loglik, counts=fitted).evaluate(params)
-    estimated = (lower < solution.params) & (solution.params < upper)
+    estimated = ((lower < params) & (params < upper))[n_tested:]
     floor = _UNSEEN * loglik.totals.sum()
     projection, information = efficient_score(at.information(weights), estimated, 0.0, 1e-4 * floor)
     values, vectors = np.linalg.eigh(information)

@@ -94,8 +94,8 @@ class Exposure:
 
     def _fit(self, counts: Floats, totals: Floats) -> NullRate:
         """Maximise the conditional likelihood of the covariates, whose sums are `totals`."""
-        # Every resample is fitted here. With 60 processes and one or two covariates, resampling took
-        # 37% longer with `solver.maximize`, whose bounds and last step this has no use for.
+        # Every resample is fitted here. With `solver.maximize`, resampling 60 processes with one
+        # covariate took 1.5 times as long (the median of nine alternating runs).
         effects, null = np.zeros(len(totals)), self.unadjusted
         if not len(totals):
             return null
