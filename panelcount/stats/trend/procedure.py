@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from panelcount.arguments import DataArguments, Seed, check_choice, with_data_arguments
+from panelcount.arguments import DataArguments, Seed, TableLike, check_choice, with_data_arguments
 from panelcount.errors import DataError, counted, first_few, warn
 from panelcount.frame.model_frame import build_frame
 from panelcount.inference.replication import Replication
@@ -33,7 +33,7 @@ _ENOUGH_PROCESSES = 10
 @with_data_arguments
 def trend_test(
     formula: str,
-    data: Any,
+    data: TableLike,
     method: str = "robust",
     *,
     g: Callable[[Floats], ArrayLike] | None = None,
