@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from panelcount.data.spells import checked_spells
+from panelcount.data.intervals import checked_spells
 from panelcount.errors import counted, first_few, warn
 from panelcount.frame.grouping import Grouping
 from panelcount.frame.model_frame import ModelData, ModelFrame
