@@ -93,7 +93,9 @@ class ClassSearch:
                 optima[-1].append(start)
             elif len(optima) < _FINALISTS and start.value > ranked[0].value - _HOPELESS:
                 optima.append([start])
-        fits = [estimator.fit(estimator.unstuck(same[0].params), self._rough) for same in optima]
+        fits = [
+            estimator.fit(estimator.valid_start(same[0].params), self._rough) for same in optima
+        ]
         # Smooths differ in their degrees of freedom from fit to fit, so those are paid for; and a
         # fit that has not settled must be clearly better than one that has.
         merit = np.nan_to_num([fit.llf - fit.n_params + fit.converged for fit in fits], nan=-np.inf)
