@@ -46,27 +46,23 @@ class StepInfluence:
 
     def variance(self) -> Floats:
         """Give ``sum_i psi_i(t)**2`` (T,), by running totals of what each step adds to it."""
-        order = np.lexsort((self.time, self.owner))
-        time, steps = self.time[order], self.steps[order]
+        order = np.argsort(self.owner.astype(np.int64) * len(self.shapes) + self.time)
+        steps = self.steps[order]
         middle = 2 * Segments(self.owner[order]).cumsum(steps) - steps
-        squares = self._running(time, steps[:, :, None] * middle[:, None, :])
-        return np.asarray(np.einsum("tj,tjk,tk->t", self.shapes, squares, self.shapes))
+        products = self._running(self.time[order], steps, np.arange(len(order)), middle)
+        return np.asarray(np.sum(products * self.shapes, axis=1))
 
     def products(self, values: Floats) -> Floats:
         """Give ``sum_i psi_i(t) values[i]`` (T, p) for `values` (size, p)."""
-        own = values[self.owner]
-        return np.sum(
-            [
-                shape[:, None] * self._running(self.time, step[:, None] * own)
-                for step, shape in zip(self.steps.T, self.shapes.T, strict=True)
-            ],
-            axis=0,
-        )
+        return self._running(self.time, self.steps, self.owner, values)
 
-    def _running(self, time: Ints, changes: Floats) -> Floats:
-        totals = np.zeros((len(self.shapes), *changes.shape[1:]))
-        np.add.at(totals, time, changes)
-        return np.cumsum(totals, axis=0)
+    def _running(self, time: Ints, steps: Floats, rows: Ints, values: Floats) -> Floats:
+        """Give the sum of ``(steps[r] @ shapes[t]) * values[rows[r]]`` over ``time[r] <= t``."""
+        total = np.zeros((len(self.shapes), values.shape[1]))
+        for step, shape in zip(steps.T, self.shapes.T, strict=True):
+            by_time = sparse.coo_array((step, (time, rows)), (len(shape), len(values)))
+            total += shape[:, None] * np.cumsum(by_time @ values, axis=0)
+        return total
 
     def on(self, gradients: sparse.csr_array) -> Iterator[Floats]:
         """Give the influence ``psi @ gradients.T`` on m functions, in blocks of rows of (size, m).

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+import panelcount as pcm
 from panelcount.errors import DataError
 from panelcount.inference import small_sample
 from panelcount.inference.covariance import CovarianceRequest
@@ -200,3 +201,21 @@ def test_one_cluster_has_no_sandwich():
 def test_plain_units_copy_no_scores():
     equations = POISSON.linearize(resampler(Units(N)).estimate, np.ones(N))
     assert equations.over(Units(N)).scores is equations.all_scores
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda data: pcm.gee("N ~ offset(np.log(t)) + x", data, cov="independence"),
+        lambda data: pcm.nhpp("N ~ x", data, frailty=None),
+    ],
+    ids=["gee", "nhpp"],
+)
+def test_the_models_own_estimators_take_units(build):
+    fit = build({"id": range(N), "t": 1, "N": Y, "x": X[:, 1]}).fit()._fit
+    estimator, control = fit.model.estimator, Control(tol=1e-16)
+    estimate = estimator.refit(fit.estimate, UNITS.weights(), control)
+    request = CovarianceRequest("sandwich", False, Replication(2, 0, None, False))
+    found = request.compute(Resampler(estimator, estimate, control, UNITS), True)
+    assert_allclose(estimate.params, glm().params, 1e-6)
+    assert_allclose(found.matrix, glm(groups=CLUSTER).cov_params(), 1e-6)
