@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from panelcount.arguments import check_choice
 from panelcount.data.roles import NO_TIME
@@ -126,8 +127,8 @@ def _average_curve(
     share = np.divide(share, totals[chosen], out=np.zeros(len(share)), where=totals[chosen] != 0)
     grid = rows.take(np.repeat(chosen, len(times))), np.tile(times, len(chosen))
     values, gradients = curve_at(fit, *grid, kind)
-    gradients = gradients.reshape(len(chosen), len(times), -1)
-    return times, share @ values.reshape(len(chosen), -1), np.tensordot(share, gradients, 1)
+    average = sparse.kron(share[None], sparse.eye_array(len(times)), format="csr")
+    return times, average @ values, average @ gradients
 
 
 def _empirical(fit: Fit, members: Flags | None, kind: str) -> tuple[Floats, Floats] | None:

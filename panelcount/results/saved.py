@@ -60,6 +60,6 @@ def from_state(state: State) -> Fit:
         Estimate(**state["estimate"]),
         Control(**state["control"]),
         state["notes"],
-        Covariance(**state["covariance"]),
+        Covariance.from_state(state["covariance"]),
         state["sandwich_errors"],
     )
