@@ -16,7 +16,7 @@ from panelcount.numerics.frailty import (
 from panelcount.numerics.frailty.inverse_gaussian import inverse_gaussian
 from panelcount.numerics.integrated_rate import IntegratedRate
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
-from panelcount.numerics.likelihoods.subject import Weighted
+from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.means import Increments, LogLinear, RunningTotals
 from panelcount.numerics.quadrature import Cells
 from panelcount.numerics.segments import Segments
@@ -104,7 +104,7 @@ def test_scores_and_information_are_those_of_the_dense_covariance(variance):
 
 
 def test_loglike_is_negative_binomial_times_multinomial():
-    likelihood = Weighted(
+    likelihood = WeightedLikelihood(
         CountLikelihood(increments(), COUNTS, SUBJECTS, Known(Gamma(0.5))), WEIGHTS
     )
     means, expected = increments().values(PARAMS), 0.0
