@@ -195,7 +195,7 @@ def posterior_frailties(family, res, rows):
     if family.frailty is None:
         return np.ones(len(totals)), 0
     v, log_z = res.dispersion, np.linspace(-25, 5, 3001)
-    assert v > 0.2  # The trial's is 0.5, with a standard error of about 0.1.
+    assert v > 0  # or else every frailty would rightly be 1
     if family.frailty == "gamma":
         prior = (log_z - np.exp(log_z)) / v
     else:

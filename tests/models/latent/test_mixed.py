@@ -107,19 +107,19 @@ def test_members_are_like_those_of_mixedlm(data, res):
 def test_the_h_likelihood_solves_its_dense_equations(data):
     res = pcm.mixed("N ~ x", data, "~ 1 + x", method="hlik").fit("naive", tol=1e-14)
     x, z, y = dense(data)
-    cov_re = 0.2 * np.eye(2)
-    # The adjusted profile score is zero where the covariance is the mean of b b' plus its block of
-    # the inverse curvature.
-    for _ in range(200):
-        precision = linalg.block_diag(np.zeros((2, 2)), np.kron(np.eye(25), np.linalg.inv(cov_re)))
-        point, _, curvature = joint_mode(y, np.hstack([x, z]), precision)
-        b, inverse = point[2:].reshape(25, 2), np.linalg.inv(curvature)
-        cov_re = (b.T @ b + np.einsum("iaib->ab", inverse[2:, 2:].reshape(25, 2, 25, 2))) / 25
+    root = root_of(res.cov_re)
+    columns = np.hstack([x, z @ np.kron(np.eye(25), root)])
+    point, _, curvature = joint_mode(y, columns, np.diag(np.repeat([0.0, 1], [2, 50])))
+    u, inverse = point[2:].reshape(25, 2), np.linalg.inv(curvature)
     assert res.converged
     assert_allclose(res.params, point[:2], atol=1e-6)
-    assert_allclose(res.cov_re, cov_re, atol=1e-6)
+    # The adjusted profile score is zero where the standardised effects' u u', plus its block of the
+    # inverse curvature, averages to the identity. A covariance of zero would do so trivially.
+    squares = u.T @ u + np.einsum("iaib->ab", inverse[2:, 2:].reshape(25, 2, 25, 2))
+    assert_allclose(squares / 25, np.eye(2), atol=1e-6)
+    assert (np.diag(res.cov_re) > 0).all()
     # Ours also allow for the error of the covariance, so compare them with that held fixed.
-    information = np.linalg.inv(res._fit.covariance.matrix)[:2, :2]
+    information = np.linalg.pinv(res._fit.covariance.matrix)[:2, :2]
     assert_allclose(np.linalg.inv(information), inverse[:2, :2], rtol=1e-5)
     assert "h-likelihood" in str(res.summary())
 
@@ -214,7 +214,11 @@ def test_the_jackknife_is_that_of_refits(data, method):
     assert res.random_params()["se"].item() == pytest.approx(2 * sd * np.sqrt(6 * sds.var()), 1e-4)
 
 
-def test_the_naive_and_sandwich_errors_are_those_of_the_dense_likelihood(data, res):
+def test_the_naive_and_sandwich_errors_are_those_of_the_dense_likelihood():
+    # With six visits, some samples of this size estimate a correlation of 1, which has no error.
+    data = counts(25, correlated, visits=20)
+    res = pcm.mixed("N ~ x", data, "~ 1 + x", method="laplace").fit()
+
     def llf(point, rows):
         (a, b), correlation = np.sqrt(point[2:4]), point[4]
         root = [[a, 0], [b * correlation, b * np.sqrt(1 - correlation**2)]]
