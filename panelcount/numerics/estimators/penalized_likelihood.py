@@ -82,17 +82,7 @@ class LikelihoodEstimator:
         self, objective: WeightedLikelihood, params: Floats, free: Flags
     ) -> Floats | None:
         """Give the nuisance parameters, if they come from an equation other than the score."""
-        return self.outside_update(objective, params, free)
-
-    def outside_update(
-        self, objective: WeightedLikelihood, params: Floats, free: Flags
-    ) -> Floats | None:
-        """Stand for `solve_nuisance`."""
         return None
-
-    def unstuck(self, params: Floats) -> Floats:
-        """Stand for `valid_start`."""
-        return self.valid_start(params)
 
     def smoothing_curvature(self, objective: WeightedLikelihood, params: Floats) -> Floats:
         """Give the curvature against which smoothness and degrees of freedom are judged."""

@@ -89,6 +89,3 @@ class WeightedLikelihood:
         """Give the gradient and negative Hessian of the objective."""
         gradient, curvature = self.unpenalized(params)
         return gradient - self.penalty * params, curvature + self.penalty * np.eye(len(params))
-
-
-Weighted = WeightedLikelihood
