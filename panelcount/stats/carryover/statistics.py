@@ -74,7 +74,8 @@ class WindowFits:
         return int(self.windows.shape[1])
 
     @cached_property
-    def _widened(self) -> CountLikelihood:
+    def _objective(self) -> WeightedLikelihood:
+        """The null likelihood with the windows' columns put first."""
         loglik, mean, events = self.loglik, self.loglik.mean, self.loglik.event_times
         if isinstance(mean, LogLinear):
             mean = replace(mean, matrix=np.hstack([self.windows, mean.matrix]))
@@ -85,15 +86,11 @@ class WindowFits:
         assert events is not None
         inside = loglik.subjects.sum(loglik.counts[:, None] * self.windows)
         events = EventTimes(np.hstack([inside, events.matrix]), events.offset)
-        return replace(loglik, mean=mean, event_times=events)
+        wide, penalty = replace(loglik, mean=mean, event_times=events), self.start.penalty
+        return WeightedLikelihood(wide, np.ones(loglik.n_subjects), self._padded(penalty))
 
     def _padded(self, values: Floats) -> Floats:
         return np.append(np.zeros(self._size), values)
-
-    @cached_property
-    def _objective(self) -> WeightedLikelihood:
-        weights = np.ones(self.loglik.n_subjects)
-        return WeightedLikelihood(self._widened, weights, self._padded(self.start.penalty))
 
     def _fit(self, params: Floats, window: int | None) -> Solution:
         lower, upper = self._padded(self.start.lower), self._padded(self.start.upper)

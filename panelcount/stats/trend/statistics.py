@@ -184,10 +184,6 @@ class Trend:
                 return self_normalised(waits.corrected_scores())
             return waits.rank() if self.method == "rank" else waits.lewis_robinson()
 
-    def _at_readings(self, process: Ints, reading: Floats) -> Events:
-        row, rest = self.clock.locate(process, reading)
-        return Events(row, self.data.intervals.stop[row] - rest)
-
     @cached_property
     def observed_waits(self) -> Waits:
         """The waits in the data."""
@@ -197,7 +193,8 @@ class Trend:
         """Shuffle each process's waits."""
         waits, process = self.observed_waits, self._process(self.observed)
         order = np.argsort(process + rng.random(len(process)) / 2)
-        return self._at_readings(process, waits.processes.cumsum(waits.length[order]))
+        row, rest = self.clock.locate(process, waits.processes.cumsum(waits.length[order]))
+        return Events(row, self.data.intervals.stop[row] - rest)
 
     @cached_property
     def _null_clock(self) -> RiskClock:
