@@ -62,7 +62,9 @@ def read_times(table: Table, name: str, origin: Origin, unit: str | float | None
         raise DataError(f"origin is a date, but column {name!r} holds numbers. Make them alike.")
     if dated:
         zero, times = _on_one_clock(zero, times)
-    elapsed = np.asarray((times - zero) / _DAY if dated else times - zero, dtype=float)
+        elapsed = np.asarray((times - zero) / _DAY, dtype=float)
+    else:
+        elapsed = times.to_numpy() - zero.to_numpy()
     table.reject(
         elapsed < 0,
         f"Column {name!r} is before time zero",

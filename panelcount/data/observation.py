@@ -47,10 +47,6 @@ class Observation:
     event_prob: str | float | None = None
     integral: str | None = None
 
-    def bic_size(self, rows: int, events: int) -> int:
-        """Give BIC's sample size: the visits, or the events if the number of rows is arbitrary."""
-        return rows if self.interval_censored else events
-
 
 class PanelCounts(Observation):
     """The number of events between visits."""

@@ -62,16 +62,6 @@ class ColumnRoles:
         return cls(subjects, time, start, origin, OBSERVATIONS[observed](), unit)
 
     @property
-    def observed(self) -> str:
-        """The name of the scheme of observation."""
-        return self.observation.name
-
-    @property
-    def integral(self) -> str | None:
-        """The estimator of the integrated rate."""
-        return self.observation.integral
-
-    @property
     def columns(self) -> list[Hashable]:
         """The columns that have a role."""
         named = (

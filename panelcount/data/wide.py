@@ -14,7 +14,7 @@ from panelcount.data.table import Table
 from panelcount.data.wide_visits import ColumnChoice, as_moments, find_visits
 from panelcount.errors import DataError, first_few, warn
 from panelcount.io.files import read_data
-from panelcount.io.notation import Notation
+from panelcount.io.notation import Notation, whole_as_integers
 from panelcount.numerics.arrays import Flags, Floats
 
 # New events fall about as often as they rise; running totals fall only by a slip in typing.
@@ -105,13 +105,9 @@ def from_wide(
     repeated = pd.DataFrame({name: wide[name].array[row] for name in others}, index=long.index)
     long = pd.concat([long, repeated], axis=1)[counted[row, visit]].reset_index(drop=True)
     for name in ("start", "t", "N"):
-        if name in long and long[name].dtype.kind == "f" and _are_whole(long[name].to_numpy()):
-            long[name] = long[name].astype(np.int64)
+        if name in long and long[name].dtype.kind == "f":
+            long[name] = whole_as_integers(long[name])
     return long
-
-
-def _are_whole(values: Floats) -> bool:
-    return bool(np.all((np.abs(values) < 2**53) & (values == np.round(values))))
 
 
 def _read_ids(wide: Table, subjects: tuple[Hashable, ...]) -> pd.Series:

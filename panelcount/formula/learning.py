@@ -40,8 +40,8 @@ def learn_design(
             expression = expression.learn(own)
         else:
             expression = _learn_in_time(expression, own, time, knot_rows, starts)
-            if numbered_steps:
-                expression = _with_numbered_steps(expression)
+            for slot in expression.slots_of("steps"):
+                expression.learned[slot]["numbered"] = numbered_steps
             if expression.calls(*BASES):  # Its values are not kept; a few rows tell their shape.
                 few = np.unique(np.linspace(0, len(labels) - 1, 50).astype(int))
                 own, shown = take_columns(own, few), labels[few]
@@ -102,12 +102,6 @@ def _learn_in_time(
         return fitted
     at_starts = {**columns, time: pd.Series(np.fmin(starts, columns[time]))}
     return fitted.covering(columns).covering(at_starts)
-
-
-def _with_numbered_steps(expression: Expression) -> Expression:
-    learned = expression.learned
-    steps = {slot: {**learned[slot], "numbered": True} for slot in expression.slots_of("steps")}
-    return replace(expression, learned=learned | steps)
 
 
 def _check_factor(name: str, factor: Factor, timed: bool, offset: bool, strata: bool) -> None:

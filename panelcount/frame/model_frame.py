@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from panelcount.arguments import Groups, TableLike
@@ -63,23 +62,18 @@ class ModelFrame:
         """Rows that span the fitted times and levels."""
         return self.data if self.partitions is None else self.partitions.extent
 
-    @property
-    def is_sharded(self) -> bool:
-        """Whether the rows are too many, or too far away, to work on at once."""
-        return self.partitions is not None or len(self.data.counts) > _SHARD_ROWS
-
     def shards(self) -> Shards[ModelData]:
         """Give the rows in pieces of whole subjects; in one if they are few."""
         if self.partitions is not None:
             return self.partitions.shards
-        if self.is_sharded:
+        if len(self.data.counts) > _SHARD_ROWS:
             return self.data.cut(_SHARD_ROWS)
-        return Shards([self.data], [np.arange(self.sizes.subjects)])
+        return Shards.one(self.data, self.sizes.subjects)
 
     @property
     def bic_size(self) -> int:
-        """The size that BIC uses: the rows, or the events if rows can be split at will."""
-        return self.observation.bic_size(self.sizes.rows, self.sizes.events)
+        """The size that BIC uses: the rows, or the events if the number of rows is arbitrary."""
+        return self.sizes.rows if self.observation.interval_censored else self.sizes.events
 
     def read_new(
         self, data: TableLike, groups: Groups, with_counts: bool, separate: bool = False

@@ -13,7 +13,7 @@ import pandas as pd
 from panelcount.errors import DataError, first_few, warn
 from panelcount.io import dates
 from panelcount.io.grid import as_text
-from panelcount.io.notation import Notation, choose, complete
+from panelcount.io.notation import Notation, choose, complete, whole_as_integers
 
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|subject|patient|row_name)|.*[a-z](Id|ID)")
 # A leading zero, or more digits than a float holds.
@@ -104,8 +104,7 @@ class _Column:
         if numbers is not None:
             self._check_distinct(numbers)
             self._check_serial_dates(numbers)
-            whole = len(numbers) and ((numbers.abs() < 2**53) & (numbers == numbers.round())).all()
-            return numbers.astype(np.int64) if whole else numbers
+            return whole_as_integers(numbers)
         if texts.str.lower().isin(list(_TRUTH)).all():
             return texts.str.lower().map(_TRUTH)
         if self._are(datetime.timedelta).all():

@@ -1,18 +1,36 @@
 """How text writes numbers and dates, and the choice between two readings, as of 1.234."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 from panelcount.arguments import check_choice, check_flag
 from panelcount.errors import DataError
 from panelcount.io.dates import read_dates
 from panelcount.io.grid import as_text
-from panelcount.io.numerals import MARKS, read_numbers
 
 Convention = TypeVar("Convention", str, bool)
+_SPACERS = " \u00a0\u202f\u2009'\u2019"
+# Full-width digits and marks, and the typographic minus.
+_TO_ASCII = {0xFF00 + code - 0x20: code for code in b"0123456789+-.,"} | {0x2212: ord("-")}
+
+
+def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}([{thousands}{_SPACERS}])\d{{3}}(?:\1\d{{3}})*"
+    in_lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
+    digits = rf"(?:\d+|{grouped}{in_lakhs})(?:[{mark}]\d*)?|[{mark}]\d+"
+    return re.compile(rf"[-+]?(?:(?:{digits})(?:e[-+]?\d+)?|inf|infinity)", re.I | re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {
+    ".": str.maketrans("", "", "," + _SPACERS),
+    ",": str.maketrans(",", ".", "." + _SPACERS),
+}
 
 
 @dataclass(frozen=True)
@@ -23,17 +41,31 @@ class Notation:
     dayfirst: bool | None = None
 
     def __post_init__(self) -> None:
-        check_choice("decimal", self.decimal, (*MARKS, None))
+        check_choice("decimal", self.decimal, (*_PATTERNS, None))
         if self.dayfirst is not None:
             check_flag("dayfirst", self.dayfirst)
 
     def numbers(self, texts: pd.Series) -> dict[str, pd.Series]:
-        """Read text under each decimal mark that is possible."""
-        return {k: read for k, read in read_numbers(texts).items() if self.decimal in (None, k)}
+        """Read text under each possible decimal mark, with NaN where it is then not a number."""
+        if not "".join(texts).isascii():
+            texts = texts.str.translate(_TO_ASCII)
+        readings = {}
+        for mark in self.decimal or _PATTERNS:
+            fits = texts.str.fullmatch(_PATTERNS[mark]).to_numpy(dtype=bool)
+            numbers = np.full(len(texts), np.nan)
+            numbers[fits] = texts[fits].str.translate(_TO_PYTHON[mark]).to_numpy().astype(float)
+            readings[mark] = pd.Series(numbers, index=texts.index)
+        return readings
 
     def dates(self, texts: pd.Series) -> dict[bool, pd.Series]:
         """Read text under each order of day and month that is possible."""
         return {k: read for k, read in read_dates(texts).items() if self.dayfirst in (None, k)}
+
+
+def whole_as_integers(numbers: pd.Series) -> pd.Series:
+    """Give floats as integers if there are any, and all are whole and held exactly."""
+    whole = len(numbers) and ((numbers.abs() < 2**53) & (numbers == numbers.round())).all()
+    return numbers.astype(np.int64) if whole else numbers
 
 
 def complete(readings: Mapping[Convention, pd.Series]) -> list[Convention]:
