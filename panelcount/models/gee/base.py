@@ -49,11 +49,9 @@ class ProportionalMean(Refittable):
     def family(self) -> Family:
         """The gamma distributions, or the one that a fixed variance gives."""
         rule, sizes = self._variance_rule, self.frame.sizes
-        return (
-            ByVariance(sizes.subjects / sizes.events)
-            if isinstance(rule, str)
-            else Known(Gamma(rule))
-        )
+        if isinstance(rule, str):
+            return ByVariance(sizes.subjects / sizes.events)
+        return Known(Gamma(rule))
 
     def heterogeneity(self, estimate: Estimate) -> SubjectFrailty:
         """Take the working covariance's frailty as a gamma."""

@@ -165,14 +165,10 @@ class ClassModel(RateModel):
     def _search(self, options: FitOptions) -> tuple[Self, Estimate]:
         start, control = options.start, options.control
         process, component = self.process, self._component(self.process)
-        own = (
-            process.start
-            if start is None or self.wanted != 1
-            else process.coordinates.working(start)
-        )
+        own = process.working_start(start if self.wanted == 1 else None)
         single = component.fit(self._component_start(own), control)
         ladder = [Candidate(1, single, np.ones((component.n_subjects, 1)))]
-        # A spline that dives makes the caller steady it and search again, so classes can wait.
+        # If a spline diverges, the caller adds a ridge and searches again, so classes can wait.
         if self.wanted != 1 and not process.spline_diverges(single.params[~component.nuisance]):
             self._add_classes(ladder, component, options)
         size = self.frame.bic_size
@@ -204,11 +200,10 @@ class ClassModel(RateModel):
     ) -> None:
         """Add a class at a time: up to the number wanted, or until BIC rises."""
         process, size, single = self.process, self.frame.bic_size, ladder[0].estimate
-        data, n_coefficients = self.frame.data, len(self.frame.design.names)
+        n_coefficients = len(self.frame.design.names)
         start, control, how = options.start, options.control, options.replication
         working = component.coordinates.working(single.params)
-        observed = data.intervals.subjects.sum(data.counts)
-        expected = data.intervals.subjects.sum(process.mean.values(working[:n_coefficients]))
+        observed, expected = process.totals(working[:n_coefficients])
         search = ClassSearch(
             partial(self._mixture, process),
             lambda params: float(process.mean.values(params[:n_coefficients]).sum()),
@@ -226,10 +221,9 @@ class ClassModel(RateModel):
             if last and start is not None:
                 estimator = self._mixture(process, most)
                 nuisance = estimator.loglik.index.assemble(single.params)[len(start) :]
-                given = estimator.valid_start(
-                    estimator.coordinates.working(np.append(start, nuisance))
-                )
-                ladder.append(search.finish(estimator, estimator.fit(given, control)))
+                given = estimator.coordinates.working(np.append(start, nuisance))
+                found = estimator.fit(estimator.valid_start(given), control)
+                ladder.append(search.finish(estimator, found))
                 break
             # On the way to a given number of classes, the fits only supply starts and a comparison.
             n_starts = options.n_starts if auto or last else min(options.n_starts, 2)
@@ -304,9 +298,5 @@ class ClassModel(RateModel):
 
     @staticmethod
     def _fields(state: State) -> dict[str, Any]:
-        own = {
-            "wanted": state["wanted"],
-            "k": state["k"],
-            "selection": Selection(**state["search"]),
-        }
-        return RateModel._fields(state) | own
+        own = {"wanted": state["wanted"], "k": state["k"]}
+        return RateModel._fields(state) | own | {"selection": Selection(**state["search"])}

@@ -66,19 +66,15 @@ class MixtureModel(ClassModel):
         self, loglik: SubjectLikelihood, process: Process, params: Floats
     ) -> tuple[Floats, Floats]:
         data, size = process.frame.data, len(self.frame.design.names)
-        totals = map(data.intervals.subjects.sum, (data.counts, process.mean.values(params[:size])))
+        totals = process.totals(params[:size])
         mean, spread = self.family.distribution(params[size:]).posterior(*totals)
         return mean[data.intervals.subject], spread[data.intervals.subject]
 
     def class_variances(self, estimate: Estimate) -> Floats:
         """Give each class's frailty variance."""
         size = len(self.frame.design.names)
-        return np.array(
-            [
-                self.family.distribution(estimate.params[p[size:]]).variance
-                for p in self.index.places
-            ]
-        )
+        by_class = estimate.params[self.index.places[:, size:]]
+        return np.array([self.family.distribution(own).variance for own in by_class])
 
     def describe(self, estimate: Estimate) -> Description:
         """Name the estimator, the classes and the frailty."""

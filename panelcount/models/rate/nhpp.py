@@ -76,9 +76,8 @@ class NHPPModel(RateModel, Refittable):
 
     def _search(self, options: FitOptions) -> tuple[Self, Estimate]:
         """Fit from each of the frailty's starts, after a first fit with a gamma if it has several."""
-        start, control = options.start, options.control
         process, estimator, penalty = self.process, self.estimator, None
-        start = process.start if start is None else process.coordinates.working(start)
+        start, control = process.working_start(options.start), options.control
         variance = process.variance_at(start)
         if estimator.n_nuisance > 1:
             family = FrailtySettings().family(self.frame)

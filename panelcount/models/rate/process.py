@@ -199,8 +199,12 @@ class Process:
         with np.errstate(all="ignore"):
             return poisson.totals, poisson.expected_totals(params)
 
+    def working_start(self, given: Floats | None = None) -> Floats:
+        """Give any `given` coefficients in working coordinates, or else those of a constant rate."""
+        return self._constant_rate if given is None else self.coordinates.working(given)
+
     @cached_property
-    def start(self) -> Floats:
+    def _constant_rate(self) -> Floats:
         """Working coefficients for a constant rate that expects the observed number of events."""
         observed, expected = map(np.sum, self.totals(0 * self.scaling.constant))
         if not 0 < expected < np.inf:
@@ -223,7 +227,7 @@ class Process:
     def check_rank(self, within_subjects: bool = False) -> None:
         """Name any terms that the data cannot tell apart, at all or from changes within subjects."""
         design, free, basis = self.frame.design, ~self._penalized, self.scaling.basis
-        start = self.start
+        start = self._constant_rate
         gram, between = self.shards.sum(lambda shard: shard.cross_products(start))
         check_rank(design, gram[np.ix_(free, free)], basis[:, free], self._count_times)
         if not within_subjects:

@@ -23,7 +23,7 @@ _LARGEST_START = 10.0  # for a frailty variance
 
 
 def gamma_family(fit: Fit) -> ByVariance:
-    """Give the gamma laws, on the scale that suits the fit's data."""
+    """Give the gamma distributions, on the scale that suits the fit's data."""
     return ByVariance(fit.frame.sizes.subjects / fit.frame.sizes.events)
 
 
@@ -134,10 +134,8 @@ def _feasible_start(fit: Fit) -> Floats:
     A fit to running totals can be flat, on the monotone constraint, where there are events.
     """
     estimator = refittable(fit).under(POISSON)
-    space, likelihood = (
-        estimator.coordinates,
-        WeightedLikelihood(estimator.loglik, np.ones(estimator.n_subjects)),
-    )
+    space = estimator.coordinates
+    likelihood = WeightedLikelihood(estimator.loglik, np.ones(estimator.n_subjects))
     own = space.working(fit.params)
     lower = np.where(space.lower == 0, 1e-2, space.lower)
     upper = np.where(space.upper == 0, -1e-2, space.upper)
