@@ -37,5 +37,5 @@ def influence(fit: Fit) -> Floats:
     """Give the estimates minus those without each unit, from the jackknife if there is one."""
     replicates = fit.covariance.replicates
     if fit.covariance.kind != "jackknife" or replicates is None:
-        replicates = fit.resampler().jackknife(single_step=True)
+        replicates = fit.resampler().jackknife()
     return fit.params - replicates[:, : len(fit.params)]

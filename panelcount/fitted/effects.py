@@ -123,12 +123,10 @@ def smooth_test(fit: Fit, curve: SmoothCurve) -> tuple[float, float, int, float]
     if not np.isfinite(fit.errors(np.eye(len(fit.params))[curve.columns])).all():
         return edf, np.nan, rank, np.nan
     root = np.linalg.qr(curve.spline.transform(curve.spline.grid(_GRID))).R
-    values, vectors = np.linalg.eigh(
-        root @ fit.matrix[np.ix_(curve.columns, curve.columns)] @ root.T
-    )
-    statistic = np.sum(
-        (fit.params[curve.columns] @ root.T @ vectors[:, -rank:]) ** 2 / values[-rank:]
-    )
+    covariance = fit.matrix[np.ix_(curve.columns, curve.columns)]
+    values, vectors = np.linalg.eigh(root @ covariance @ root.T)
+    components = fit.params[curve.columns] @ root.T @ vectors[:, -rank:]
+    statistic = np.sum(components**2 / values[-rank:])
     return edf, float(statistic), rank, float(stats.chi2.sf(statistic, rank))
 
 

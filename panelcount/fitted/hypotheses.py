@@ -62,13 +62,11 @@ def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats, Floats]:
     }
     if name not in choices:
         raise ValueError(f"{name!r} is not a categorical main effect.{suggestion(name, choices)}")
-    (factor,) = choices[name].factors
+    term, (factor,) = choices[name], choices[name].factors
     levels = design.factors[factor].levels or []
     coded = np.zeros((len(levels), len(fit.params)))
-    coded[:, choices[name].columns] = choices[name].build(
-        {factor: np.arange(len(levels))}, len(levels)
-    )
+    coded[:, term.columns] = term.build({factor: np.arange(len(levels))}, len(levels))
     pairs = list(combinations(range(len(levels)), 2))
     labels = [f"{levels[second]}-{levels[first]}" for first, second in pairs]
     contrasts = np.array([coded[second] - coded[first] for first, second in pairs])
-    return labels, contrasts, coded[:, choices[name].columns]
+    return labels, contrasts, coded[:, term.columns]

@@ -71,15 +71,13 @@ def baseline(
     design, levels = fit.design, fit.design.strata_levels
     if stratum not in (None, *levels):
         raise DataError(f"There is no stratum {stratum!r}. The strata are {first_few(levels, 20)}.")
-    frames = {}
+    frames, given = {}, None if times is None else checked_times(times, "times")
     for number, level in enumerate(levels):
         if stratum is not None and level != stratum:
             continue
         reference = design.reference_in(number)
         zero, last = fit.curve.limits(reference)
-        grid = (
-            np.linspace(zero[0], last[0], _GRID) if times is None else checked_times(times, "times")
-        )
+        grid = np.linspace(zero[0], last[0], _GRID) if given is None else given
         rows = reference.take(np.zeros(len(grid), dtype=int))
         fit.curve.warn_outside(rows, grid)
         values, gradients = curve_at(fit, rows, grid, kind)

@@ -72,8 +72,7 @@ class Covariance:
         g, h = self.split(gradients)
         if h is None or self.baseline is None:
             return g, self.matrix
-        own = self.baseline.covariances(g, h)
-        return np.eye(len(g)), g @ self.matrix @ g.T + own
+        return np.eye(len(g)), g @ self.matrix @ g.T + self.baseline.covariances(g, h)
 
     def without_units(self) -> "Covariance":
         """Drop everything that is held by unit."""
@@ -106,8 +105,9 @@ class CovarianceRequest:
         default = "sandwich" if enough_units else "naive"
         kind = "sandwich" if self.kind == "robust" else self.kind or default
         units, size = resampler.units, len(resampler.estimate.params)
+        found = Covariance(kind, np.full((size, size), np.nan))
         if kind == "none":
-            return Covariance(kind, np.full((size, size), np.nan))
+            return found
         if kind != "naive" and len(units) == 1:
             raise DataError(
                 f"cov_type={self.kind!r} measures how subjects differ, and the data hold only one. "
@@ -115,32 +115,25 @@ class CovarianceRequest:
             )
         equations = resampler.equations()
         baseline = BaselineCovariance.of(equations, units, model_based=kind == "naive")
+        found = replace(found, one_step=bool(self.one_step), baseline=baseline)
         if kind == "naive":
             matrix = model_based(equations) / units.mean_weight
-            return Covariance(kind, matrix, fallback=self.kind is None, baseline=baseline)
+            return replace(found, matrix=matrix, fallback=self.kind is None)
         if kind == "sandwich":
-            return Covariance(kind, robust(equations), baseline=baseline)
+            return replace(found, matrix=robust(equations))
         if kind == "jackknife":
-            replicates, errors = resampler.jackknife(self.one_step, self.replication), None
+            replicates = resampler.jackknife(None if self.one_step else self.replication)
         else:
             replicates, errors = resampler.bootstrap(self.one_step, self.replication)
-        good = replicates[succeeded(replicates)]
-        matrix = np.full((size, size), np.nan)
+            found = replace(found, replicate_errors=errors)
+        good, count = replicates[succeeded(replicates)], len(replicates)
         if len(good) > 1:
-            factor = (len(units) - 1) ** 2 / len(units) if kind == "jackknife" else 1.0
+            factor = (count - 1) ** 2 / count if kind == "jackknife" else 1.0
             matrix = factor * np.cov(good, rowvar=False).reshape(size, size)
             if equations.roughness.any():
                 matrix += smoothing_bias(equations)
-        return Covariance(
-            kind,
-            matrix,
-            one_step=bool(self.one_step),
-            n_resamples=len(replicates),
-            n_failed=len(replicates) - len(good),
-            replicates=replicates,
-            replicate_errors=errors,
-            baseline=baseline,
-        )
+            found = replace(found, matrix=matrix)
+        return replace(found, n_resamples=count, n_failed=count - len(good), replicates=replicates)
 
 
 def succeeded(replicates: Floats) -> Flags:

@@ -53,9 +53,8 @@ def simultaneous_multiplier(gradients: Floats, matrix: Floats, alpha: float) -> 
     if len(loadings) < 2:
         return pointwise_multiplier(alpha)
     draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(scale)))
-    blocks = np.array_split(
-        draws, min(_BAND_DRAWS, 1 + _BAND_DRAWS * len(loadings) // _BLOCK_CELLS)
-    )
+    count = min(_BAND_DRAWS, 1 + _BAND_DRAWS * len(loadings) // _BLOCK_CELLS)
+    blocks = np.array_split(draws, count)
     largest = np.concatenate([np.abs(block @ loadings.T).max(axis=1) for block in blocks])
     return max(float(np.quantile(largest, 1 - alpha)), pointwise_multiplier(alpha))
 

@@ -29,9 +29,9 @@ class Resampler:
         """Give the units' estimating equations in the whole sample."""
         return self.estimator.linearize(self.estimate, self.units.weights()).over(self.units)
 
-    def jackknife(self, single_step: bool, how: Replication | None = None) -> Floats:
-        """Give the parameters without each unit (G, p); refits need to be told `how` to run."""
-        if single_step or how is None:
+    def jackknife(self, how: Replication | None = None) -> Floats:
+        """Give the parameters without each unit (G, p): by one step, or by refits run as `how` says."""
+        if how is None:
             return self.estimate.params + one_step.leave_one_out(self.equations())
         count = len(self.units)
         return np.array(run_tasks(self._without, count, "jackknife", how.n_jobs, how.progress))
@@ -41,10 +41,6 @@ class Resampler:
         equations = self.equations() if single_step else None
         draws = np.array(how.run(partial(self._draw, equations), "bootstrap"))
         return draws[:, 0], np.sqrt(draws[:, 1])
-
-    @property
-    def _failed(self) -> Floats:
-        return np.full(len(self.estimate.params), np.nan)
 
     def _refit(self, counts: Floats) -> Estimate | None:
         """Refit, unless that fails to converge or leaves a covariate with no finite estimate."""
@@ -56,7 +52,7 @@ class Resampler:
 
     def _without(self, unit: int) -> Floats:
         refitted = self._refit(1.0 * (np.arange(len(self.units)) != unit))
-        return self._failed if refitted is None else refitted.params
+        return np.nan * self.estimate.params if refitted is None else refitted.params
 
     def _draw(
         self, equations: Linearization | None, rng: np.random.Generator
@@ -67,6 +63,6 @@ class Resampler:
             change, variances = one_step.resampled(equations, counts)
             return self.estimate.params + change, variances
         if (refitted := self._refit(counts)) is None:
-            return self._failed, self._failed
+            return np.nan * self.estimate.params, np.nan * self.estimate.params
         own = self.estimator.linearize(refitted, self.units.weights(counts)).over(self.units)
         return refitted.params, np.diag(robust(own, counts))

@@ -161,7 +161,7 @@ def test_a_stacked_sandwich_is_the_sum_of_squared_derivatives_in_the_clusters_we
     slopes = np.array([(params(g, 1e-5) - params(g, -1e-5)) / 2e-5 for g in range(G)])
     assert_allclose(covariance(UNITS, "sandwich", root=STACKED).matrix, slopes.T @ slopes, 1e-6)
     fitted = resampler(UNITS, STACKED)
-    left_out = fitted.jackknife(single_step=True) - fitted.estimate.params
+    left_out = fitted.jackknife() - fitted.estimate.params
     errors, _ = small_sample.errors_and_df(fitted, np.eye(4))
     assert_allclose(errors**2, np.abs(slopes * left_out).sum(axis=0), 1e-6)
     with pytest.raises(ValueError, match="no model-based covariance"):
