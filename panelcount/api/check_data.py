@@ -155,7 +155,7 @@ def _check(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             report._attempt(
-                lambda t: build_frame(parsed.text, t, observed=observed, **arguments), table
+                partial(build_frame, parsed.text, observed=observed, **arguments), table
             )
 
 

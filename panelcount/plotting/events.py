@@ -61,7 +61,7 @@ def plot_events(
     check_choice("sort", sort, ("follow_up", "events", "id"))
     response = _response(data, response, by)
     observed = observed or _USUAL.get(response, "panel")
-    formula = f"{_quoted(response)} ~ {1 if by is None else _quoted(by)}"
+    formula = f"Q({response!r}) ~ " + ("1" if by is None else f"Q({by!r})")
     frame = build_frame(formula, data, observed=observed, **arguments)
     model_data, grouping = frame.data, find_groups(frame)
     intervals, subjects = model_data.intervals, model_data.intervals.subjects
@@ -95,10 +95,6 @@ def _response(data: TableLike, response: str | None, by: str | None) -> str:
     if len(found) != 1:
         raise DataError(f"Say which column counts the events with response=. {table.listing()}")
     return found[0]
-
-
-def _quoted(name: str) -> str:
-    return f"Q({name!r})"
 
 
 def _draw(ax: Axes, frame: ModelFrame, height: Floats, grouping: Grouping) -> list[Artist]:

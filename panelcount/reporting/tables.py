@@ -115,21 +115,14 @@ class Summary(Saved, StatsmodelsSummary, tag="summary"):
 
 
 def _wrap(text: str, label: str) -> list[str]:
-    return textwrap.wrap(
-        text,
-        WIDTH,
-        initial_indent=label,
-        subsequent_indent=" " * len(label),
-        break_on_hyphens=False,
-    )
+    indents = label, " " * len(label)
+    return textwrap.TextWrapper(WIDTH, *indents, break_on_hyphens=False).wrap(text)
 
 
 def _text_rows(block: Block) -> list[str]:
     """Lay out a block; a name too long for its column gets lines of its own."""
     rows = [block.header, *block.rows]
-    widths = [
-        max(9, *(len(cell) + 2 for cell in column)) for column in list(zip(*rows, strict=True))[1:]
-    ]
+    widths = [max(9, *(len(cell) + 2 for cell in cells)) for cells in zip(*rows, strict=True)][1:]
     room, lines = WIDTH - sum(widths), []
     for name, *cells in rows:
         numbers = "".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))

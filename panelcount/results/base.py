@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from panelcount.arguments import Seed, suggests_keywords
+from panelcount.arguments import Groups, Seed, TableLike, suggests_keywords
 from panelcount.fitted import diagnostics, prediction
 from panelcount.fitted.fit import Fit
 from panelcount.fitted.summary import summarize
@@ -59,8 +59,7 @@ class Results(CurveResults):
     @property
     def resid_pearson(self) -> pd.Series:
         """Response residuals over their standard deviations, frailty included."""
-        fit = self._fit
-        return fit.data.by_row(diagnostics.pearson(fit))
+        return self._fit.data.by_row(diagnostics.pearson(self._fit))
 
     @suggests_keywords
     def summary(self, alpha: float = 0.05, method: str = "wald") -> Summary:
@@ -111,7 +110,9 @@ class Results(CurveResults):
         return wrap(self._fit.with_covariance(request))
 
     @suggests_keywords
-    def predict(self, data: Any = None, which: str | None = None, groups: Any = None) -> pd.Series:
+    def predict(
+        self, data: TableLike | None = None, which: str | None = None, groups: Groups = None
+    ) -> pd.Series:
         """Predict the mean of each row, averaged over the frailty.
 
         Parameters
@@ -134,7 +135,7 @@ class Results(CurveResults):
 
     @suggests_keywords
     def get_prediction(
-        self, data: Any = None, which: str | None = None, groups: Any = None
+        self, data: TableLike | None = None, which: str | None = None, groups: Groups = None
     ) -> prediction.Prediction:
         """Predict means with their standard errors and confidence limits.
 
@@ -164,7 +165,11 @@ class Results(CurveResults):
 
     @suggests_keywords
     def forecast(
-        self, history: Any = None, until: Any = None, alpha: float = 0.05, groups: Any = None
+        self,
+        history: TableLike | None = None,
+        until: Any = None,
+        alpha: float = 0.05,
+        groups: Groups = None,
     ) -> pd.DataFrame:
         """Forecast each subject's number of events after its last visit, given those so far.
 
@@ -330,12 +335,6 @@ def load(fname: File, namespace: Mapping[str, Any] | None = None) -> ResultsWrap
         raise ValueError(f"{fname} holds a {type(results).__name__}, not panelcount results.")
     if not namespace:
         return results
-    fit: Fit = results._fit
-    frame = fit.frame.rebound(
-        lambda old: (
-            Binding(old.name, namespace[old.name])
-            if old.record is not None and old.name in namespace
-            else old
-        )
-    )
+    fit, given = results._fit, {name: Binding(name, item) for name, item in namespace.items()}
+    frame = fit.frame.rebound(lambda old: old if old.record is None else given.get(old.name, old))
     return wrap(replace(fit, model=fit.model.with_frame(frame)))

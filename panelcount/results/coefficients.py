@@ -20,6 +20,7 @@ from panelcount.fitted.fit import Fit
 from panelcount.inference import intervals
 from panelcount.inference.covariance import estimable, succeeded
 from panelcount.models.handle import Handle
+from panelcount.models.interface import Model
 from panelcount.numerics.arrays import Floats
 
 
@@ -37,6 +38,10 @@ class CoefficientResults(LikelihoodModelResults):
         self.n_subjects, self.nobs = sizes.subjects, sizes.rows
         self.cov_type, self.n_failed = fit.covariance.kind, fit.covariance.n_failed
         self.df_model, self.df_resid = len(fit.params) - 1, sizes.rows - len(fit.params)
+
+    @property
+    def _model(self) -> Model:
+        return self._fit.model
 
     @property
     def llf(self) -> float:
@@ -64,9 +69,7 @@ class CoefficientResults(LikelihoodModelResults):
         index = fit.data.intervals.ids if by_subject else None
         if values is None:
             return None
-        table = pd.DataFrame(
-            values[:, : len(fit.params)], index=index, columns=fit.coefficients.names
-        )
+        table = pd.DataFrame(values[:, : len(fit.params)], index, fit.coefficients.names)
         return table[succeeded(values)]
 
     def cov_params(
@@ -95,10 +98,8 @@ class CoefficientResults(LikelihoodModelResults):
         rows = np.eye(len(self.params)) if r_matrix is None else np.asarray(r_matrix)
         rows = np.atleast_2d(rows if column is None else rows[column])
         sides = rows, rows if other is None else np.atleast_2d(other)
-        known = np.outer(
-            *(estimable(self._fit.padded(side), self._fit.estimate.infinite) for side in sides)
-        )
-        return np.where(known.reshape(np.shape(matrix)), matrix, np.nan)
+        known = [estimable(self._fit.padded(side), self._fit.estimate.infinite) for side in sides]
+        return np.where(np.outer(*known).reshape(np.shape(matrix)), matrix, np.nan)
 
     @suggests_keywords
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Floats:
@@ -208,13 +209,8 @@ class CoefficientResults(LikelihoodModelResults):
         statistic = np.float64(chi2) if scalar else np.array([[chi2]])
         if use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
-        return ContrastResults(
-            chi2=statistic,
-            df_denom=df,
-            statistic=statistic,
-            distribution="chi2",
-            distargs=(df,),
-        )
+        reference = {"distribution": "chi2", "distargs": (df,), "df_denom": df}
+        return ContrastResults(chi2=statistic, statistic=statistic, **reference)
 
     def wald_test_terms(
         self,
@@ -247,15 +243,12 @@ class CoefficientResults(LikelihoodModelResults):
                 raise ValueError(f"No term's name contains {part!r}. The terms are {list(terms)}.")
             tests.append((part, np.vstack(chosen)))
         tests += extra_constraints or []
-        found = [
-            hypotheses.joint_test(self._fit, *hypotheses.constraints(self._fit, rows))
-            for _, rows in tests
-        ]
-        table = pd.DataFrame(
-            [(chi2, stats.chi2.sf(chi2, df), df) for chi2, df in found],
-            index=[name for name, _ in tests],
-            columns=["statistic", "pvalue", "df_constraint"],
-        )
+        found = []
+        for _, rows in tests:
+            chi2, df = hypotheses.joint_test(self._fit, *hypotheses.constraints(self._fit, rows))
+            found.append((chi2, stats.chi2.sf(chi2, df), df))
+        columns = ["statistic", "pvalue", "df_constraint"]
+        table = pd.DataFrame(found, [name for name, _ in tests], columns)
         return WaldTestResults(None, "chi2", None, table=table)
 
     def t_test_pairwise(self, term_name: str, method: Any = "hs", alpha: float = 0.05) -> Any:

@@ -1,7 +1,6 @@
 """The results of models with hidden classes or random effects."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -24,11 +23,8 @@ class ClassResults(Results):
     Baselines, predictions and fitted values average over the classes by their shares.
     """
 
+    _model: ClassModel
     _default_kind = "rate"
-
-    @property
-    def _model(self) -> ClassModel:
-        return cast(ClassModel, self._fit.model)
 
     @property
     def k(self) -> int:
@@ -66,9 +62,8 @@ class ClassResults(Results):
         errors = np.sqrt(self._fit.errors(record.share_slopes) ** 2 + record.share_noise)
         reach = pointwise_multiplier(alpha) * errors / np.maximum(share * (1 - share), 1e-300)
         lower, upper = special.expit(special.logit(share) + np.outer([-1, 1], reach))
-        return pd.DataFrame(
-            {"estimate": share, "se": errors, "lower": lower, "upper": upper}, self._labels
-        )
+        columns = {"estimate": share, "se": errors, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, self._labels)
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -78,9 +73,7 @@ class ClassResults(Results):
         better), the ``entropy`` of the classification, the minimum information ratio ``mir`` (larger
         is better), and how many starts were made, ``n_starts``, and reached the best, ``n_best``.
         """
-        return pd.DataFrame.from_dict(self._model.selection.criteria, orient="index").rename_axis(
-            "k"
-        )
+        return pd.DataFrame.from_dict(self._model.selection.criteria, "index").rename_axis("k")
 
     @property
     def identified(self) -> bool:
@@ -116,16 +109,12 @@ class ClassResults(Results):
             Subjects by classes.
         """
         fit = self._fit
-        model_data = (
-            fit.data if data is None else fit.frame.read_new(data, groups, with_counts=True)
-        )
-        fit.curve.warn_outside(model_data.rows, model_data.intervals.stop)
-        chances = self._model.likelihood_of(fit.estimate, model_data)[1].posterior(
-            fit.estimate.params
-        )
-        return pd.DataFrame(chances, model_data.intervals.ids, self._labels)
+        seen = fit.data if data is None else fit.frame.read_new(data, groups, with_counts=True)
+        fit.curve.warn_outside(seen.rows, seen.intervals.stop)
+        chances = self._model.likelihood_of(fit.estimate, seen)[1].posterior(fit.estimate.params)
+        return pd.DataFrame(chances, seen.intervals.ids, self._labels)
 
-    def _of_class(self, number: int | None) -> Fit:
+    def _of_class(self, number: int) -> Fit:
         return replace(self._fit, own_curve=replace(self._model.curve, only=number))
 
     @suggests_keywords

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,16 +35,11 @@ class _Components:
             Reported(f"var({name})", sd, lambda limits: np.maximum(limits, 0) ** 2, sd > 0)
             for name, sd in zip(self.names, spread, strict=True)
         ]
+        with np.errstate(all="ignore"):
+            fisher = np.arctanh(np.clip(matrix / np.outer(spread, spread), -1 + 1e-15, 1 - 1e-15))
         for i, j in combinations(range(len(spread)), 2):
-            with np.errstate(all="ignore"):
-                linked = np.arctanh(
-                    np.clip(matrix[i, j] / (spread[i] * spread[j]), -1 + 1e-15, 1 - 1e-15)
-                )
-            rows.append(
-                Reported(
-                    f"corr({self.names[i]}, {self.names[j]})", linked, np.tanh, abs(linked) < 8
-                )
-            )
+            name = f"corr({self.names[i]}, {self.names[j]})"
+            rows.append(Reported(name, fisher[i, j], np.tanh, abs(fisher[i, j]) < 8))
         return rows
 
 
@@ -54,25 +49,17 @@ class MixedResults(ClassResults):
     `dispersion` is the variance of the mean-one frailty that the random intercept amounts to.
     """
 
-    @property
-    def _model(self) -> MixedModel:
-        return cast(MixedModel, self._fit.model)
+    _model: MixedModel
 
     @property
     def _components(self) -> _Components:
         return _Components(self._fit.design.auxiliaries["random"].names, self._model.scaling.basis)
 
     @property
-    def _place(self) -> slice:
-        return slice(len(self.params), None)
-
-    @property
     def cov_re(self) -> pd.DataFrame:
         """The covariance matrix of the random effects."""
-        names = self._components.names
-        return pd.DataFrame(
-            self._components.matrix(self._fit.estimate.params[self._place]), names, names
-        )
+        names, params = self._components.names, self._fit.estimate.params[len(self.params) :]
+        return pd.DataFrame(self._components.matrix(params), names, names)
 
     @property
     def random_effects(self) -> dict[Any, pd.Series]:
@@ -87,10 +74,8 @@ class MixedResults(ClassResults):
             assert isinstance(loglik, LaplaceLikelihood)
             at = loglik.at_modes(params[places])
             modes.append(at.modes.u @ (self._components.basis @ at.root).T)
-        table = pd.DataFrame(
-            np.einsum("ig,giq->iq", classes.posterior(params), modes), fit.data.intervals.ids, names
-        )
-        return dict(table.iterrows())
+        averaged = np.einsum("ig,giq->iq", classes.posterior(params), modes)
+        return dict(pd.DataFrame(averaged, fit.data.intervals.ids, names).iterrows())
 
     @suggests_keywords
     def random_params(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -108,7 +93,7 @@ class MixedResults(ClassResults):
             correlation of 1 or -1 have no limits.
         """
         family: Any = self._components
-        return frailty.family_table(self._fit, family, self._place, alpha)
+        return frailty.family_table(self._fit, family, slice(len(self.params), None), alpha)
 
     def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
         tables = [t for t in (self.random_params(alpha), super()._nuisance(alpha)[1]) if len(t)]

@@ -1,7 +1,5 @@
 """The results of `mixture`."""
 
-from typing import cast
-
 import pandas as pd
 
 from panelcount.arguments import suggests_keywords
@@ -15,15 +13,13 @@ from panelcount.results.latent import ClassResults
 class MixtureResults(ClassResults):
     """A fitted latent class model. With several classes, `dispersion` is a Series by class."""
 
+    _model: MixtureModel
+
     def __init__(self, fit: Fit, handle: Handle) -> None:
         super().__init__(fit, handle)
         if self.k > 1:
             variances = self._model.class_variances(fit.estimate)
             self.dispersion = pd.Series(variances, self._labels, name="dispersion")
-
-    @property
-    def _model(self) -> MixtureModel:
-        return cast(MixtureModel, self._fit.model)
 
     @suggests_keywords
     def frailty_params(self, alpha: float = 0.05) -> pd.DataFrame:

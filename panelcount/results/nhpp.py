@@ -1,7 +1,5 @@
 """The results of `nhpp`."""
 
-from typing import cast
-
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -16,11 +14,8 @@ from panelcount.results.adequacy import AdequacyResults
 class NHPPResults(AdequacyResults):
     """A fitted Poisson process model, which also describes its frailty."""
 
+    _model: NHPPModel
     _default_kind = "rate"
-
-    @property
-    def _model(self) -> NHPPModel:
-        return cast(NHPPModel, self._fit.model)
 
     def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
         return "Frailty", self.frailty_params(alpha)

@@ -123,7 +123,7 @@ def search_knots(
         check_flag("progress", progress)
     spline = _Spline.of(model_behind(getattr(model, "model", model)))
     own, bounds = spline.basis.knots, spline.basis.bounds
-    visits, places = _visits_and_places(spline.frame, bounds)
+    visits, places = _visits_and_places(spline.model.frame, bounds)
     places = places if candidates is None else _checked_candidates(candidates, bounds)
     sets = KnotSets.spaced(len(own), places, bounds, visits, min_visits)
     if not (allowed := sets.count()):
@@ -158,7 +158,7 @@ def search_knots(
         warn(notes[-1], ConvergenceWarning)
     among = counted(len(places), "candidate")
     facts = [
-        ("Formula", spline.frame.formula),
+        ("Formula", spline.model.frame.formula),
         ("Search", "exhaustive" if exhaustive else "by exchange, to a local maximum"),
         ("Sets tried", f"{len(table):,} of {allowed:,.0f}, from {among}"),
         ("Formula's knots", f"{_listed(own)} (log likelihood {number(spline.criteria(own)[0])})"),
@@ -251,20 +251,16 @@ class _Spline:
         )
 
     @property
-    def frame(self) -> ModelFrame:
-        return self.model.frame
-
-    @property
     def basis(self) -> BasisSpline:
-        return self.frame.design.factors[self.name].expression.transform(self.slot)
+        return self.model.frame.design.factors[self.name].expression.transform(self.slot)
 
     def _with_knots(self, knots: Floats) -> Refittable:
-        design = self.frame.design
+        design = self.model.frame.design
         factor = design.factors[self.name]
         learned = {self.slot: factor.expression.learned[self.slot] | {"knots": knots}}
         factor = replace(factor, expression=replace(factor.expression, learned=learned))
         design = replace(design, factors=design.factors | {self.name: factor})
-        return self.model.with_frame(replace(self.frame, design=design))
+        return self.model.with_frame(replace(self.model.frame, design=design))
 
     def criteria(self, knots: Floats) -> tuple[float, float]:
         """Give the maximised log likelihood and the AIC with some knots; NaN if the fit fails."""
