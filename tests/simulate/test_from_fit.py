@@ -173,7 +173,7 @@ def test_the_response_must_be_able_to_hold_the_counts():
 def test_an_exploding_process_stops(monkeypatch):
     data = pd.DataFrame({"id": 1, "t": [4, 6, 7, 7.5, 7.7, 7.8], "event": 1})
     fit = exact("n_previous()", data)._fit
-    rows = np.ones(len(fit.sample.counts))
+    rows = np.ones(len(fit.data.counts))
     with pytest.raises(pcm.DataError, match=r"explodes: subject 1 .* 10,000 events"):
         simulate_components(
             fit, [Component(rows[:1] > 0, fit.params, 50 * rows)], np.random.default_rng(0)
@@ -193,7 +193,7 @@ def test_components_give_their_subjects_their_own_rates(formula):
     fit = (pcm.nhpp("event ~ 1", data).fit() if formula == "panel" else exact(formula, data))._fit
     low, rows, unit = (
         np.arange(400) < 200,
-        np.ones(len(fit.sample.counts)),
+        np.ones(len(fit.data.counts)),
         np.eye(len(fit.params))[0],
     )
     parts = [Component(low, 0 * unit, rows / 2), Component(~low, np.log(2) * unit, 1.5 * rows)]
