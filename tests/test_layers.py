@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import panelcount as pcm
@@ -11,7 +12,7 @@ ROOT = Path(pcm.__file__).parent
 LAYERS = [
     *("errors", "limits", "arguments", "serialization"),
     *("numerics", "io", "data", "formula", "frame", "inference", "reporting", "models", "fitted"),
-    *("simulate", "plotting", "stats", "results", "api", "datasets", "moved"),
+    *("simulate", "plotting", "stats", "results", "api", "datasets"),
 ]
 
 LIBRARIES = ("pandas", "patsy", "matplotlib")
@@ -74,3 +75,13 @@ def test_no_private_member_of_a_model_is_read_from_outside():
         if node.attr.startswith("_") and ast.unparse(node.value).endswith("model")
     ]
     assert not found
+
+
+def test_the_architecture_page_names_files_that_exist():
+    project = Path(__file__).parents[1]
+    page = (project / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(
+        r"`([\w/]+(?:\.py|/))`", page.replace("`likelihoods/`, `frailty/`, `estimators/`", "")
+    )
+    assert len(paths) > 40
+    assert not [p for p in paths if not ((ROOT / p).exists() or (project / p).exists())]

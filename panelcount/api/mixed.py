@@ -11,7 +11,7 @@ from panelcount.results.mixed import MixedResults
 
 
 class Mixed(LatentModel):
-    r"""A rate whose coefficients vary between subjects as a normal law, or a mixture of them.
+    r"""A rate whose coefficients vary between subjects as a normal distribution, or a mixture of them.
 
     Make one with `from_formula`, which is also available as ``panelcount.mixed``. Subject :math:`i`
     has the rate :math:`\exp\{x(t)^T \beta + z(t)^T b_i\}` with :math:`b_i \sim N(0, \Sigma)`.
@@ -48,7 +48,7 @@ class Mixed(LatentModel):
             The terms whose coefficients vary between subjects, such as ``"~ 1 + x"``; at most 8
             columns, which hold their row's value and so cannot be functions of time.
         k : int or "auto", default 1
-            The number of normal laws that are mixed. Each has its own mean for every random term,
+            The number of normal distributions that are mixed. Each has its own mean for every random term,
             and all have one covariance.
         method : {"laplace", "hlik"}, default "laplace"
             The Laplace marginal likelihood, or the h-likelihood of Lee and Nelder (1996).

@@ -53,7 +53,7 @@ class NHPP(BaseModel):
             Whether the response counts events somewhere in the row's interval or at its end, or a
             row is one assessment in a diary: 1 at an event and 0 at a random prompt.
         frailty : str or None, default "gamma"
-            The law of :math:`z`: "gamma", "inverse_gaussian", "lognormal", "gig" (generalised
+            The distribution of :math:`z`: "gamma", "inverse_gaussian", "lognormal", "gig" (generalised
             inverse Gaussian) or "gamma_mixture". None gives a plain Poisson process, and "fixed"
             conditions on each subject's total.
         dispersion : {"ml", "pseudo"} or float, default "ml"

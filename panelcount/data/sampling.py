@@ -36,12 +36,7 @@ def read_sampling(
 
 
 def _positive(
-    table: Table,
-    given: str | float,
-    argument: str,
-    largest: float,
-    used: Flags,
-    needed: Flags,
+    table: Table, given: str | float, argument: str, largest: float, used: Flags, needed: Flags
 ) -> Floats:
     """Read a column, or one number for all rows, that must be above 0 and at most `largest`.
 

@@ -8,8 +8,7 @@ from panelcount.arguments import check_fraction
 from panelcount.fitted.fit import Fit
 from panelcount.inference.intervals import pointwise_multiplier
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.frailty.distributions import FrailtyDistribution, GammaMixture
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family, FrailtyDistribution, GammaMixture
 
 _STEP = 1e-5
 

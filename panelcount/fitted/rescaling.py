@@ -9,7 +9,7 @@ from panelcount.fitted.fit import Fit
 from panelcount.models.curve import expected_counts
 from panelcount.models.heterogeneity import SubjectFrailty
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.frailty.distributions import Conditional
+from panelcount.numerics.frailty import Conditional
 from panelcount.numerics.segments import Segments
 
 

@@ -14,7 +14,7 @@ from panelcount.formula.design import Rows
 from panelcount.frame.model_data import ModelData
 from panelcount.models.curve import Curve, expected_counts
 from panelcount.numerics.arrays import Flags, Floats, Ints
-from panelcount.numerics.frailty.distributions import Conditional, FrailtyDistribution
+from panelcount.numerics.frailty import Conditional, FrailtyDistribution
 from panelcount.numerics.influence import Gradients
 
 

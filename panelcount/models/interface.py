@@ -16,7 +16,7 @@ from panelcount.models.heterogeneity import Heterogeneity
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.estimate import Estimate, Estimator
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family
 from panelcount.numerics.solver import Control
 
 State = Mapping[str, Any]

@@ -36,10 +36,7 @@ class HypothesisTest(Saved, tag="test"):
             Print it, or call its ``as_html`` or ``as_latex``.
         """
         df = "" if self.df is None else f" on {self.df:.4g} df"
-        outcome = [
-            ("Statistic", number(self.statistic) + df),
-            ("P-value", f"{self.pvalue:.3g}"),
-        ]
+        outcome = [("Statistic", number(self.statistic) + df), ("P-value", f"{self.pvalue:.3g}")]
         return Summary(self._title, [*self._facts, *outcome], self._blocks, self._notes)
 
     def __repr__(self) -> str:

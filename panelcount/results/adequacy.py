@@ -44,7 +44,7 @@ class AdequacyResults(Results):
     def test_proportionality(self, term: str, degree: int = 2) -> HypothesisTest:
         """Test whether a covariate multiplies the rate by the same factor at all times.
 
-        This is a score test given each subject's total, so it assumes no law for the frailty, and
+        This is a score test given each subject's total, so it assumes no distribution for the frailty, and
         it has a step baseline of its own, so it does not rely on the fitted one. Its variance is
         robust unless the fit's ``cov_type`` is "naive".
 

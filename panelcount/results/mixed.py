@@ -11,7 +11,7 @@ from panelcount.arguments import suggests_keywords
 from panelcount.fitted import frailty
 from panelcount.models.latent.mixed import MixedModel
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.frailty.families import Reported
+from panelcount.numerics.frailty import Reported
 from panelcount.numerics.likelihoods.laplace import LaplaceLikelihood, triangle
 from panelcount.results.latent import ClassResults
 

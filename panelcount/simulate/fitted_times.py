@@ -18,7 +18,6 @@ from panelcount.numerics.follow_up import RiskClock
 from panelcount.numerics.quadrature import ranges
 from panelcount.numerics.segments import Segments
 from panelcount.simulate.arrivals import cut_at_events
-from panelcount.simulate.arrivals import scatter as scatter
 
 MOST_EVENTS = 10_000
 _GRID, _FEWEST_STEPS = 4096, 32
@@ -129,9 +128,6 @@ class KnownRate:
             (low, high), (_, times, levels) = self._levels[:, row], self._table
             time = np.interp(high - left * (high - low), levels, times)
         return row, np.clip(time, np.nextafter(start, np.inf), stop)
-
-
-Course = KnownRate
 
 
 def event_by_event(

@@ -18,7 +18,8 @@ from panelcount.limits import check_limit
 from panelcount.models.heterogeneity import Component
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.follow_up import RiskClock
-from panelcount.simulate.fitted_times import Course, Periods, event_by_event, scatter
+from panelcount.simulate.arrivals import scatter
+from panelcount.simulate.fitted_times import KnownRate, Periods, event_by_event
 
 
 def simulate(fit: Fit, seed: Seed) -> pd.DataFrame:
@@ -98,7 +99,7 @@ def _events(
     )
     if design.history:
         return event_by_event(rng, periods, params, multiplier)
-    course = Course.over(periods, whole, periods.rows(whole.row, {}), params)
+    course = KnownRate.over(periods, whole, periods.rows(whole.row, {}), params)
     clock = RiskClock(whole.subjects, course.expected * multiplier)
     check_limit("simulated rows", clock.total.sum(), "The fit", "Check its estimates.")
     totals = _observed(periods.frame, component)
@@ -113,10 +114,8 @@ def _lay_out(frame: ModelFrame, intervals: Intervals, row: Ints, counts: Floats)
     data = pd.DataFrame({name: c.iloc[row].reset_index(drop=True) for name, c in given.items()})
     if not roles.observation.has_intervals:
         return _with_response(frame, data, counts)
-    times, written = (
-        {},
-        partial(write_times, Table(data.copy()), roles.time, roles.origin, roles.time_unit),
-    )
+    times = {}
+    written = partial(write_times, Table(data.copy()), roles.time, roles.origin, roles.time_unit)
     if roles.observation.has_history:
         times[roles.time] = written(intervals.stop)
     touching = intervals.start == intervals.subjects.previous(intervals.stop, 0.0)

@@ -54,7 +54,7 @@ def panel(
     effects : dict, optional
         By covariate: its log rate ratio, or a dict from levels to log rate ratios (0 if left out).
     frailty : {"gamma", "lognormal", "inverse_gaussian"} or callable, optional
-        A law with mean 1, or a function ``frailty(rng, n_subjects)``. By default there is none.
+        A distribution with mean 1, or a function ``frailty(rng, n_subjects)``. By default there is none.
     dispersion : float or callable, optional
         The variance of a named frailty, or a function that gives it from the subjects' covariates.
     cumulative : bool, default False

@@ -9,14 +9,9 @@ from panelcount.errors import first_few, warn
 from panelcount.models.gee.curve import CumulativeCurve, Span
 from panelcount.models.gee.settings import Settings
 from panelcount.models.heterogeneity import SubjectFrailty
-from panelcount.models.interface import (
-    Description,
-    Likelihood,
-    Refittable,
-)
+from panelcount.models.interface import Description, Likelihood, Refittable
 from panelcount.numerics.estimators.estimate import Estimate
-from panelcount.numerics.frailty.distributions import Gamma
-from panelcount.numerics.frailty.families import ByVariance, Family, Known
+from panelcount.numerics.frailty import ByVariance, Family, Gamma, Known
 
 
 @dataclass(frozen=True)

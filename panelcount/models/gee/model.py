@@ -14,15 +14,12 @@ from panelcount.models.gee.settings import Settings, check_terms
 from panelcount.models.gee.setup import Problem, negative_counts, on_grid, set_up, starting_values
 from panelcount.models.gee.step_model import StepModel
 from panelcount.models.gee.steps import step_breaks
-from panelcount.models.interface import (
-    FitOptions,
-    State,
-)
+from panelcount.models.interface import FitOptions, State
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.gee import GEEEstimator
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family
 
 
 @dataclass(frozen=True)

@@ -78,10 +78,8 @@ class _Ends:
     def extremes(self, design: Design) -> Floats:
         """Give the rows at which some column is extreme, or a stratum's follow-up begins or ends."""
         intervals, stratum = self.data.intervals, design.stratum(self.data.rows)
-        times, stratum = (
-            np.append(intervals.stop, intervals.start[self.begun]),
-            np.append(stratum, stratum[self.begun]),
-        )
+        times = np.append(intervals.stop, intervals.start[self.begun])
+        stratum = np.append(stratum, stratum[self.begun])
         ends = [
             np.where(stratum == level, sign * times, -np.inf).argmax()
             for level in np.unique(stratum)

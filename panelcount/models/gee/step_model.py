@@ -10,15 +10,12 @@ from panelcount.models.gee.base import ProportionalMean
 from panelcount.models.gee.curve import Span
 from panelcount.models.gee.settings import Settings
 from panelcount.models.gee.steps import StepProblem, given_coefficients
-from panelcount.models.interface import (
-    FitOptions,
-    State,
-)
+from panelcount.models.interface import FitOptions, State
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.estimators.step_gee import StepEstimator
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family
 from panelcount.numerics.solver import Control
 
 

@@ -16,10 +16,7 @@ from panelcount.frame.model_data import ModelData
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.inference.parallel import Streams
 from panelcount.limits import check_limit
-from panelcount.models.interface import (
-    FitOptions,
-    State,
-)
+from panelcount.models.interface import FitOptions, State
 from panelcount.models.latent.coefficients import class_coefficients
 from panelcount.models.latent.curve import ClassCurve
 from panelcount.models.latent.posterior import LatentClasses

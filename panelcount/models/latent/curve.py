@@ -81,10 +81,8 @@ class ClassCurve:
     def _combine(
         self, params: Floats, rows: Rows, parts: list[tuple[Floats, Floats]]
     ) -> tuple[Floats, Floats]:
-        (shares, predictors), (spread, by_spread) = (
-            self.shares(params, rows),
-            self.spread(params, rows),
-        )
+        shares, predictors = self.shares(params, rows)
+        spread, by_spread = self.spread(params, rows)
         total, gradient = np.zeros(rows.size), np.zeros((rows.size, self.index.size))
         for number, (values, slopes) in zip(self._numbers, parts, strict=True):
             factor = np.exp(spread / 2) * (shares[:, number] if self.only is None else 1.0)

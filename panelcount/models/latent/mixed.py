@@ -8,11 +8,7 @@ import numpy as np
 from panelcount.errors import DataError, first_few, warn
 from panelcount.formula.scaling import Scaling, check_rank
 from panelcount.frame.model_frame import ModelFrame
-from panelcount.models.interface import (
-    Description,
-    Likelihood,
-    State,
-)
+from panelcount.models.interface import Description, Likelihood, State
 from panelcount.models.latent.base import ClassModel, checked_classes
 from panelcount.models.latent.curve import ClassCurve
 from panelcount.models.rate.base import span_of
@@ -105,11 +101,9 @@ class MixedModel(ClassModel):
 
     def _component(self, process: Process) -> LaplaceEstimator:
         data, design = process.frame.data, self.frame.design
-        effects, auxiliary, scaling = (
-            design.auxiliary_matrix("random", data.rows),
-            design.auxiliaries["random"],
-            self.scaling,
-        )
+        effects = design.auxiliary_matrix("random", data.rows)
+        auxiliary = design.auxiliaries["random"]
+        scaling = self.scaling
         scaled = np.asfortranarray(scaling.apply(effects))
         rows = EffectRows(data.counts, data.intervals.subjects, scaled)
         loglik = LaplaceLikelihood(process.mean, rows, process.all_rows.poisson.event_times)
@@ -148,10 +142,8 @@ class MixedModel(ClassModel):
                 "The covariance of the random effects is singular: a variance is zero, or a "
                 "correlation is 1 or -1. That is the estimate, and it is held fixed for the errors."
             )
-        terms, integral = (
-            self.frame.design.auxiliaries["random"].terms,
-            self.frame.observation.integral,
-        )
+        terms = self.frame.design.auxiliaries["random"].terms
+        integral = self.frame.observation.integral
         if integral == "horvitz_thompson" and any(term.factors for term in terms):
             notes.append(
                 "The Horvitz-Thompson estimate takes the noise of the prompts for variance of the "

@@ -6,11 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from panelcount.frame.model_frame import ModelFrame
-from panelcount.models.interface import (
-    Description,
-    Likelihood,
-    State,
-)
+from panelcount.models.interface import Description, Likelihood, State
 from panelcount.models.latent.base import ClassModel, check_membership, checked_classes
 from panelcount.models.rate.base import span_of
 from panelcount.models.rate.frailties import FrailtySettings, estimator_under
@@ -18,7 +14,7 @@ from panelcount.models.rate.process import Process
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
 

@@ -11,7 +11,7 @@ from panelcount.models.heterogeneity import Component, Heterogeneity, Posterior,
 from panelcount.models.latent.curve import ClassCurve
 from panelcount.models.rate.process import Process
 from panelcount.numerics.arrays import Floats, Ints
-from panelcount.numerics.frailty.distributions import Gamma
+from panelcount.numerics.frailty import Gamma
 from panelcount.numerics.likelihoods.mixture import MixtureLikelihood
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 

@@ -9,11 +9,7 @@ import numpy as np
 
 from panelcount.errors import warn
 from panelcount.frame.model_frame import ModelFrame
-from panelcount.models.interface import (
-    FitOptions,
-    Model,
-    State,
-)
+from panelcount.models.interface import FitOptions, Model, State
 from panelcount.models.rate.curve import RateCurve
 from panelcount.models.rate.process import Process
 from panelcount.models.rate.sampled import SampledProcess, process_of

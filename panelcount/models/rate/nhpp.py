@@ -8,13 +8,7 @@ import numpy as np
 from panelcount.errors import warn
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.heterogeneity import SubjectFrailty
-from panelcount.models.interface import (
-    Description,
-    FitOptions,
-    Likelihood,
-    Refittable,
-    State,
-)
+from panelcount.models.interface import Description, FitOptions, Likelihood, Refittable, State
 from panelcount.models.rate.base import RateModel, span_of
 from panelcount.models.rate.curve import RateCurve
 from panelcount.models.rate.frailties import FrailtySettings, estimator_under
@@ -22,7 +16,7 @@ from panelcount.models.rate.process import Process
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family
 
 _RUNAWAY_VARIANCE = 100.0
 
@@ -101,7 +95,9 @@ class NHPPModel(RateModel, Refittable):
             )
             warn(notes[-1])
         elif self.family.idle(estimate.params[len(self.frame.design.names) :]).any():
-            notes.append("The frailty has collapsed into a simpler law, which would fit as well.")
+            notes.append(
+                "The frailty has collapsed into a simpler distribution, which would fit as well."
+            )
         if self.settings.frailty == "fixed":
             notes.append("The intercept makes expected and observed events agree in all.")
         return notes

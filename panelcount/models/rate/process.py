@@ -22,8 +22,7 @@ from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.rate.curve import Integral
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.coordinates import Coordinates
-from panelcount.numerics.frailty import dispersion
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family, dispersion
 from panelcount.numerics.likelihoods.logistic import LogisticLikelihood
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
 from panelcount.numerics.likelihoods.sharded import ProcessLikelihood, over_shards

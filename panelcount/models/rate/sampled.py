@@ -19,7 +19,7 @@ from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.rate.curve import Integral
 from panelcount.models.rate.process import Process, ProcessShard, event_times
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family
 from panelcount.numerics.likelihoods.logistic import LogisticLikelihood
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
 from panelcount.numerics.likelihoods.sharded import ProcessLikelihood

@@ -192,10 +192,8 @@ class MixtureEstimator(LikelihoodEstimator):
             (replace(self.loglik, complete=True), _EM_STEPS, gain),
             (self.loglik, control.maxiter, control.tol),
         ):
-            objective, limit = (
-                WeightedLikelihood(loglik, everyone),
-                Control(min(most, control.maxiter), tol),
-            )
+            objective = WeightedLikelihood(loglik, everyone)
+            limit = Control(min(most, control.maxiter), tol)
             solution = self.maximize(objective, params, penalty, held, limit)
             params, steps = solution.params, steps + solution.iterations
         return LocalMaximum(params, objective.value(params), steps)

@@ -25,9 +25,7 @@ from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
-from panelcount.numerics.frailty import dispersion
-from panelcount.numerics.frailty.distributions import Gamma
-from panelcount.numerics.frailty.families import Family, Known
+from panelcount.numerics.frailty import Family, Gamma, Known, dispersion
 from panelcount.numerics.information import Linearization
 from panelcount.numerics.likelihoods.sharded import ProcessLikelihood
 from panelcount.numerics.likelihoods.subject import WeightedLikelihood

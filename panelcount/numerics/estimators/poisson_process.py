@@ -7,9 +7,7 @@ import numpy as np
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
-from panelcount.numerics.frailty import dispersion
-from panelcount.numerics.frailty.distributions import Gamma
-from panelcount.numerics.frailty.families import ByVariance
+from panelcount.numerics.frailty import ByVariance, Gamma, dispersion
 from panelcount.numerics.information import LastApart, Linearization, OuterProducts, Sum, invert
 from panelcount.numerics.likelihoods.sharded import ProcessEvaluation, ProcessLikelihood
 from panelcount.numerics.likelihoods.subject import WeightedLikelihood

@@ -21,7 +21,7 @@ from panelcount.numerics.estimators.gee import GEEEstimator, Maximizer
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.estimators.step_support import SupportSearch, fewest_places
 from panelcount.numerics.follow_up import covering
-from panelcount.numerics.frailty.families import Family, Known
+from panelcount.numerics.frailty import Family, Known
 from panelcount.numerics.information import Linearization
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.step_baseline import StepMean

@@ -17,7 +17,7 @@ from scipy import special
 
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
-from panelcount.numerics.frailty.families import ByVariance, Family
+from panelcount.numerics.frailty import ByVariance, Family
 from panelcount.numerics.information import OuterProducts
 from panelcount.numerics.likelihoods.cache import Cache
 from panelcount.numerics.likelihoods.subject import ScoreSums

@@ -18,8 +18,7 @@ import numpy as np
 from scipy import special
 
 from panelcount.numerics.arrays import Floats, Ints
-from panelcount.numerics.frailty.distributions import Gamma
-from panelcount.numerics.frailty.families import Family, Known, differentiate
+from panelcount.numerics.frailty import Family, Gamma, Known, differentiate
 from panelcount.numerics.information import Information, OuterProducts, Sum
 from panelcount.numerics.means import LogLinear, Mean
 from panelcount.numerics.segments import Segments

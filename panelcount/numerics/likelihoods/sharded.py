@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family
 from panelcount.numerics.information import Information
 from panelcount.numerics.likelihoods.poisson_process import (
     NO_FRAILTY,

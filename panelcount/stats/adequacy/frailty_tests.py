@@ -6,8 +6,7 @@ from scipy import stats
 from panelcount.arguments import check_choice
 from panelcount.errors import DataError
 from panelcount.fitted.fit import Fit
-from panelcount.numerics.frailty.distributions import Gamma
-from panelcount.numerics.frailty.families import GIGFamily
+from panelcount.numerics.frailty import Gamma, GIGFamily
 from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.reporting.sample_sizes import size_facts
 from panelcount.reporting.tables import Block, number
@@ -50,7 +49,7 @@ def gamma(fit: Fit) -> HypothesisTest:
     family = gamma_family(fit)
     null = Refit.of(fit, family)
     refits = {"gamma": null, "generalised inverse Gaussian": null.widened(GIGFamily(family.unit))}
-    notes = ["The frailty variance is estimated at zero, so the data say nothing of its law."]
+    notes = ["The frailty variance is estimated at zero, so the data say nothing of its shape."]
     return _boundary_test(
         "Likelihood ratio test of the gamma frailty",
         "the frailty has a gamma distribution",

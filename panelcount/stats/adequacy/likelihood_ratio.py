@@ -7,7 +7,7 @@ from panelcount.errors import warn
 from panelcount.fitted.fit import Fit
 from panelcount.models.gee.step_model import StepModel
 from panelcount.numerics.estimators.estimate import Estimate
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Family
 from panelcount.reporting.hypothesis_test import LikelihoodRatioTest
 from panelcount.reporting.sample_sizes import size_facts
 from panelcount.reporting.tables import Block, number

@@ -12,9 +12,7 @@ from panelcount.models.interface import Refittable
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
-from panelcount.numerics.frailty import dispersion
-from panelcount.numerics.frailty.distributions import Gamma
-from panelcount.numerics.frailty.families import ByVariance, Family, Known
+from panelcount.numerics.frailty import ByVariance, Family, Gamma, Known, dispersion
 from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.solver import Control
 

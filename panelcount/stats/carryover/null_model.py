@@ -17,11 +17,11 @@ from panelcount.models.rate.process import Process
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.follow_up import RiskClock
-from panelcount.numerics.frailty.distributions import Conditional, FrailtyDistribution
-from panelcount.numerics.frailty.families import Family
+from panelcount.numerics.frailty import Conditional, Family, FrailtyDistribution
 from panelcount.numerics.solver import Control
-from panelcount.simulate.fitted_times import Course, Periods, event_by_event, scatter
-from panelcount.stats.carryover.statistics import Start, WindowFits
+from panelcount.simulate.arrivals import scatter
+from panelcount.simulate.fitted_times import KnownRate, Periods, event_by_event
+from panelcount.stats.carryover.statistics import NullFit, WindowFits
 
 # The step that promises this little is still taken, which leaves about its square.
 _QUICK = Control(tol=1e-4)
@@ -34,7 +34,7 @@ class NullModel:
     process: Process
     family: Family
     estimate: Estimate
-    start: Start
+    start: NullFit
     windows: list[HistoryColumn]
     inside: Floats
 
@@ -63,7 +63,7 @@ class NullModel:
         params, held = space.working(estimate.params), np.isinf(penalty)
         held[0] |= frailty == "fixed"
         lower, upper = np.where(held, params, [space.lower, space.upper])
-        start = Start(np.clip(params, lower, upper), lower, upper, np.where(held, 0.0, penalty))
+        start = NullFit(np.clip(params, lower, upper), lower, upper, np.where(held, 0.0, penalty))
         return cls(model.process, model.family, estimate, start, windows, inside)
 
     @cached_property
@@ -77,7 +77,7 @@ class NullModel:
         return self.estimate.params[: len(self.process.frame.design.names)]
 
     @cached_property
-    def _law(self) -> FrailtyDistribution:
+    def _frailty(self) -> FrailtyDistribution:
         return self.family.distribution(self.estimate.params[len(self._params) :])
 
     @cached_property
@@ -85,9 +85,9 @@ class NullModel:
         return Periods.of(self.process.frame)
 
     @cached_property
-    def _course(self) -> tuple[Course, RiskClock]:
+    def _course(self) -> tuple[KnownRate, RiskClock]:
         periods, whole = self._periods, self._periods.intervals
-        course = Course(self._integral(whole, periods.rows(whole.row, {})), self._params)
+        course = KnownRate(self._integral(whole, periods.rows(whole.row, {})), self._params)
         return course, RiskClock(whole.subjects, course.expected)
 
     def _integral(self, pieces: Intervals, rows: Rows) -> Integral:
@@ -117,7 +117,7 @@ class NullModel:
 
     def _draw(self, rng: np.random.Generator, at_least_one: bool) -> tuple[Ints, Floats]:
         """Give the periods and times of one sample's events."""
-        loglik, distribution, whole = self.observed.loglik, self._law, self._periods.intervals
+        loglik, distribution, whole = self.observed.loglik, self._frailty, self._periods.intervals
         fixed = isinstance(distribution, Conditional)
         if self.process.frame.design.history:
             expected = loglik.subjects.sum(loglik.mean.values(loglik.split(self.start.params)[0]))
@@ -156,7 +156,7 @@ class NullModel:
             return np.full(len(self.windows), np.nan)
         rows = periods.rows(pieces.row, history)
         if frame.design.history:
-            integral = Course.over(periods, pieces, rows, self._params).integral
+            integral = KnownRate.over(periods, pieces, rows, self._params).integral
         else:
             integral = self._integral(pieces, rows)
         data = replace(frame.data, intervals=pieces, counts=counts, rows=rows)

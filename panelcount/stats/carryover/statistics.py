@@ -24,9 +24,6 @@ class NullFit:
     penalty: Floats
 
 
-Start = NullFit
-
-
 @dataclass(frozen=True)
 class Score:
     """The events seen and expected in each window, and the covariance of their differences.

@@ -227,7 +227,7 @@ def _notes(trend: Trend, informative: int, resampled: bool) -> list[str]:
     if trend.method in ("robust", "corrected") and informative < _ENOUGH_PROCESSES:
         notes.append(
             f"Only {informative} processes add to the statistic, so it cannot pass "
-            f"{np.sqrt(informative):.2f}; its normal law needs about {_ENOUGH_PROCESSES}."
+            f"{np.sqrt(informative):.2f}; the normal approximation needs about {_ENOUGH_PROCESSES}."
         )
         if not resampled:
             warn(f"{notes[-1]} Pass reps= for a resampled p-value, or use method='rank'.")
@@ -250,7 +250,7 @@ def _notes(trend: Trend, informative: int, resampled: bool) -> list[str]:
 
 def _null_hypothesis(trend: Trend) -> str:
     if trend.method in BY_WAITS:
-        return "renewal processes, each with its own law of waits"
+        return "renewal processes, each with its own distribution of waits"
     kind = "Poisson processes" if trend.method in _FOR_POISSON else "any processes"
     rates = "one constant rate" if trend.common else "a constant rate each"
     return f"{kind} with {rates}" + ", given the covariates" * bool(trend.design.factors)

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import panelcount as pcm
-from panelcount.numerics.frailty.distributions import Gamma, Lognormal
-from panelcount.numerics.frailty.families import Known
+from panelcount.numerics.frailty import Gamma, Known, Lognormal
 from panelcount.numerics.likelihoods.step_baseline import StepObjective
 from panelcount.numerics.solver import Control
 

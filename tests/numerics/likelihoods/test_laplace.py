@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import panelcount as pcm
-from panelcount.numerics.frailty.families import ByVariance
+from panelcount.numerics.frailty import ByVariance
 from panelcount.numerics.likelihoods.laplace import LaplaceLikelihood
 from panelcount.numerics.likelihoods.logistic import LogisticLikelihood
 from panelcount.numerics.likelihoods.posterior_modes import EffectRows
