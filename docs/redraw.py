@@ -31,5 +31,5 @@ def redraw(page: Path) -> None:
 if __name__ == "__main__":
     matplotlib.use("Agg")
     matplotlib.rcParams["savefig.dpi"] = 120
-    for path in map(Path, sys.argv[1:] or [DOCS.parent / "README.md", *DOCS.glob("*.md")]):
+    for path in map(Path, sys.argv[1:] or [DOCS.parent / "README.md", *DOCS.rglob("*.md")]):
         redraw(path.resolve())

@@ -10,7 +10,7 @@ import pytest
 import panelcount as pcm
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (pcm, pcm.datasets, pcm.simulate)
@@ -30,7 +30,9 @@ def comparable(text):
     return re.sub(r"after \d+ iterations", "", text).split()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p)], ids=lambda page: f"{page.parent.name}-{page.stem}"
+)
 def test_pages_run_and_show_what_they_print(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from panelcount.errors import suggestion
+from panelcount.fitted.bands import band
 from panelcount.fitted.fit import Fit
-from panelcount.fitted.prediction import band, checked_times
+from panelcount.fitted.prediction import checked_times
 from panelcount.formula.design import Design
 from panelcount.formula.expression import Expression, columns_of
 from panelcount.formula.scope import BASES

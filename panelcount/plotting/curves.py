@@ -7,8 +7,9 @@ from scipy import sparse
 
 from panelcount.arguments import check_choice
 from panelcount.data.roles import NO_TIME
+from panelcount.fitted.bands import band
 from panelcount.fitted.fit import Fit
-from panelcount.fitted.prediction import band, baseline, curve_at
+from panelcount.fitted.prediction import baseline, curve_at
 from panelcount.formula.design import Rows
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimators.empirical import empirical_mean

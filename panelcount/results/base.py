@@ -13,7 +13,9 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 
 from panelcount.arguments import Groups, Seed, TableLike, suggests_keywords
 from panelcount.fitted import diagnostics, prediction
+from panelcount.fitted.bands import Prediction
 from panelcount.fitted.fit import Fit
+from panelcount.fitted.forecast import forecast
 from panelcount.fitted.summary import summarize
 from panelcount.formula.scope import Binding
 from panelcount.inference.covariance import CovarianceRequest
@@ -136,7 +138,7 @@ class Results(CurveResults):
     @suggests_keywords
     def get_prediction(
         self, data: TableLike | None = None, which: str | None = None, groups: Groups = None
-    ) -> prediction.Prediction:
+    ) -> Prediction:
         """Predict means with their standard errors and confidence limits.
 
         Parameters
@@ -194,7 +196,7 @@ class Results(CurveResults):
         """
         if until is None:
             raise TypeError("forecast() needs until=, the time at which the forecast ends.")
-        return prediction.forecast(self._fit, history, until, alpha, groups)
+        return forecast(self._fit, history, until, alpha, groups)
 
     @suggests_keywords
     def simulate(self, seed: Seed = None) -> pd.DataFrame:

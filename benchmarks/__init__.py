@@ -1,0 +1,1 @@
+"""Measurements of speed, memory, size and coverage. `python -m benchmarks` lists them."""
