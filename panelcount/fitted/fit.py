@@ -13,7 +13,7 @@ from panelcount.frame.model_frame import ModelFrame
 from panelcount.inference import small_sample
 from panelcount.inference.covariance import Covariance, CovarianceRequest, estimable
 from panelcount.inference.resampling import Resampler
-from panelcount.inference.sandwich import robust
+from panelcount.inference.sandwich import influence, robust
 from panelcount.models.curve import Curve
 from panelcount.models.heterogeneity import Heterogeneity
 from panelcount.models.interface import FitOptions, Model
@@ -123,14 +123,30 @@ class Fit:
         """Which coefficients have no finite estimate."""
         return np.asarray(self.estimate.infinite.any(axis=1))[: len(self.params)]
 
-    def errors(self, gradients: Gradients) -> Floats:
-        """Give the standard errors of functions of the parameters, from their gradients."""
-        return self.covariance.errors(gradients, self.estimate.infinite)
+    def errors(self, gradients: Gradients, extra: Floats | None = None) -> Floats:
+        """Give the standard errors of functions of the parameters, from their gradients.
 
-    def errors_and_df(self, gradients: Gradients, method: str) -> tuple[Floats, Floats]:
+        `extra` (G, m) is each unit's influence on the functions with the parameters fixed, such as
+        a mean over subjects has. It adds its own squares to the variance and, unless that is
+        model-based, twice its products with the influence through the parameters.
+        """
+        errors = self.covariance.errors(gradients, self.estimate.infinite)
+        if extra is None:
+            return errors
+        through = np.zeros(1)
+        if self.covariance.kind not in ("naive", "none"):
+            g, h = self.covariance.split(gradients)
+            through = influence(self.resampler().equations(), g)
+            if h is not None and self.covariance.baseline:
+                through += np.vstack([*self.covariance.baseline.influence.on(h)])
+        return np.sqrt(np.maximum(errors**2 + np.sum(extra * (extra + 2 * through), axis=0), 0))
+
+    def errors_and_df(
+        self, gradients: Gradients, method: str = "wald", extra: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Give standard errors with degrees of freedom, which are infinite unless "small_sample"."""
         if method != "small_sample":
-            return self.errors(gradients), np.full(gradients.shape[0], np.inf)
+            return self.errors(gradients, extra), np.full(gradients.shape[0], np.inf)
         if len(self.frame.units) == 1:
             raise ValueError(
                 "method='small_sample' measures how subjects differ, so it needs several."
