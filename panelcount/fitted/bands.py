@@ -39,6 +39,7 @@ def band(
 
 
 def on_log_scale(fit: Fit, kind: str) -> bool:
+    """Tell whether the limits of a kind of curve are symmetric on the log scale."""
     return kind != "rate" or fit.curve.log_linear_rate
 
 

@@ -1,6 +1,7 @@
 """Wald tests of whole terms, and the contrasts between a factor's levels."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -50,6 +51,27 @@ def joint_test(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> tuple[
     inverse, unknown = invert(covariance, cutoff=1e-10)
     effects = matrix @ fit.params - np.ravel(values)
     return float(effects @ inverse @ effects), len(matrix) - unknown.shape[1]
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A chi-square `statistic` on `df` degrees of freedom, or an F if `df_denom` is finite."""
+
+    statistic: float
+    df: int
+    df_denom: float = np.inf
+
+    @property
+    def pvalue(self) -> float:
+        """The chance of a larger statistic under the hypothesis."""
+        if self.df_denom == np.inf:
+            return float(stats.chi2.sf(self.statistic, self.df))
+        return float(stats.f.sf(self.statistic, self.df, self.df_denom))
+
+
+def wald(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> WaldTest:
+    """Test ``R @ params = values`` for a `matrix` R (q, p), under the fit's covariance."""
+    return WaldTest(*joint_test(fit, matrix, values))
 
 
 def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats, Floats]:
