@@ -12,8 +12,10 @@ from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.follow_up import RiskClock
 from panelcount.numerics.segments import Segments
+from panelcount.numerics.tiling import tile
 from panelcount.simulate.subjects import Draw, TimeFunction, nonnegative
 
+_PIECES = 2048
 _LAGS = 4096
 _MARGIN = 0.1
 _MOST_REJECTIONS = 20_000
@@ -50,6 +52,25 @@ class Schedule:
         mean = self._mean_at_stop[period] - rest / self.factor[period]
         earliest = np.nextafter(self.start[period], np.inf)
         return period, np.clip(np.interp(mean, self.mean, self.grid), earliest, self.stop[period])
+
+
+def integrate(
+    rate: float | TimeFunction, first: float, last: float, name: str
+) -> tuple[Floats, Floats]:
+    """Give times, and the integral of the rate up to each, close enough to join with lines."""
+    if not callable(rate):
+        if not is_number(rate) or rate < 0:
+            raise ValueError(f"{name} must be a number of 0 or more, or a function of time.")
+        return np.array([first, last]), np.array([0.0, rate * (last - first)])
+
+    def checked(_: Ints, times: Floats) -> Floats:
+        return nonnegative(rate(times), len(times), name)
+
+    tiles = tile(checked, np.array([first]), np.array([last]), (last - first) / _PIECES)
+    growth = tiles.width * checked(tiles.interval, tiles.node)
+    if growth[0] > 1e-3 * growth.sum() and tiles.width[0] < 1e-15 * (last - first):
+        raise ValueError(f"{name} rises too steeply towards time {first:g} to be integrated.")
+    return np.append(tiles.left, last), np.append(0.0, np.cumsum(growth))
 
 
 def scatter(rng: np.random.Generator, clock: RiskClock, totals: np.ndarray) -> tuple[Ints, Floats]:

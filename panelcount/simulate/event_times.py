@@ -10,11 +10,8 @@ from panelcount.arguments import Seed, check_whole, is_number, suggests_keywords
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.segments import Segments
-from panelcount.numerics.tiling import tile
-from panelcount.simulate import arrivals, subjects
+from panelcount.simulate import arrivals, endings, subjects
 from panelcount.simulate.subjects import Draw, TimeFunction, nonnegative
-
-_PIECES = 2048
 
 
 @suggests_keywords
@@ -33,6 +30,10 @@ def events(
     carryover: Mapping[float, float] | TimeFunction | None = None,
     n_previous: float = 0.0,
     gaps: float | Draw | None = None,
+    terminal: float | TimeFunction | None = None,
+    terminal_effects: subjects.Effects | None = None,
+    power: float = 1.0,
+    dropout: endings.Dropout | None = None,
     max_events: int = 10_000,
     seed: Seed = None,
 ) -> pd.DataFrame:
@@ -66,6 +67,11 @@ def events(
     gaps : float or callable, optional
         Make a renewal process on the scale of the cumulative rate. A number is the shape of gamma
         gaps with mean 1; a function ``gaps(rng, size)`` draws them, and should have mean 1 too.
+    terminal, terminal_effects, power : optional
+        A terminal event, as in `panel`. Its hazard acts from `entry`.
+    dropout : float, array_like or callable, optional
+        The constant hazard of leaving the study: one for all, one for each subject, or a function
+        ``dropout(subjects, z)`` of the table of covariates and the frailties.
     max_events : int, default 10000
         With `carryover` or `n_previous`, a subject with more events than this is an error.
     seed : int or numpy.random.Generator, optional
@@ -76,6 +82,8 @@ def events(
     DataFrame
         Columns ``id``, ``start`` (only with `entry`), ``t``, ``event`` and the covariates, with
         ``attrs["simulated"]`` true. ``event`` is 0 at a break and at the end of follow-up.
+        `terminal` adds ``death`` and `dropout` adds ``dropout``: 1 on the last row of a subject
+        whose follow-up ended so.
 
     Examples
     --------
@@ -100,14 +108,27 @@ def events(
     owner, start, stop = _draw_periods(rng, n_subjects, entry, end, breaks)
     covariate_table = subjects.draw_subjects(rng, n_subjects, covariates)
     frailties = subjects.draw_frailties(rng, covariate_table, frailty, dispersion)
-    table = subjects.row_table(
-        covariate_table, owner, start, stop, row_covariates, ("id", "start", "t", "event")
+    first = start[Segments(owner).first]
+    death = endings.draw_deaths(
+        rng, covariate_table, frailties, first, stop.max(), terminal, terminal_effects, power
     )
+    leaving = np.full(n_subjects, np.inf)
+    if dropout is not None:
+        hazard = endings.read_dropout(dropout, covariate_table, frailties)
+        with np.errstate(divide="ignore"):
+            leaving = np.nextafter(first + rng.exponential(size=n_subjects) / hazard, np.inf)
+    ended = np.minimum(death, leaving)
+    owner, start, stop = (part[start < ended[owner]] for part in (owner, start, stop))
+    added = endings.added_columns(terminal, dropout)
+    table = subjects.row_table(
+        covariate_table, owner, start, stop, row_covariates, ("id", "start", "t", "event", *added)
+    )
+    stop = np.minimum(stop, ended[owner])
     with np.errstate(over="ignore", invalid="ignore"):
         factor = frailties[owner] * np.exp(subjects.log_rate_ratio(table, effects))
     if not np.isfinite(factor).all():
         raise ValueError("The covariates that have effects, and their rate ratios, must be finite.")
-    baseline = _integrate(rate, start.min(), stop.max())
+    baseline = arrivals.integrate(rate, start.min(), stop.max(), "rate")
     schedule = arrivals.Schedule(Segments(owner), start, stop, factor, *baseline)
     totals = schedule.clock.total
     check_limit("simulated rows", totals.sum(), "The model", "Check rate= and effects=.")
@@ -121,6 +142,10 @@ def events(
         found = arrivals.renewal(rng, totals, gaps)
     period, start, stop, event = arrivals.cut_at_events(start, stop, *schedule.locate(*found))
     data = pd.DataFrame({"id": owner[period] + 1, "t": stop, "event": event})
+    closes = np.diff(owner[period], append=n_subjects) > 0
+    for name in added:
+        when = death if name == "death" else leaving
+        data[name] = (closes & (stop == when[owner[period]])).astype(int)
     if entry is not None:
         data.insert(1, "start", start)
     data = pd.concat([data, table.iloc[period].reset_index(drop=True)], axis=1)
@@ -149,20 +174,3 @@ def _draw_periods(
     edges = np.hstack([first, np.clip(cuts, first, last), last])
     real = np.diff(edges, axis=1) > 0
     return np.nonzero(real)[0], edges[:, :-1][real], edges[:, 1:][real]
-
-
-def _integrate(rate: float | TimeFunction, first: float, last: float) -> tuple[Floats, Floats]:
-    """Give times, and the integral of the rate up to each, close enough to join with lines."""
-    if not callable(rate):
-        if not is_number(rate) or rate < 0:
-            raise ValueError("rate must be a number of 0 or more, or a function of time.")
-        return np.array([first, last]), np.array([0.0, rate * (last - first)])
-
-    def checked(_: Ints, times: Floats) -> Floats:
-        return nonnegative(rate(times), len(times), "rate")
-
-    tiles = tile(checked, np.array([first]), np.array([last]), (last - first) / _PIECES)
-    growth = tiles.width * checked(tiles.interval, tiles.node)
-    if growth[0] > 1e-3 * growth.sum() and tiles.width[0] < 1e-15 * (last - first):
-        raise ValueError(f"rate rises too steeply towards time {first:g} to be integrated.")
-    return np.append(tiles.left, last), np.append(0.0, np.cumsum(growth))

@@ -10,7 +10,10 @@ from panelcount.arguments import Seed, check_flag, check_whole, suggests_keyword
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.segments import Segments
+from panelcount.simulate import endings
 from panelcount.simulate.subjects import (
+    Effects,
+    TimeFunction,
     draw_frailties,
     draw_subjects,
     log_rate_ratio,
@@ -30,6 +33,10 @@ def panel(
     effects: Mapping[str, Any] | None = None,
     frailty: Any = None,
     dispersion: Any = None,
+    terminal: float | TimeFunction | None = None,
+    terminal_effects: Effects | None = None,
+    power: float = 1.0,
+    dropout: endings.Dropout | None = None,
     cumulative: bool = False,
     seed: Seed = None,
 ) -> pd.DataFrame:
@@ -57,6 +64,17 @@ def panel(
         A distribution with mean 1, or a function ``frailty(rng, n_subjects)``. By default there is none.
     dispersion : float or callable, optional
         The variance of a named frailty, or a function that gives it from the subjects' covariates.
+    terminal : float or callable, optional
+        The baseline hazard :math:`h_0` of a terminal event such as death: a constant, or a function
+        of an array of times. The hazard is :math:`z^\alpha h_0(t) \exp(x^T \gamma)`. A death before
+        the last planned visit ends a last row, which counts the events up to it.
+    terminal_effects : dict, optional
+        The log hazard ratios :math:`\gamma` of `covariates`, given as `effects` are.
+    power : float, default 1
+        The frailty's exponent :math:`\alpha` in that hazard. At 0, death says nothing of the rate.
+    dropout : float, array_like or callable, optional
+        The chance of leaving the study after each visit: one for all, one for each subject, or a
+        function ``dropout(subjects, z)`` of the table of covariates and the frailties.
     cumulative : bool, default False
         Give running totals in place of new events.
     seed : int or numpy.random.Generator, optional
@@ -66,6 +84,8 @@ def panel(
     -------
     DataFrame
         Columns ``id``, ``t``, ``N`` and the covariates, with ``attrs["simulated"]`` true.
+        `terminal` adds ``death`` and `dropout` adds ``dropout``: 1 on the last row of a subject
+        who missed later visits for that reason.
 
     Examples
     --------
@@ -90,7 +110,29 @@ def panel(
         raise ValueError("A subject's visits must be at distinct, finite times after 0.")
     subjects = draw_subjects(rng, n_subjects, covariates)
     frailties = draw_frailties(rng, subjects, frailty, dispersion)
-    table = row_table(subjects, subject, start, stop, row_covariates, ("id", "t", "N"))
+    death = endings.draw_deaths(
+        rng,
+        subjects,
+        frailties,
+        np.zeros(n_subjects),
+        stop.max(),
+        terminal,
+        terminal_effects,
+        power,
+    )[subject]
+    leaves = np.zeros(len(stop), dtype=bool)
+    if dropout is not None:
+        chance = endings.read_dropout(dropout, subjects, frailties)
+        if (chance > 1).any():
+            raise ValueError("dropout is a chance of leaving after each visit, so at most 1.")
+        leaves = rng.random(len(stop)) < chance[subject]
+        leaves[runs.last] = False
+    seen = (start < death) & (runs.cumsum(leaves.astype(float)) == leaves)
+    ended = {"death": (death <= stop)[seen], "dropout": (leaves & (death > stop))[seen]}
+    added = {name: ended[name].astype(int) for name in endings.added_columns(terminal, dropout)}
+    subject, start, stop, runs = subject[seen], start[seen], stop[seen], Segments(runs.owner[seen])
+    table = row_table(subjects, subject, start, stop, row_covariates, ("id", "t", "N", *added))
+    stop = np.minimum(stop, death[seen])
 
     at_stop = nonnegative(mean(stop), len(stop), "mean")
     growth = at_stop - runs.previous(at_stop, 0.0)
@@ -106,7 +148,8 @@ def panel(
     counts = rng.poisson(expected)
     if cumulative:
         counts = runs.cumsum(counts.astype(float)).astype(np.int64)
-    data = pd.concat([pd.DataFrame({"id": subject + 1, "t": stop, "N": counts}), table], axis=1)
+    data = pd.DataFrame({"id": subject + 1, "t": stop, "N": counts, **added})
+    data = pd.concat([data, table], axis=1)
     data.attrs.update(source="Simulated by panelcount.simulate.panel.", simulated=True)
     return data
 

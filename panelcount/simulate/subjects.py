@@ -73,19 +73,21 @@ def draw_frailties(
     return np.where(variance > 0, draws[frailty](rng, np.where(variance > 0, variance, 1.0)), 1.0)
 
 
-def log_rate_ratio(table: pd.DataFrame, effects: Effects | None) -> Floats:
+def log_rate_ratio(
+    table: pd.DataFrame, effects: Effects | None, argument: str = "effects"
+) -> Floats:
     """Add up the covariates' effects in each row."""
     total = np.zeros(len(table))
     for name, effect in (effects or {}).items():
         if name not in table:
             hint = suggestion(name, table)
-            raise ValueError(f"effects names {name!r}, which is no covariate.{hint}")
+            raise ValueError(f"{argument} names {name!r}, which is no covariate.{hint}")
         column = table[name]
         if isinstance(effect, Mapping):
             categorical = isinstance(column.dtype, pd.CategoricalDtype)
             levels = column.cat.categories if categorical else column.unique()
             if unknown := set(effect) - set(levels):
-                raise ValueError(f"effects names levels that {name!r} does not have: {unknown}.")
+                raise ValueError(f"{argument} names levels that {name!r} does not have: {unknown}.")
             total += column.astype(object).map(effect).astype(float).fillna(0).to_numpy()
         elif is_number(effect) and column.dtype.kind in "biuf":
             total += effect * column.to_numpy(dtype=float)
