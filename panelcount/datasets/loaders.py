@@ -42,6 +42,28 @@ def load_bladder() -> pd.DataFrame:
     return _load("bladder", source, False, treat=["placebo", "pyridoxine", "thiotepa"])
 
 
+def load_bladder_recurrences() -> pd.DataFrame:
+    """Recurrences of bladder cancer, with deaths: 116 patients, 189 recurrences, 28 deaths.
+
+    The trial of ``load_bladder``, with each recurrence as one event at the time it was found, from
+    ``bladder1`` in the R package survival (Therneau; LGPL 2 or later). Two patients with no
+    follow-up are left out, one of whom died.
+
+    Returns
+    -------
+    DataFrame
+        id : the patient, numbered as in ``bladder1``.
+        t : months since entry.
+        event : 1 for a recurrence, 0 for the end of observation.
+        death : 1 if the patient died, of any cause, at that time.
+        treat : placebo (the reference), pyridoxine or thiotepa.
+        number : tumours at entry; 8 means 8 or more.
+        size : diameter of the largest tumour at entry, in cm.
+    """
+    source = "Byar (1980); Andrews and Herzberg (1985); from bladder1 in the R package survival."
+    return _load("bladder_recurrences", source, False, treat=["placebo", "pyridoxine", "thiotepa"])
+
+
 def load_cherry_bark_moth() -> pd.DataFrame:
     """Simulated counts of cherry bark tortrix moths in traps on 20 trees, over 19 visits.
 
@@ -142,6 +164,30 @@ def load_cgd() -> pd.DataFrame:
     return _load("cgd", source, False, treat=["placebo", "interferon"], **levels)
 
 
+def load_rhdnase() -> pd.DataFrame:
+    """Pulmonary exacerbations in cystic fibrosis: 645 patients, 361 exacerbations, 51 centres.
+
+    The trial of rhDNase by Fuchs et al. (1994), as analysed by Therneau and Grambsch (2000), from
+    ``rhDNase`` in the R package survival (Therneau; LGPL 2 or later).
+
+    Each row is a period at risk. An exacerbation is the start of a course of intravenous
+    antibiotics, and a patient is not at risk during the course or for 6 days after it. Courses
+    that began before entry are not events, and two patients who were never at risk are left out.
+
+    Returns
+    -------
+    DataFrame
+        id : the patient.
+        start, t : the beginning and end of the period, in days since entry.
+        event : 1 if the period ends in an exacerbation.
+        treat : placebo (the reference) or rhDNase.
+        fev : forced expiratory volume at entry, a measure of lung capacity.
+        center : the enrolling institution.
+    """
+    source = "Fuchs et al. (1994); Therneau and Grambsch (2000); from the R package survival."
+    return _load("rhdnase", source, False, treat=["placebo", "rhDNase"])
+
+
 def load_smoking_diary() -> pd.DataFrame:
     """A simulated electronic diary of 304 smokers over 7 days, for ``observed="sampled"``.
 
@@ -173,11 +219,13 @@ def load_smoking_diary() -> pd.DataFrame:
 
 _LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "bladder": load_bladder,
+    "bladder_recurrences": load_bladder_recurrences,
     "cherry_bark_moth": load_cherry_bark_moth,
     "grampus": load_grampus,
     "lhd": load_lhd,
     "valve_seats": load_valve_seats,
     "cgd": load_cgd,
+    "rhdnase": load_rhdnase,
     "smoking_diary": load_smoking_diary,
 }
 

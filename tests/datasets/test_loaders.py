@@ -9,6 +9,8 @@ from panelcount import datasets
 
 SIZES = {
     "bladder": (116, 292, 574),
+    "bladder_recurrences": (116, 292, 189),
+    "rhdnase": (645, 956, 361),
     "grampus": (1, 56, 56),
     "lhd": (6, 152, 152),
     "valve_seats": (41, 89, 48),
@@ -20,7 +22,7 @@ SCRIPTS = Path(__file__).parents[2] / "datasets"
 
 
 def load(name):
-    return getattr(datasets, f"load_{name}")()
+    return getattr(datasets, f"load_{name}")().drop(columns="start", errors="ignore")
 
 
 @pytest.mark.parametrize("name", SIZES)
@@ -47,6 +49,18 @@ def test_facts_stated_by_cigsar():
     assert machines.max().tolist() == [2496, 3526, 4743, 2913, 3230, 3309]
     waits = np.diff(datasets.load_grampus()["t"])
     assert [(waits <= delta).sum() for delta in (5, 10, 15, 50, 125)] == [1, 3, 4, 9, 24]
+
+
+def test_bladder_deaths_end_follow_up():
+    data = datasets.load_bladder_recurrences()
+    assert data["death"].sum() == data.groupby("id").tail(1)["death"].sum() == 28
+
+
+def test_rhdnase_is_not_at_risk_during_a_course_or_just_after(reference):
+    courses = reference("rhdnase").dropna()
+    pairs = datasets.load_rhdnase().merge(courses, on="id")
+    assert ((pairs["t"] <= pairs["iv_start"]) | (pairs["start"] >= pairs["iv_stop"] + 6)).all()
+    assert ((pairs["t"] == pairs["iv_start"]) & (pairs["event"] == 1)).sum() == 361
 
 
 def test_cgd_arms():
