@@ -6,16 +6,19 @@ frailty is the case of one class. Forecasts, residuals and simulation are writte
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from panelcount.formula.design import Rows
 from panelcount.frame.model_data import ModelData
 from panelcount.models.curve import Curve, expected_counts
 from panelcount.numerics.arrays import Flags, Floats, Ints
-from panelcount.numerics.frailty import Conditional, FrailtyDistribution
+from panelcount.numerics.frailty import Conditional, Family, FrailtyDistribution
 from panelcount.numerics.influence import Gradients
+
+_STEP = 1e-4  # of a numerical derivative, in standard errors
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,17 @@ class Posterior:
 
 @dataclass(frozen=True)
 class Future:
-    """By subject: a future count's mean and its gradients, and its variance beyond Poisson's."""
+    """By subject: a future count's mean and its gradients, and its variance beyond Poisson's.
+
+    `shift` is the change in the mean for one standard error of a frailty variance that is not
+    among the parameters.
+    """
 
     mean: Floats
     gradients: Gradients
     excess: Floats
     frailty: Floats
+    shift: Floats
 
 
 @dataclass(frozen=True)
@@ -100,29 +108,65 @@ class Heterogeneity(ABC):
             else:  # Sparse gradients span all the parameters already.
                 gradients = gradients + weight[:, None] * slopes
         spread = known.variance * counts**2 + (known.mean * counts - mean[:, None]) ** 2
-        return Future(mean, gradients, np.sum(known.chances * spread, axis=1), known.relative_rate)
+        excess = np.sum(known.chances * spread, axis=1)
+        return Future(mean, gradients, excess, known.relative_rate, np.zeros(len(mean)))
 
 
 @dataclass(frozen=True)
 class SubjectFrailty(Heterogeneity):
-    """One class, whose multiplier has a `distribution` with mean 1."""
+    """One class, whose multiplier has a `distribution` with mean 1.
+
+    Forecasts allow for the error of the distribution in one of two ways. If its parameters are the
+    last of `params`, `family` is the one that they index. If it is a gamma whose variance was
+    estimated apart from them, `variance_error` gives that estimate's standard error.
+    """
 
     distribution: FrailtyDistribution
+    family: Family | None = None
+    variance_error: Callable[[], float] | None = None
+
+    def _totals(self, data: ModelData) -> tuple[Floats, Floats, Gradients]:
+        """Give each subject's observed and expected totals, and the gradients of the second."""
+        total = data.intervals.subjects.sum
+        expected, gradients = expected_counts(self.curve, self.params, data)
+        return total(data.counts), total(expected), total(gradients)
 
     def posterior(self, data: ModelData) -> Posterior:
         """Give each subject's frailty, given its observed and expected totals."""
-        total = data.intervals.subjects.sum
-        expected, by_params = map(total, expected_counts(self.curve, self.params, data))
+        observed, expected, by_params = self._totals(data)
         if isinstance(by_params, np.ndarray):
             by_params = np.pad(by_params, ((0, 0), (0, len(self.params) - by_params.shape[1])))
-        moments = self.distribution.posterior(total(data.counts), expected)
-        mean, variance = np.array(moments)[..., None]
+        mean, variance = np.array(self.distribution.posterior(observed, expected))[..., None]
 
         def slopes(counts: Floats, scales: Floats) -> Gradients:
             # The posterior mean falls with the expected total at the rate of the posterior variance.
-            return -counts * variance * by_params
+            gradients = -counts * variance * by_params
+            if self.family is None or not (size := self.family.bounds.shape[1]):
+                return gradients
+            own, changes = self.params[-size:], np.zeros((len(mean), size))
+            for column in np.flatnonzero(scales[-size:] > 0):
+                step = _STEP * min(scales[-size:][column], 1)
+                moved = self.family.distribution(own + step * np.eye(size)[column])
+                changes[:, column] = (moved.posterior(observed, expected)[0] - mean[:, 0]) / step
+            place = sparse.eye_array(size, gradients.shape[1], k=len(self.params) - size)
+            dense = isinstance(gradients, np.ndarray)
+            return gradients + (np.asarray if dense else sparse.csr_array)(counts * changes) @ place
 
         return Posterior(np.ones_like(mean), mean, variance, mean[:, 0], slopes)
+
+    def future(
+        self, data: ModelData, rows: Rows, start: Floats, stop: Floats, scales: Floats
+    ) -> Future:
+        """Add the error of a variance v that is not among the parameters.
+
+        The posterior mean ``(1 + v N) / (1 + v M)`` has the derivative ``(N - M) / (1 + v M)**2``.
+        """
+        future = super().future(data, rows, start, stop, scales)
+        if self.variance_error is None:
+            return future
+        observed, expected, _ = self._totals(data)
+        slope = (observed - expected) / (1 + self.distribution.variance * expected) ** 2
+        return replace(future, shift=future.mean / future.frailty * slope * self.variance_error())
 
     def relative_variances(self, data: ModelData) -> float:
         """Give the frailty variance; none if the frailties are fixed."""

@@ -11,12 +11,14 @@ from panelcount.plotting.style import Artist, Axes
 
 QUANTITIES = {"cumulative": "Cumulative mean number of events", "rate": "Events per unit time"}
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_FEW_SUBJECTS = 10
 
 
 class Curve(NamedTuple):
     """The ``estimate``, ``lower`` and ``upper`` at each `x`, and perhaps a dotted `empirical` line.
 
     The `position` chooses the colour and dashes. With `steps`, a value holds until the next `x`.
+    Past `thin_from` the curve rests on few subjects, and does not set the scale.
     """
 
     label: str
@@ -25,12 +27,13 @@ class Curve(NamedTuple):
     band: Mapping[str, Floats]
     steps: bool = False
     empirical: tuple[Floats, Floats] | None = None
+    thin_from: float = np.inf
 
 
 def draw_bands(ax: Axes, curves: Sequence[Curve]) -> list[Artist]:
     """Draw curves across the whole width of the axes, and give their entries for the legend."""
     keys = []
-    for label, position, x, band, steps, empirical in curves:
+    for label, position, x, band, steps, empirical, _ in curves:
         colour, dashes = style.colour(position), _DASHES[position % len(_DASHES)]
         limits = band["lower"], band["upper"]
         ax.fill_between(x, *limits, alpha=0.13, lw=0, color=colour, step="post" if steps else None)
@@ -42,8 +45,42 @@ def draw_bands(ax: Axes, curves: Sequence[Curve]) -> list[Artist]:
     return keys + [style.dotted_key("empirical")] * any(curve.empirical for curve in curves)
 
 
-def scale_to_lines(ax: Axes, curves: Sequence[Curve]) -> None:
-    """Start the vertical axis at zero, and keep a runaway band from flattening the curves."""
-    highest = max(np.max(np.asarray(line.get_ydata())) for line in ax.get_lines())
-    if min(curve.band["estimate"].min() for curve in curves) >= 0:
-        ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * highest))
+def thin_from(ends: Floats) -> float:
+    """Give the time after which few subjects are followed, from the ends of their follow-up.
+
+    Few is under ten, or under half of a small group.
+    """
+    return float(np.sort(ends)[-min(_FEW_SUBJECTS, (len(ends) + 1) // 2)])
+
+
+def scale_to_lines(ax: Axes, curves: Sequence[Curve], log_scale: bool = False) -> None:
+    """Set the vertical axis so that neither a thin tail nor a runaway band flattens the curves.
+
+    It holds zero and the estimates before their tails. Beyond their range it stretches by as much
+    again for bands and empirical lines, and by half as much for the estimates' tails. Effects on the
+    `log_scale` may all be near zero, so theirs stretches at least as far as a typical band.
+    """
+    lines, tails, around, widths = [np.zeros(1)], [], [], []
+    for curve in curves:
+        solid = np.asarray(curve.x) <= curve.thin_from
+        estimate, lower, upper = (np.asarray(curve.band[k]) for k in ("estimate", "lower", "upper"))
+        lines.append(estimate[solid])
+        tails.append(estimate[~solid])
+        around += [lower[solid], upper[solid]]
+        widths.append((upper - lower)[solid])
+        if curve.empirical is not None:
+            around.append(curve.empirical[1][curve.empirical[0] <= curve.thin_from])
+    core = _finite(lines)
+    if not core.any():  # Nothing happens before the tails.
+        core = _finite([*lines, *tails])
+    low, high, typical = core.min(), core.max(), _finite(widths)
+    room = max(high - low, np.median(typical) if log_scale and typical.size else 0)
+    bands = np.clip(_finite(around), low - room, high + room)
+    shown = np.concatenate([core, bands, np.clip(_finite(tails), low - room / 2, high + room / 2)])
+    margin = 0.05 * (np.ptp(shown) or 1)
+    ax.set_ylim(shown.min() - margin if log_scale or low < 0 else 0, shown.max() + margin)
+
+
+def _finite(parts: Sequence[Floats]) -> Floats:
+    values = np.concatenate([np.zeros(0), *parts])
+    return np.asarray(values[np.isfinite(values)])

@@ -6,7 +6,7 @@ from panelcount.fitted import effects
 from panelcount.fitted.fit import Fit
 from panelcount.formula.smooths import smooth_curves
 from panelcount.plotting import style
-from panelcount.plotting.bands import Curve, draw_bands
+from panelcount.plotting.bands import Curve, draw_bands, scale_to_lines
 from panelcount.plotting.curves import band_keys
 from panelcount.plotting.style import Axes, Figure
 
@@ -18,7 +18,9 @@ def plot_effect(fit: Fit, name: str, ax: Axes | None, alpha: float, simultaneous
     parts = {level: table.loc[level] for level in table.index.unique(0)} if by else {name: table}
     # Levels keep the colours that they have beside the reference level, which is not drawn.
     numbered = enumerate(parts.items(), len(by))
-    lines = draw_bands(ax, [Curve(str(level), k, t.index, t) for k, (level, t) in numbered])
+    curves = [Curve(str(level), k, t.index, t) for k, (level, t) in numbered]
+    lines = draw_bands(ax, curves)
+    scale_to_lines(ax, curves, log_scale=True)
     ax.axhline(0, color="0.3", lw=0.8, zorder=1)
     keys = lines * len(by) + band_keys(fit, alpha, simultaneous)
     title = effects.find_term(fit.coefficients, name).name
