@@ -22,6 +22,7 @@ Seed = int | np.random.Generator | None
 # Polars, Arrow and Dask tables count as DataFrames; those packages are optional.
 TableLike: TypeAlias = pd.DataFrame | Mapping[Any, Any] | str | os.PathLike[str]
 Groups: TypeAlias = Hashable | Sequence[Hashable] | pd.Series | np.ndarray
+Column: TypeAlias = str | pd.Series | np.ndarray | None
 Origin: TypeAlias = float | str | datetime.date | np.datetime64 | None
 
 _DATA_ARGUMENTS = """\
@@ -44,6 +45,22 @@ cumulative : bool, optional
 missing : {"drop", "raise"}, default "drop"
     What to do with a row whose count or covariates are missing."""
 
+# Only the functions that honour these have them as parameters.
+_STUDY_ARGUMENTS = {
+    "weights": """str or Series, optional
+    Sampling or inverse-probability weights, constant within a subject. Their scale changes
+    nothing, and a weight of 0 drops the subject.""",
+    "cluster": """str or Series, optional
+    Independent groups of subjects, such as centres. Scores are summed, and resamples drawn, by
+    cluster.""",
+    "exposure": """str or Series, optional
+    The time at risk in each row, which takes the place of the interval's length. With it no
+    time column is needed, and with one row for each subject no id.""",
+    "types": """str, optional
+    Column of event types. Each type has its own baseline, and the subject stays the independent
+    unit. Write ``kind:treat`` for an effect on each type.""",
+}
+
 
 class DataArguments(TypedDict, total=False):
     """The arguments that say how a table is read, the same for every model and test."""
@@ -61,7 +78,8 @@ def with_data_arguments(function: Callable[P, R]) -> Callable[P, R]:
     """Spell out a function's last parameter, ``**arguments: Unpack[DataArguments]``, for users.
 
     They appear in its signature, and in its docstring in place of ``{data_arguments}``. Unknown
-    keywords are refused as by `suggests_keywords`.
+    keywords are refused as by `suggests_keywords`. The docstring also gains an entry for each of
+    ``weights``, ``cluster``, ``exposure`` and ``types`` that the function has as a parameter.
     """
     signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
     spelled = [
@@ -72,9 +90,10 @@ def with_data_arguments(function: Callable[P, R]) -> Callable[P, R]:
     ]
     own = list(signature.parameters.values())[:-1]
     vars(function)["__signature__"] = signature.replace(parameters=own + spelled)
+    study = [f"{p.name} : {_STUDY_ARGUMENTS[p.name]}" for p in own if p.name in _STUDY_ARGUMENTS]
     function.__doc__ = re.sub(
         r"( *)\{data_arguments\}",
-        lambda found: textwrap.indent(_DATA_ARGUMENTS, found[1]),
+        lambda found: textwrap.indent("\n".join([*study, _DATA_ARGUMENTS]), found[1]),
         function.__doc__ or "",
     )
     return suggests_keywords(function)
@@ -87,6 +106,8 @@ def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
         for name in kwargs:
+            if name not in known and name in _STUDY_ARGUMENTS and "groups" in known:
+                raise TypeError(f"{name}= is not available in this function.")
             if name not in known:
                 hint = suggestion(name, known) or f" The arguments are {', '.join(known)}."
                 raise TypeError(f"Unexpected keyword argument {name!r}.{hint}")

@@ -49,6 +49,14 @@ def parse_unit(unit: object) -> str | float | None:
     return None if unit is None else str(unit)
 
 
+def name_unit(table: Table, name: str, origin: Origin, unit: str | float | None) -> str | None:
+    """Give the name of the unit that `read_times` counts in, if anything says what it is."""
+    if unit is not None or name not in table:
+        return unit if isinstance(unit, str) else None
+    dated = origin is not None and _dates(table[name].iloc[:1]) is not None
+    return "days" if dated or table[name].dtype.kind in "mM" else None
+
+
 def read_times(table: Table, name: str, origin: Origin, unit: str | float | None) -> Floats:
     """Give a column as time since the origin; dates and durations are in days unless told."""
     times, zero = _moments(table, name), _time_zero(table, origin)

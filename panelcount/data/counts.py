@@ -104,7 +104,7 @@ def check_time_zero(counts: Floats, intervals: Intervals, roles: ColumnRoles) ->
     """Refuse ages or calendar years read as time since entry, unless the user set time zero."""
     opens, length = intervals.subjects.opens, intervals.stop - intervals.start
     later = ~opens & (length > 0)
-    if roles.start is not None or roles.origin is not None or not later.any():
+    if roles.start is not None or roles.origin is not None or roles.end_to_end or not later.any():
         return
     counts, shortest = np.nan_to_num(counts), np.quantile(length[opens], 0.05)
     # The events that first intervals would hold at the rate of the later ones.

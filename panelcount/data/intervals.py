@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from panelcount.data.clock import read_times
 from panelcount.data.roles import NO_TIME, ColumnRoles
 from panelcount.data.table import Table
 from panelcount.errors import DataError, first_few
@@ -23,6 +24,10 @@ class Intervals:
 
     `subject` gives positions in `ids`, and `row` positions in the user's table. A row of the table
     may be cut into several pieces.
+
+    With several types of event, each type of each individual is a subject here, and the last level
+    of `ids` is the type, until they are `merged`. `individual` and `process` then number each
+    interval's individual, and its pair of individual and type.
     """
 
     ids: pd.Index
@@ -30,6 +35,8 @@ class Intervals:
     start: Floats
     stop: Floats
     row: Ints
+    individual: Ints | None = None
+    process: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.row)
@@ -39,6 +46,23 @@ class Intervals:
         """The runs of rows that belong to one subject."""
         return Segments(self.subject)
 
+    @cached_property
+    def individuals(self) -> Segments:
+        """The runs of rows of one person or machine, whatever their type of event."""
+        return self.subjects if self.individual is None else _runs(self.individual)
+
+    @cached_property
+    def processes(self) -> Segments:
+        """The runs of rows of one individual and type of event, within which time only rises."""
+        return self.subjects if self.process is None else _runs(self.process)
+
+    def merged(self) -> "Intervals":
+        """Make one subject of all an individual's types of event."""
+        if self.individual is None:
+            return self
+        ids = self.ids[self.subject[self.individuals.first]].droplevel(-1)
+        return replace(self, ids=ids, subject=self.individuals.owner)
+
     def keep(self, wanted: Flags) -> "Intervals":
         """Select rows, and forget the subjects that are left with none."""
         present, subject = np.unique(self.subject[wanted], return_inverse=True)
@@ -46,14 +70,14 @@ class Intervals:
 
     def repeated(self, source: Ints | Flags | slice) -> "Intervals":
         """Pick rows, which may be repeated so that they can be cut into pieces."""
-        return Intervals(
-            self.ids, self.subject[source], self.start[source], self.stop[source], self.row[source]
-        )
+        own = (self.subject, self.start, self.stop, self.row)
+        by_type = (None if v is None else v[source] for v in (self.individual, self.process))
+        return Intervals(self.ids, *(values[source] for values in own), *by_type)  # type: ignore[arg-type]
 
     @cached_property
     def table_rows(self) -> Segments:
         """The runs of pieces that come from one row of the table."""
-        return Segments(np.cumsum(np.diff(self.row, prepend=-1) != 0) - 1)
+        return _runs(self.row)
 
     def describe(self, rows: Flags) -> str:
         """Name the subjects and times of the first of some rows."""
@@ -73,16 +97,47 @@ class Intervals:
         self.reject(changed, f"{what} changes within a subject", fix)
 
 
+def _runs(numbers: Ints) -> Segments:
+    return Segments(np.cumsum(np.diff(numbers, prepend=-1) != 0) - 1)
+
+
 def read_intervals(table: Table, roles: ColumnRoles) -> Intervals:
     """Give one interval for every row of the table."""
-    subject, ids = _read_subjects(table, roles)
+    if roles.types is None or not roles.groups:
+        return _read_intervals(table, roles, *_read_subjects(table, roles.groups))
+    table.filled(roles.types, "Every row needs its type of event.")
+    subject, ids = _read_subjects(table, (*roles.groups, roles.types))
+    intervals = _read_intervals(table, roles, subject, ids)
+    individual = pd.factorize(ids.droplevel(-1))[0][intervals.subject]
+    return replace(intervals, individual=individual, process=intervals.subject)
+
+
+def read_exposure(table: Table, roles: ColumnRoles) -> Floats:
+    """Give each row's time at risk, in the unit of time."""
+    name = str(roles.exposure)
+    column = table.filled(name, "Fill in the time at risk, or remove these rows.")
+    if column.dtype.kind != "m":
+        values = table.numbers(column, f"The exposure {name!r}")
+        fix = "It is the time at risk itself, not its logarithm."
+        table.reject(values < 0, f"The exposure {name!r} is negative", fix, values)
+    return read_times(table, name, None, roles.time_unit)
+
+
+def _read_intervals(table: Table, roles: ColumnRoles, subject: Ints, ids: pd.Index) -> Intervals:
+    if roles.end_to_end:
+        row = np.argsort(subject, kind="stable")
+        subjects, length = Segments(subject[row]), read_exposure(table, roles)[row]
+        stop = subjects.cumsum(length)
+        start = subjects.previous(stop, 0.0)
+        return Intervals(ids, subjects.owner, start, np.where(length > 0, stop, start), row)
     stop = np.zeros(len(table)) if roles.time == NO_TIME else roles.times(table)
     if not roles.observation.has_intervals:  # Any number of assessments may share a moment.
         row = np.lexsort((stop, subject))
         return Intervals(ids, subject[row], stop[row], stop[row], row)
     given = stop if roles.start is None else roles.times(table, roles.start)
     in_order = (np.diff(subject) > 0) | ((np.diff(subject) == 0) & (np.diff(stop) > 0))
-    row = np.arange(len(stop)) if in_order.all() else np.lexsort((given, stop, subject))
+    dead = np.zeros(len(stop), bool) if roles.terminal is None else table.indicator(roles.terminal)
+    row = np.arange(len(stop)) if in_order.all() else np.lexsort((dead, given, stop, subject))
     subjects, stop = Segments(subject[row]), stop[row]
     start = previous = subjects.previous(stop, 0.0)
     tied = ~subjects.opens & (stop - previous <= _ROUNDING * stop)
@@ -99,7 +154,7 @@ def read_intervals(table: Table, roles: ColumnRoles) -> Intervals:
         what = f"The origin in column {roles.origin!r}"
         intervals.require_constant(origins, what, "Give all of a subject's rows the same one.")
     intervals.reject(
-        tied & roles.observation.interval_censored,
+        tied & ~dead[row] & roles.observation.interval_censored,
         f"Column {roles.time!r} has the same time twice for one subject",
         "Merge these rows, or check that groups= tells subjects apart.",
     )
@@ -136,12 +191,12 @@ def refuse_missing_subjects(table: Table, name: Hashable, missing: Flags) -> Non
     table.reject(missing, problem, "Fill it in, or remove these rows.")
 
 
-def _read_subjects(table: Table, roles: ColumnRoles) -> tuple[Ints, pd.Index]:
+def _read_subjects(table: Table, groups: tuple[Hashable, ...]) -> tuple[Ints, pd.Index]:
     """Number subjects in the order of their ids, so that the order of rows plays no part."""
-    if not roles.groups:
+    if not groups:
         return np.arange(len(table)), table.index
     codes, labels = [], []
-    for name in roles.groups:
+    for name in groups:
         column = table[name]
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
@@ -157,4 +212,4 @@ def _read_subjects(table: Table, roles: ColumnRoles) -> tuple[Ints, pd.Index]:
     if len(codes) == 1:
         return codes[0], labels[0]
     distinct, subject = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-    return subject.ravel(), pd.MultiIndex(labels, list(distinct.T), names=roles.groups)
+    return subject.ravel(), pd.MultiIndex(labels, list(distinct.T), names=groups)

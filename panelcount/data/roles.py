@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from panelcount.arguments import Groups, Origin
-from panelcount.data.clock import parse_origin, parse_unit, read_times
+from panelcount.arguments import Column, Groups, Origin
+from panelcount.data.clock import name_unit, parse_origin, parse_unit, read_times
 from panelcount.data.observation import OBSERVATIONS, Observation, PanelCounts
 from panelcount.data.table import Table
 from panelcount.errors import DataError
@@ -23,7 +23,10 @@ class ColumnRoles:
     """The roles of a table's columns.
 
     With no `groups`, every row is a subject of its own. `origin` is a number, a timestamp, the name
-    of a column, or None if the user gave none.
+    of a column, or None if the user gave none. `unit_name` is the unit of time, if it is known.
+
+    A table with an `exposure` needs no times. Then the exposure's column is also the `time`, and a
+    subject's rows are laid end to end from 0.
     """
 
     groups: tuple[Hashable, ...]
@@ -32,6 +35,12 @@ class ColumnRoles:
     origin: Origin = None
     observation: Observation = field(default_factory=PanelCounts)
     time_unit: str | float | None = None
+    unit_name: str | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    exposure: str | None = None
+    types: str | None = None
+    terminal: str | None = None
 
     @classmethod
     def resolve(
@@ -44,22 +53,44 @@ class ColumnRoles:
         observed: str = "panel",
         spline_variables: Sequence[str] = (),
         time_unit: str | float | None = None,
+        *,
+        weights: Column = None,
+        cluster: Column = None,
+        exposure: Column = None,
+        types: str | None = None,
+        terminal: Column = None,
     ) -> "ColumnRoles":
         """Take the roles from the user's arguments and, where those are left out, from names."""
-        for argument, value in (("time", time), ("start", start)):
+        for argument, value in (("time", time), ("start", start), ("types", types)):
             if not isinstance(value, str | None):
                 raise TypeError(f"{argument} must be the name of a column.")
+        given = {"weights": weights, "cluster": cluster, "exposure": exposure, "types": types}
+        named = {role: _column(table, role, value) for role, value in given.items()}
+        named["terminal"], spans = _column(table, "terminal", terminal), named["exposure"]
+        if spans is not None and observed != "panel":
+            raise ValueError("exposure= is for counts, so not for exact times or diaries.")
         subjects = _subject_columns(table, groups)
-        if not subjects:
+        if time is None:
+            time = _time_column(table, spline_variables, spans)
+        if not subjects and (time != spans or types is not None):
             raise DataError(
                 "Say which column identifies the subject with groups=, or name it 'id'. "
                 + table.listing()
             )
-        if start is None and "start" in table:
+        if time == spans and (start is not None or origin is not None):
+            raise DataError("start= and origin= need a column of times. Name it with time=.")
+        if start is None and "start" in table and time != spans:
             start = "start"
-        time = _time_column(table, spline_variables) if time is None else time
         origin, unit = parse_origin(origin, table), parse_unit(time_unit)
-        return cls(subjects, time, start, origin, OBSERVATIONS[observed](), unit)
+        unit_name = name_unit(table, time, origin, unit)
+        return cls(
+            subjects, time, start, origin, OBSERVATIONS[observed](), unit, unit_name, **named
+        )
+
+    @property
+    def end_to_end(self) -> bool:
+        """Whether the table has exposures and no times."""
+        return self.exposure == self.time
 
     @property
     def columns(self) -> list[Hashable]:
@@ -70,6 +101,11 @@ class ColumnRoles:
             self.origin,
             self.observation.density,
             self.observation.event_prob,
+            self.weights,
+            self.cluster,
+            None if self.end_to_end else self.exposure,
+            self.types,
+            self.terminal,
         )
         return [*self.groups, *(n for n in named if isinstance(n, str) and n != NO_TIME)]
 
@@ -87,7 +123,22 @@ class ColumnRoles:
         ):
             raise DataError("Say which rows belong to one subject with groups=.")
         start = next((name for name in (self.start, "start") if name in table), None)
-        return replace(self, groups=subjects, start=start)
+        return replace(
+            self.for_rows(table), groups=subjects, start=None if self.end_to_end else start
+        )
+
+    def for_rows(self, table: Table) -> "ColumnRoles":
+        """Adapt to new rows that each stand alone. Without an exposure, all their time is at risk."""
+        exposure = self.exposure if self.end_to_end or self.exposure in table else None
+        return replace(
+            self,
+            groups=(),
+            start=None,
+            weights=None,
+            cluster=None,
+            exposure=exposure,
+            terminal=None,
+        )
 
     def to_state(self) -> State:
         """Describe the roles in plain values, those of the observation among them."""
@@ -117,13 +168,28 @@ def _subject_columns(table: Table, groups: Groups) -> tuple[Hashable, ...]:
     return tuple(groups) if isinstance(groups, list | tuple) else (groups,)
 
 
-def _time_column(table: Table, spline_variables: Sequence[str]) -> str:
-    usual = [name for name in ("t", "time", "stop") if name in table]
+def _column(table: Table, role: str, given: Column) -> str | None:
+    """Give the name of a column of the table, to which a Series or an array is first added."""
+    if isinstance(given, pd.Series | pd.Index | pd.Categorical | np.ndarray):
+        table.attach(f"{role}=", given)
+        return f"{role}="
+    if not isinstance(given, str | None):
+        raise TypeError(f"{role} must be the name of one column.")
+    if given is not None:
+        table[given]  # An unknown name gets the table's own error.
+    return given
+
+
+def _time_column(table: Table, spline_variables: Sequence[str], exposure: str | None) -> str:
+    usual = [name for name in ("t", "time", "stop") if name in table and name != exposure]
+    if exposure is not None and not usual:
+        return exposure
     if len(usual) == 1:
         return usual[0]
     if len(set(spline_variables)) == 1:
         return spline_variables[0]
     raise DataError(
-        f"Say which column holds the time at the end of each row's interval with time=. "
+        f"Say which column holds the time at the end of each row's interval with time=. If rows "
+        "hold a count and a length of follow-up, name the length with exposure=. "
         f"{table.listing()}"
     )

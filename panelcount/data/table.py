@@ -96,6 +96,15 @@ class Table:
         self.reject(self[name].isna().to_numpy(), f"Column {name!r} is missing", fix)
         return self[name]
 
+    def indicator(self, name: Hashable) -> Flags:
+        """Read a column that must be 0 or 1, or False or True, in every row."""
+        column, fix = self.filled(name), "Code it 1 where the event happens and 0 elsewhere."
+        values = pd.to_numeric(
+            column.astype(object) if column.dtype.kind == "O" else column, errors="coerce"
+        )
+        self.reject(~values.isin([0, 1]).to_numpy(), f"Column {name!r} is not 0 or 1", fix, column)
+        return np.asarray(values == 1)
+
     def numbers(self, values: pd.Series, what: str) -> Floats:
         """Convert to floats, including text that is plainly numeric; NaN stays NaN."""
         if values.dtype.kind in "biuf":

@@ -8,16 +8,17 @@ import pandas as pd
 
 from panelcount.data import counts as response
 from panelcount.data.history import HistoryColumn, split_by_history
-from panelcount.data.intervals import Intervals, checked_spells, read_intervals
+from panelcount.data.intervals import Intervals, checked_spells, read_exposure, read_intervals
 from panelcount.data.roles import ColumnRoles
 from panelcount.data.sampling import read_sampling
+from panelcount.data.study import check_clusters, death_times, read_weights
 from panelcount.data.table import Table, plain_column
 from panelcount.errors import DataError, counted, first_few, warn
 from panelcount.formula.design import Rows
 from panelcount.formula.expression import Expression
 from panelcount.frame.model_data import ModelData, read_response
 from panelcount.numerics.arrays import Flags, Floats, Ints
-from panelcount.numerics.follow_up import distinct_times
+from panelcount.numerics.follow_up import ROUNDING, distinct_times
 
 _MERGING = " A missing running total merges its interval into the next, unless a gap parts them."
 
@@ -34,6 +35,7 @@ class IntervalTable:
     cumulative: bool
     entry_rows: Ints
     history: dict[str, Floats]
+    terminal: Flags | None = None
 
     @classmethod
     def of(
@@ -48,10 +50,18 @@ class IntervalTable:
         if counted_by is None:
             return cls(table, roles, "", intervals, np.zeros(len(intervals)), False, none, {})
         name, counts = counted_by.code, read_response(table, counted_by)[intervals.row]
-        if cumulative is None:
+        if cumulative is None and not roles.end_to_end:
             cumulative = response.are_running_totals(counts, name, intervals)
         if cumulative:
             counts, intervals = response.to_increments(counts, name, intervals)
+        if roles.exposure is not None:
+            if cumulative and np.isnan(counts).any():
+                raise DataError(f"With exposure=, the running total {name!r} may not be missing.")
+            intervals.reject(
+                (read_exposure(table, roles)[intervals.row] == 0) & (counts > 0),
+                f"The response {name!r} has events where the exposure {roles.exposure!r} is 0",
+                "Correct these rows, or remove them.",
+            )
         counts[response.find_entry_rows(counts, name, intervals, roles)] = 0
         return cls(table, roles, name, intervals, counts, bool(cumulative), none, {})
 
@@ -68,7 +78,42 @@ class IntervalTable:
     def without_entry_rows(self) -> "IntervalTable":
         """Set aside the rows with no length and no events."""
         entry = response.find_entry_rows(self.counts, self.name, self.intervals, self.roles)
+        if self.roles.exposure is not None:
+            entry |= self._exposure() == 0
         return replace(self.keep(~entry), entry_rows=self.intervals.row[entry])
+
+    def _exposure(self) -> Floats:
+        return read_exposure(self.table, self.roles)[self.intervals.row]
+
+    def sampled(self) -> "IntervalTable":
+        """Check the clusters and weights, and drop the subjects whose weight is 0."""
+        if self.roles.cluster is not None:
+            check_clusters(self.table, self.roles.cluster, self.intervals)
+        if self.roles.weights is None:
+            return self
+        counting = read_weights(self.table, self.roles.weights, self.intervals) > 0
+        if not counting.any():
+            raise DataError(f"The weight in column {self.roles.weights!r} is 0 for every subject.")
+        return self.keep(counting)
+
+    def with_deaths(self, whole: "IntervalTable", tell: Callable[[str], None]) -> "IntervalTable":
+        """Mark the last intervals that end in the terminal event, which the `whole` table gives."""
+        if (name := self.roles.terminal) is None:
+            return self
+        time, intervals = death_times(self.table, name, whole.intervals), self.intervals
+        last, terminal = intervals.processes.last, np.zeros(len(intervals), dtype=bool)
+        terminal[last] = intervals.stop[last] >= time[intervals.row[last]] * (1 - ROUNDING)
+        deaths = np.isfinite(time[whole.intervals.row[whole.intervals.individuals.first]]).sum()
+        if lost := int(deaths - (intervals.individuals.sum(1.0 * terminal) > 0).sum()):
+            tell(
+                f"{counted(lost, 'terminal event')} in column {name!r} cannot be used, as no usable "
+                "interval at risk ends then. Those subjects are censored at their last usable row."
+            )
+        return replace(self, terminal=terminal)
+
+    def merged(self) -> "IntervalTable":
+        """Make one subject of all an individual's types of event."""
+        return replace(self, intervals=self.intervals.merged())
 
     def with_history(self, wanted: Mapping[str, HistoryColumn]) -> "IntervalTable":
         """Work out columns from past events. This comes first, so that dropped rows' events count."""
@@ -147,6 +192,21 @@ class IntervalTable:
         sampling: tuple[Floats, ...] = ()
         if not (observation := self.roles.observation).has_intervals and self.name:
             sampling = read_sampling(self.table, observation, self.intervals, self.counts)
-        return ModelData(
-            self.intervals, self.counts, rows, self.table.index, self.entry_rows, table, *sampling
+        data = ModelData(
+            self.intervals,
+            self.counts,
+            rows,
+            self.table.index,
+            self.entry_rows,
+            table,
+            *sampling,  # type: ignore[arg-type]
         )
+        return replace(data, share=self._share(), terminal_rows=self.terminal)
+
+    def _share(self) -> Floats | None:
+        """Give each interval's exposure over its length; None if that is always 1."""
+        if self.roles.exposure is None or self.roles.end_to_end:
+            return None
+        length = self.intervals.stop - self.intervals.start
+        share = np.divide(self._exposure(), length, out=np.ones(len(length)), where=length > 0)
+        return None if np.allclose(share, 1, rtol=ROUNDING, atol=0) else share

@@ -13,7 +13,7 @@ from panelcount.data.table import Table, plain_column
 from panelcount.errors import DataError
 from panelcount.formula.design import Rows
 from panelcount.formula.expression import Expression, columns_of
-from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.shards import Shards
 from panelcount.serialization import State, pack, unpack
 
@@ -26,6 +26,9 @@ class ModelData:
     of no length that were set aside. `table` keeps its columns for the subject, the times and the
     covariates, as they were given, so that simulated tables can be laid out alike. For sampled data, a
     row's rate times its `odds` gives the odds that it is an event.
+
+    `share` is each interval's exposure over its length, by which its expected count is multiplied;
+    None if that is always 1. `terminal_rows` marks the intervals that end in the terminal event.
     """
 
     intervals: Intervals
@@ -36,12 +39,22 @@ class ModelData:
     table: dict[Hashable, pd.Series]
     odds: Floats | None = None
     exposure_of_prompts: Floats | None = None
+    share: Floats | None = None
+    terminal_rows: Flags | None = None
+
+    @property
+    def terminal(self) -> Floats:
+        """1 for each subject whose last interval ends in the terminal event, and otherwise 0."""
+        if self.terminal_rows is None:
+            return np.zeros(len(self.intervals.ids))
+        return 1.0 * (self.intervals.subjects.sum(1.0 * self.terminal_rows) > 0)
 
     @property
     def exposure(self) -> Floats:
         """The time at risk that each interval, or each prompt, stands for."""
         if self.exposure_of_prompts is None:
-            return self.intervals.stop - self.intervals.start
+            length = self.intervals.stop - self.intervals.start
+            return length if self.share is None else length * self.share
         return self.exposure_of_prompts
 
     def cut(self, size: int) -> Shards["ModelData"]:
@@ -53,7 +66,10 @@ class ModelData:
             rows = slice(first[low], first[high])
             own, counts = self.intervals.repeated(rows), self.counts[rows]
             own = replace(own, ids=own.ids[low:high], subject=own.subject - low)
-            pieces.append(replace(self, intervals=own, counts=counts, rows=self.rows.take(rows)))
+            piece = replace(self, intervals=own, counts=counts, rows=self.rows.take(rows))
+            share = None if self.share is None else self.share[rows]
+            terminal = None if self.terminal_rows is None else self.terminal_rows[rows]
+            pieces.append(replace(piece, share=share, terminal_rows=terminal))
             members.append(np.arange(low, high))
         return Shards(pieces, members)
 
@@ -79,6 +95,8 @@ class ModelData:
             "entry_rows": self.entry_rows,
             "table": pack(self.table),
             "sampling": [self.odds, self.exposure_of_prompts],
+            "share": self.share,
+            "terminal_rows": self.terminal_rows,
         }
 
     @classmethod
@@ -86,9 +104,8 @@ class ModelData:
         """Undo `to_state`."""
         intervals, rows = Intervals(**unpack(state["intervals"])), Rows.from_state(state["rows"])
         index, table = unpack(state["index"]), unpack(state["table"])
-        return cls(
-            intervals, state["counts"], rows, index, state["entry_rows"], table, *state["sampling"]
-        )
+        optional = *state["sampling"], state.get("share"), state.get("terminal_rows")
+        return cls(intervals, state["counts"], rows, index, state["entry_rows"], table, *optional)
 
 
 def read_response(table: Table, expression: Expression) -> Floats:

@@ -10,6 +10,7 @@ import pandas as pd
 from panelcount.arguments import Groups, TableLike
 from panelcount.data.observation import Observation
 from panelcount.data.roles import ColumnRoles
+from panelcount.data.study import subjects_design, units_of
 from panelcount.data.table import Table, is_distributed
 from panelcount.formula.design import Design
 from panelcount.formula.expression import Expression
@@ -27,7 +28,10 @@ _SHARD_ROWS = 60_000
 
 @dataclass(frozen=True)
 class ModelFrame:
-    """What a model knows of its data. `stored` is None if the rows are removed or in `partitions`."""
+    """What a model knows of its data. `stored` is None if the rows are removed or in `partitions`.
+
+    `sampling` holds any clusters and weights.
+    """
 
     formula: str
     response: Expression
@@ -36,6 +40,7 @@ class ModelFrame:
     sizes: SampleSizes
     stored: ModelData | None
     partitions: Partitions | None = None
+    sampling: Units | None = None
 
     @property
     def observation(self) -> Observation:
@@ -45,7 +50,7 @@ class ModelFrame:
     @property
     def units(self) -> Units:
         """The independent units and their sampling weights."""
-        return Units(self.sizes.subjects)
+        return Units(self.sizes.subjects) if self.sampling is None else self.sampling
 
     @property
     def data(self) -> ModelData:
@@ -81,12 +86,14 @@ class ModelFrame:
         """Read further rows as the fitted ones were read; each on its own if `separate`."""
         table, history = Table(data), self.design.history
         if separate and not history:
-            roles = replace(self.roles, groups=(), start=None)
+            roles = self.roles.for_rows(table)
         else:
             roles = self.roles.for_new(table, groups)
         response = self.response if with_counts or history else None
         given = IntervalTable.of(table, roles, response, self.sizes.cumulative)
         usable = given.with_history(history).complete(self.design.columns, "drop")
+        if self.sizes.individuals == self.sizes.subjects:
+            usable = usable.merged()
         rows = self.design.encode(*usable.columns(self.design.columns))
         return usable.model_data(rows, self.design.columns)
 
@@ -99,7 +106,7 @@ class ModelFrame:
         """Drop the rows, and any object in the formula that could hold subjects' data."""
         size = self.sizes.subjects
         frame = self.rebound(lambda item: item.withheld() if item.holds_rows(size) else item)
-        return replace(frame, stored=None, partitions=None)
+        return replace(frame, stored=None, partitions=None, sampling=self.units.without_subjects())
 
     def to_state(self) -> State:
         """Describe the frame in plain values."""
@@ -110,6 +117,7 @@ class ModelFrame:
             "design": self.design.to_state(),
             "sizes": asdict(self.sizes),
             "data": None if self.stored is None else self.stored.to_state(),
+            "units": asdict(self.units),
         }
 
     @classmethod
@@ -122,6 +130,7 @@ class ModelFrame:
             Design.from_state(state["design"]),
             SampleSizes(**state["sizes"]),
             None if state["data"] is None else ModelData.from_state(state["data"]),
+            sampling=Units(**state["units"]) if "units" in state else None,
         )
 
 
@@ -137,7 +146,7 @@ def build_frame(
     specify: Callable[[Table], Specification] = partial(Specification.of, text, **arguments)
     stored = partitions = None
     if distributable and is_distributed(data):
-        spec, design, sizes, partitions = read_partitions(specify, data)
+        spec, design, sizes, partitions, subjects = read_partitions(specify, data)
     else:
         spec = specify(table := Table(data))
         usable, sizes = spec.read(table)
@@ -146,4 +155,8 @@ def build_frame(
         in_order = usable.intervals.repeated(order), spec.knot_rows(usable)[order]
         design, rows = spec.learn(*usable.columns(spec.needed), *in_order)
         stored = usable.model_data(rows, spec.needed)
-    return ModelFrame(text, spec.formula.response, spec.roles, design, sizes, stored, partitions)
+        subjects = subjects_design(table, spec.roles, usable.intervals)
+    response, units = spec.formula.response, units_of(subjects)
+    if spec.roles.cluster is not None:
+        sizes = replace(sizes, clusters=len(units))
+    return ModelFrame(text, response, spec.roles, design, sizes, stored, partitions, units)

@@ -16,6 +16,7 @@ import pandas as pd
 
 from panelcount.data.counts import are_running_totals, check_time_zero
 from panelcount.data.intervals import Intervals
+from panelcount.data.study import subjects_design
 from panelcount.data.table import Table, plain_column
 from panelcount.errors import DataError, first_few, warn
 from panelcount.formula.design import Design
@@ -30,7 +31,7 @@ from panelcount.numerics.shards import Shards
 S = TypeVar("S")
 T = TypeVar("T")
 _START, _STOP = "<start>", "<stop>"
-_COUNTED = ("subjects", "rows", "events", "dropped_rows", "dropped_subjects")
+_COUNTED = ("subjects", "rows", "events", "dropped_rows", "dropped_subjects", "zero_weights")
 
 
 @dataclass(frozen=True)
@@ -75,9 +76,14 @@ _Partition = tuple[IntervalTable, SampleSizes, list[str]]
 
 def read_partitions(
     specify: Callable[[Table], Specification], data: pd.DataFrame
-) -> tuple[Specification, Design, SampleSizes, Partitions]:
-    """Check all partitions of a Dask DataFrame, and fix one design for them."""
+) -> tuple[Specification, Design, SampleSizes, Partitions, pd.DataFrame]:
+    """Check all partitions of a Dask DataFrame, and fix one design for them.
+
+    The last value is the `subjects_design` of them all.
+    """
     spec = specify(Table(data._meta_nonempty))
+    if spec.roles.types is not None or not spec.roles.groups:
+        raise DataError("A Dask DataFrame needs a column of ids, and cannot be fitted with types=.")
     if not set(spec.roles.columns + spec.needed) <= {*data.columns, data.index.name}:
         raise DataError(
             "With a Dask DataFrame, groups= and every variable must be its own columns."
@@ -106,9 +112,10 @@ def read_partitions(
     }
     spec = replace(spec, formula=replace(spec.formula, factors=factors))
     design, extent = _design_from(spec, partitions.map(partial(_extreme_rows, spec)))
-    members = _numbered([report.ids for report in reports])
+    members = _numbered([report.subjects.index for report in reports])
     shards = replace(partitions, members=members).then(partial(_model_data, design))
-    return spec, design, sizes, Partitions(shards, extent)
+    subjects = pd.concat([r.subjects for r in reports]).iloc[np.argsort(np.concatenate(members))]
+    return spec, design, sizes, Partitions(shards, extent), subjects
 
 
 def _survey(
@@ -119,7 +126,11 @@ def _survey(
     totals: bool | DataError | None = spec.cumulative
     try:
         later = ~usable.intervals.subjects.opens
-        if totals is None and np.nan_to_num(np.roll(usable.counts, 1))[later].any():
+        if (
+            totals is None
+            and not spec.roles.end_to_end
+            and np.nan_to_num(np.roll(usable.counts, 1))[later].any()
+        ):
             totals = are_running_totals(usable.counts, usable.name, usable.intervals)
     except DataError as doubt:
         totals = doubt
@@ -152,7 +163,7 @@ def _read(spec: Specification, rows: pd.DataFrame) -> _Partition:
 @dataclass(frozen=True)
 class _Report:
     sizes: SampleSizes
-    ids: pd.Index
+    subjects: pd.DataFrame
     warnings: list[str]
     values: dict[str, pd.Series]
 
@@ -167,7 +178,9 @@ def _report(spec: Specification, partition: _Partition) -> _Report:
             if spec.roles.observation.has_history and spec.roles.time in own:
                 own = own[usable.counts[usable.table_order] > 0]
             values[name] = own.value_counts()
-    return _Report(sizes, usable.intervals.ids, notes, values)
+    return _Report(
+        sizes, subjects_design(usable.table, spec.roles, usable.intervals), notes, values
+    )
 
 
 def _learned(expression: Expression, frequencies: list[pd.Series]) -> Expression:

@@ -25,7 +25,10 @@ from panelcount.numerics.arrays import Flags, Ints
 
 @dataclass(frozen=True)
 class SampleSizes:
-    """What was fitted and what was left out, in numbers that identify nobody."""
+    """What was fitted and what was left out, in numbers that identify nobody.
+
+    Where each type of event is a subject of its own to the model, `individuals` counts the people.
+    """
 
     subjects: int
     rows: int
@@ -34,6 +37,10 @@ class SampleSizes:
     dropped_subjects: int
     cumulative: bool
     cumulative_given: bool
+    individuals: int | None = None
+    clusters: int | None = None
+    weighted: bool = False
+    zero_weights: int = 0
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,7 @@ class Specification:
     missing: str
     evaluated_starts: Callable[[Intervals, Ints], Flags] | None
     numbered_steps: bool
+    merge_types: bool = False
 
     @classmethod
     def of(
@@ -63,6 +71,8 @@ class Specification:
         marked: str | None = None,
         evaluated_starts: Callable[[Intervals, Ints], Flags] | None = None,
         numbered_steps: bool = False,
+        merge_types: bool = False,
+        exposure_offset: bool = False,
         **columns: Any,
     ) -> "Specification":
         """Parse the formulas and find the roles, to which `columns` go: groups, start and the like.
@@ -73,6 +83,11 @@ class Specification:
         that `evaluated_starts` picks, given the intervals and their strata. With `numbered_steps`,
         steps() in time gives one column of step numbers, for a model that picks its own few steps
         and so can be offered any number.
+
+        Each of the `types` of event is a stratum, and a subject of its own in a cluster with the
+        individual's others. With `merge_types` they are one subject, which can share a frailty.
+        With `exposure_offset`, a formula for a cumulative mean that has an exposure and no term in
+        time gets the log of time as an offset, which makes its rate constant.
         """
         check_choice("missing", missing, ("drop", "raise"))
         if cumulative is not None:
@@ -87,6 +102,11 @@ class Specification:
             formula = formula.with_marked(marked, table, scope)
         for name, auxiliary in (auxiliaries or {}).items():
             formula = formula.with_auxiliary(name, auxiliary, table, scope)
+        if isinstance(types := columns.get("types"), str):
+            if not observation.has_intervals:
+                raise ValueError("types= is not available for diaries.")
+            formula = replace(formula, terms=tuple(t for t in formula.terms if t != (types,)))
+            strata = _strata_of_types(table, types, strata)
         if strata is not None:
             formula = formula.with_strata(strata, table)
         # A diary needs times only if the formula does.
@@ -100,7 +120,22 @@ class Specification:
         if not observation.has_intervals:
             roles = replace(roles, start=None, observation=observation)
         formula = formula.at_time(roles.time)
-        return cls(formula, roles, cumulative, missing, evaluated_starts, numbered_steps)
+        timed = roles.time in columns_of(formula.factors.values())
+        if timed and roles.end_to_end:
+            raise DataError(
+                f"exposure={roles.exposure!r} already allows for the time at risk, so remove "
+                f"{roles.exposure!r} from the formula. If it is the time of each visit, leave out "
+                "exposure=. To use it as a covariate, copy it to another column."
+            )
+        if exposure_offset and roles.exposure is not None and not timed:
+            offset = parse_formula(
+                f"{formula.response.code} ~ offset(np.log(Q({roles.time!r})))", table, scope
+            )
+            factors, offsets = formula.factors | offset.factors, formula.offsets + offset.offsets
+            formula = replace(formula, factors=factors, offsets=offsets)
+        return cls(
+            formula, roles, cumulative, missing, evaluated_starts, numbered_steps, merge_types
+        )
 
     @property
     def needed(self) -> list[str]:
@@ -113,22 +148,28 @@ class Specification:
     ) -> tuple[IntervalTable, SampleSizes]:
         """Check a table, its `time_zero` if asked, and drop unusable rows, of which it will `tell`."""
         everything = IntervalTable.of(table, self.roles, self.formula.response, self.cumulative)
-        informative = everything.without_entry_rows()
+        sampled = everything.sampled()
+        informative = sampled.without_entry_rows()
         if time_zero:
             check_time_zero(informative.counts, informative.intervals, self.roles)
         if self.roles.observation.has_history:
-            everything.check_ties(self.needed)
+            sampled.check_ties(self.needed)
         usable = informative.with_history(self.formula.history)
-        usable = usable.complete(self.needed, self.missing, tell)
+        usable = usable.complete(self.needed, self.missing, tell).with_deaths(sampled, tell)
+        if self.merge_types:
+            usable = usable.merged()
         intervals = usable.intervals
         return usable, SampleSizes(
             subjects=len(intervals.ids),
             rows=len(intervals.table_rows),
             events=int(usable.counts.sum()),
             dropped_rows=len(informative.intervals) - len(intervals.table_rows),
-            dropped_subjects=len(everything.intervals.ids) - len(intervals.ids),
+            dropped_subjects=len(sampled.intervals.individuals) - len(intervals.individuals),
+            weighted=self.roles.weights is not None,
+            zero_weights=len(everything.intervals.individuals) - len(sampled.intervals.individuals),
             cumulative=usable.cumulative,
             cumulative_given=self.cumulative is not None,
+            individuals=None if self.roles.types is None else len(intervals.individuals),
         )
 
     def require_events(self, sizes: SampleSizes) -> None:
@@ -157,3 +198,16 @@ class Specification:
                 stratum = pd.factorize(columns[formula.strata])[0]
             starts = np.where(self.evaluated_starts(intervals, stratum), starts, np.nan)
         return learn_design(formula, columns, labels, time, knot_rows, starts, self.numbered_steps)
+
+
+def _strata_of_types(table: Table, types: str, strata: str | None) -> str:
+    """Give the column whose levels have their own baselines, so that no two types share one."""
+    table[types]  # An unknown name gets the table's own error.
+    if strata is None:
+        return types
+    if table[types].groupby(table[strata], observed=True).nunique().max() > 1:
+        raise DataError(
+            f"Each type in {types!r} has its own baseline. For one in each level of {strata!r} too, "
+            "join the two columns into one, and pass that as strata=."
+        )
+    return strata

@@ -19,19 +19,33 @@ class Units:
     A sampling weight is no frequency. A subject of weight 2 adds four times its squared score to a
     variance, and a unit that a bootstrap draws twice adds it twice. So resamples are `counts` (G,),
     and only an estimator sees the product of the two.
+
+    `n_clusters` and `weighted` follow from the arrays, and outlast them in `without_subjects`.
     """
 
     n_subjects: int
     cluster: Ints | None = None
     sampling_weights: Floats | None = None
+    n_clusters: int | None = None
+    weighted: bool = False
+
+    def __post_init__(self) -> None:
+        if self.cluster is not None:
+            object.__setattr__(self, "n_clusters", int(self.cluster.max()) + 1)
+        if self.sampling_weights is not None:
+            object.__setattr__(self, "weighted", True)
 
     def __len__(self) -> int:
-        return self.n_subjects if self.cluster is None else int(self.cluster.max()) + 1
+        return self.n_clusters or self.n_subjects
+
+    def without_subjects(self) -> "Units":
+        """Forget each subject's cluster and weight."""
+        return Units(self.n_subjects, None, None, self.n_clusters, self.weighted)
 
     @property
     def are_subjects(self) -> bool:
         """Whether there are neither clusters nor weights."""
-        return self.cluster is None and self.sampling_weights is None
+        return self.n_clusters is None and not self.weighted
 
     @cached_property
     def owner(self) -> Ints:
