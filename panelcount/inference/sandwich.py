@@ -7,7 +7,7 @@ the bread (p, f) is ``basis @ inverse(J)``. Sampling weights are already part of
 import numpy as np
 
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.information import Linearization, invert
+from panelcount.numerics.information import Linearization, OuterProducts, invert
 
 _BLOCK = 50_000  # units at a time
 
@@ -30,7 +30,13 @@ def sandwich(
 
 def robust(equations: Linearization, counts: Floats | None = None) -> Floats:
     """Give the sandwich of Liang and Zeger (1986), with no small-sample factor."""
-    return sandwich(equations.bread(counts), equations.scores, equations.roughness, counts)
+    bread, scores, free = equations.bread(counts), equations.all_scores, equations.free
+    if isinstance(scores, np.ndarray):
+        return sandwich(bread, equations.scores, equations.roughness, counts)
+    ones = np.ones(scores.shape[0])
+    products = OuterProducts(scores, ones, np.arange(len(ones)), len(ones))
+    meat = products.information(ones if counts is None else counts)[np.ix_(free, free)]
+    return bread @ (meat + np.diag(equations.roughness)) @ bread.T
 
 
 def smoothing_bias(equations: Linearization) -> Floats:
@@ -47,13 +53,14 @@ def influence(equations: Linearization, gradients: Floats) -> Floats:
 
 
 def model_based(equations: Linearization) -> Floats:
-    """Give ``basis @ (inv(J) + inv(J) @ N @ inv(J)) @ basis.T``; N is any noise in the score."""
-    if not equations.symmetric:
+    """Give ``basis @ inv(J) @ (J + N) @ inv(J).T @ basis.T``; N is any noise in the score."""
+    if not (equations.symmetric or equations.noise):
         raise ValueError(
             "These estimates maximise no likelihood, so they have no model-based covariance. "
             "Use cov_type='sandwich'."
         )
-    inverse, _ = invert(equations.information(np.ones(len(equations.all_scores)), model_based=True))
+    information = equations.information(np.ones(equations.all_scores.shape[0]), model_based=True)
+    inverse, _ = invert(information, symmetric=equations.symmetric)
     if equations.noise and (noise := equations.noise()) is not None:
-        inverse = inverse + inverse @ noise[np.ix_(equations.free, equations.free)] @ inverse
+        inverse = inverse.T + inverse @ noise[np.ix_(equations.free, equations.free)] @ inverse.T
     return equations.basis @ inverse @ equations.basis.T

@@ -29,14 +29,17 @@ class Information(Protocol):
 class OuterProducts:
     """For each subject, the sum of ``factor[r] * outer(vectors[r], vectors[r])`` over its rows."""
 
-    vectors: Floats
+    vectors: Floats | sparse.csr_array
     factor: Floats
     owner: Ints
     n_subjects: int
 
     def information(self, weights: Floats) -> Floats:
         """Add up the matrices under weights for subjects."""
-        return weighted_product(self.vectors, weights[self.owner] * self.factor, self.vectors)
+        vectors, factor = self.vectors, weights[self.owner] * self.factor
+        if isinstance(vectors, np.ndarray):
+            return weighted_product(vectors, factor, vectors)
+        return _dense(vectors.T @ (sparse.diags_array(factor) @ vectors))
 
     def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's matrix by a vector."""
@@ -44,7 +47,11 @@ class OuterProducts:
         gather = sparse.csc_array(
             (factor, self.owner, np.arange(size + 1)), (self.n_subjects, size)
         )
-        return np.asarray(gather @ self.vectors)
+        return _dense(gather @ self.vectors)
+
+
+def _dense(values: Floats | sparse.sparray) -> Floats:
+    return np.asarray(values if isinstance(values, np.ndarray) else values.toarray())
 
 
 @dataclass(frozen=True)
@@ -106,7 +113,7 @@ class Linearization:
     Attributes
     ----------
     all_scores : (n, k)
-        The scores U_i.
+        The scores U_i. If they are sparse, the sandwich never spells them out.
     by_subjects
         The matrices J_i.
     to_params : (p, k)
@@ -120,7 +127,8 @@ class Linearization:
     expected
         Whether J_i is an expected information, which no weights can make negative.
     noise
-        Gives any variance (k, k) of the total score beyond the information.
+        Gives any variance (k, k) of the total score beyond the information. Equations that are not
+        `symmetric` have no model-based covariance without it.
     symmetric
         False if J_i is any Jacobian, as when the equations of two stages are stacked. One-step
         resamples put no floor under such a matrix, so its diagonal blocks should be expected ones.
@@ -129,7 +137,7 @@ class Linearization:
         gives independent terms whose squares add up to the model-based variance instead.
     """
 
-    all_scores: Floats
+    all_scores: Floats | sparse.csr_array
     by_subjects: Information
     free: Flags
     to_params: Floats
@@ -155,7 +163,7 @@ class Linearization:
     @property
     def scores(self) -> Floats:
         """The scores (n, f)."""
-        return self.all_scores if self.free.all() else self.all_scores[:, self.free]
+        return _dense(self.all_scores if self.free.all() else self.all_scores[:, self.free])
 
     @property
     def basis(self) -> Floats:
@@ -175,7 +183,7 @@ class Linearization:
     @cached_property
     def whole(self) -> Floats:
         """The information of the whole sample (f, f)."""
-        return self.information(np.ones(len(self.all_scores)))
+        return self.information(np.ones(self.all_scores.shape[0]))
 
     def bread(self, counts: Floats | None = None) -> Floats:
         """Give ``basis @ inverse(information)`` (p, f), in the whole sample or in a resample."""
@@ -190,7 +198,7 @@ class Linearization:
 
     def matrices(self) -> Iterator[tuple[slice, Floats]]:
         """Give runs of i with their J_i (run, f, f)."""
-        count, size = len(self.all_scores), int(self.free.sum())
+        count, size = self.all_scores.shape[0], int(self.free.sum())
         # Every pass multiplies out all subjects, so the runs are as long as memory allows.
         run = max(1, _RUN_CELLS // max(size, 1) ** 2)
         for first in range(0, count, run):
