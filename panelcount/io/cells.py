@@ -21,6 +21,11 @@ _CODE = re.compile(r"0\d+|\d{16,}")
 _DATE_NAME = re.compile(r"date|datum|fecha|visit", re.IGNORECASE)
 # A spreadsheet's own numbers for the days from 1970 to 2049.
 _SERIAL_DATES = (25_569, 54_788)
+# What Excel and LibreOffice show where a formula fails. Their #N/A is among the missing values.
+_ERROR = (
+    r"#(REF|DIV/0|VALUE|NUM|NULL|SPILL|CALC|FIELD|BLOCKED|UNKNOWN|BEZUG|WERT|ZAHL|VALEUR|NOMBRE)!"
+    r"|#(NAME|NOM)\?|#GETTING_DATA|Err:5\d\d|#{4,}"
+)
 _TRUTH = {"true": True, "false": False}
 
 
@@ -58,6 +63,14 @@ class _Column:
         values = pd.Series(distinct, dtype=object)
         texts = pd.Series([as_text(value) for value in distinct], dtype=object)
         known = ~texts.isin(list(conventions.missing)).to_numpy()
+        errors = known & texts.str.fullmatch(_ERROR).to_numpy(dtype=bool)
+        if errors.any() and self._name not in conventions.text:
+            self._codes, self._texts, known = codes, texts, known & ~errors
+            warn(
+                f"Column {self._name!r} has a spreadsheet's error values, which are taken as "
+                f"missing: {self._show(errors)}. Correct them, or name them in "
+                "read_data(..., na_values=)."
+            )
         self._codes = np.append(np.where(known, np.cumsum(known) - 1, -1), -1)[codes]
         self._values = values[known].reset_index(drop=True)
         self._texts = texts[known].reset_index(drop=True)
@@ -116,7 +129,7 @@ class _Column:
             dates.warn_of_doubts(what, texts, days, self._notation.dayfirst is not None)
         return days
 
-    def _show(self, wanted: pd.Series) -> str:
+    def _show(self, wanted: pd.Series | np.ndarray) -> str:
         """Quote the first of some distinct values, with the row of the file where each is."""
         return first_few(
             f"{self._texts[code]!r} (row {self._rows[np.argmax(self._codes == code)]})"

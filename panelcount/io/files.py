@@ -1,4 +1,4 @@
-"""A table from a CSV, TSV or xlsx file."""
+"""A table from a file of any supported format."""
 
 import os
 import re
@@ -10,25 +10,24 @@ import pandas as pd
 
 from panelcount.arguments import check_flag, check_whole, suggests_keywords
 from panelcount.errors import DataError, first_few, suggestion, warn
-from panelcount.io import file_limits
+from panelcount.io import file_limits, statistical
 from panelcount.io.cells import Conventions, typed
 from panelcount.io.decoding import decode
 from panelcount.io.delimited import read_delimited
 from panelcount.io.grid import as_text
 from panelcount.io.margins import find_table
 from panelcount.io.notation import Notation
+from panelcount.io.other_workbooks import read_ods, read_xls
 from panelcount.io.workbook import read_workbook
 
 _MISSING = ("NA", ".", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
 _ZIP = b"PK\x03\x04"
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
-    b"\x1f\x8b": "compressed with gzip, as R's own files are",
-    b"%PDF-": "a PDF document",
-    b"PAR1\x15": "in Parquet format",
-    b"$FL2": "in SPSS format",
-    b"<stata_dta>": "in Stata format",
-}
+_XLS = b"\xd0\xcf\x11\xe0"
+_ODS = b"application/vnd.oasis.opendocument.spreadsheet"
+_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
+_SAS = bytes(12) + b"\xc2\xea\x81\x60"
+_R = re.compile(rb"RD[AXB][23]\n|X\n\x00\x00\x00[\x02\x03]")
+_OTHER_FORMATS = {b"%PDF-": "a PDF document", b"PAR1\x15": "in Parquet format"}
 
 
 @suggests_keywords
@@ -45,10 +44,12 @@ def read_data(
     text: str | Iterable[str] = (),
     na_values: str | float | Iterable[str | float] = (),
     keep_default_na: bool = True,
+    labels: bool | str | Iterable[str] = True,
 ) -> pd.DataFrame:
-    """Read a table from a CSV, TSV or xlsx file, as people really save them.
+    """Read a table from a text file, a workbook, or a Stata, SPSS, SAS or R data file.
 
-    The encoding, separator, header, decimal mark and spelling of dates are found from the file.
+    Workbooks may be xlsx, xls or ods; some formats need the extra ``files``, and say so. The encoding,
+    separator, header, decimal mark and spelling of dates are found from the file.
     Where it leaves a doubt, an error or a warning names the argument that settles it.
 
     Parameters
@@ -56,7 +57,8 @@ def read_data(
     path : str or path-like
         A file on this computer. Its format is told from its content, not its name.
     sheet : str, optional
-        The name of a workbook's sheet. By default the only visible one that holds a table.
+        The name of a workbook's sheet, or of a data frame in an RData file. By default the only
+        visible one that holds a table.
     header_row : int, optional
         The row with the column names, counted from 1 as in a spreadsheet.
     skip_rows : int or list of int, optional
@@ -76,6 +78,10 @@ def read_data(
     keep_default_na : bool, default True
         Whether ``NA``, ``.``, ``N/A``, ``n/a``, ``#N/A``, ``<NA>``, ``NaN``, ``nan`` and ``NULL``
         are missing values. An empty cell always is.
+    labels : bool or list of str, default True
+        Whether value labels replace codes, as categories in the order of the codes; or the columns
+        in which they do. By default they do where every value has one, but not in a column named
+        like a count, an event or a time.
 
     Returns
     -------
@@ -101,25 +107,61 @@ def read_data(
     check_flag("keep_default_na", keep_default_na)
     missing = [*map(as_text, _listed(na_values)), *(_MISSING if keep_default_na else ())]
 
-    raw, guess = _read_bytes(path), None
+    file, guess = _checked_path(path), None
+    raw = statistical.unpacked(file.read_bytes())
+    if (found := _read_statistical(file, raw, sheet, encoding)) is not None:
+        if header_row or skip_rows or sep or decimal or dayfirst is not None:
+            raise DataError(
+                "The file has typed columns, so it takes no header_row=, skip_rows=, sep=, decimal= "
+                "or dayfirst=."
+            )
+        _check_text(text, found.table)
+        labelled = labels if isinstance(labels, bool) else _listed(labels)
+        return found.typed(labelled, [*map(as_text, _listed(na_values))], text)
     if raw.startswith(_ZIP):
-        grid = read_workbook(raw, sheet)
+        grid = (read_ods if _ODS in raw[:200] else read_workbook)(raw, sheet)
+    elif raw.startswith(_XLS):
+        grid = read_xls(raw, sheet)
     elif sheet is not None:
-        raise DataError(f"sheet={sheet!r} is given, but the file is not an xlsx workbook.")
+        raise DataError(f"sheet={sheet!r} is given, but the file is not a workbook.")
     else:
         content, guess = decode(raw, encoding)
         grid = read_delimited(content, sep)
     body = find_table(grid, header_row, skip_rows, missing)
-    for name in text:
-        if name not in body.columns:
-            raise DataError(
-                f"text= names {name!r}, which is not a column.{suggestion(name, body.columns)} "
-                f"The columns are: {first_few(body.columns, 40)}."
-            )
+    _check_text(text, body)
     table = typed(body, Conventions(missing, text, notation, grid.sep))
     if guess is not None:
         _report_guess(table, guess)
     return table
+
+
+def _read_statistical(
+    file: Path, raw: bytes, sheet: str | None, encoding: str | None
+) -> statistical.Labelled | None:
+    """Read the file if it is a statistics package's own."""
+    for signature, kind in _OTHER_FORMATS.items():
+        if raw.startswith(signature):
+            raise DataError(f"The file is {kind}. Save the table as CSV or plain xlsx.")
+    if _R.match(raw):
+        return statistical.read_r(raw, sheet, encoding)
+    if sheet is not None:
+        return None
+    if _STATA.match(raw):
+        return statistical.read_stata(raw)
+    if raw.startswith((b"$FL2@", b"$FL3@")):
+        return statistical.read_spss(file, encoding)
+    if raw.startswith((_SAS, b"HEADER RECORD*******LIB")):
+        return statistical.read_sas(file, encoding, transport=not raw.startswith(_SAS))
+    return None
+
+
+def _check_text(names: list[str], table: pd.DataFrame) -> None:
+    for name in names:
+        if name not in table.columns:
+            raise DataError(
+                f"text= names {name!r}, which is not a column.{suggestion(name, table.columns)} "
+                f"The columns are: {first_few(table.columns, 40)}."
+            )
 
 
 def _listed(values: Any) -> list[Any]:
@@ -141,7 +183,7 @@ def _check_arguments(sheet: object, header_row: object, skip_rows: list[int], se
         raise ValueError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
 
 
-def _read_bytes(path: object) -> bytes:
+def _checked_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of a file, not a {type(path).__name__}.")
     name = os.fsdecode(path)
@@ -156,11 +198,7 @@ def _read_bytes(path: object) -> bytes:
     if not file.is_file():
         raise DataError(f"{name!r} is a folder or a device. Give the path of a file.")
     file_limits.check_size(file.stat().st_size, file_limits.MAX_FILE_BYTES, "bytes")
-    raw = file.read_bytes()
-    for signature, kind in _OTHER_FORMATS.items():
-        if raw.startswith(signature):
-            raise DataError(f"The file is {kind}. Save the table as CSV or plain xlsx.")
-    return raw
+    return file
 
 
 def _report_guess(table: pd.DataFrame, encoding: str) -> None:

@@ -1,12 +1,13 @@
-"""One sheet of an xlsx workbook as a grid of cells."""
+"""One sheet of an xlsx workbook as a grid of cells, and the rules that all workbooks share."""
 
 import datetime
 import io
 import warnings
 import zipfile
 import zlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import Any
 
 import pandas as pd
@@ -23,14 +24,11 @@ _SAMPLE_ROWS = 1_000
 def read_workbook(raw: bytes, sheet: str | None) -> Grid:
     """Read the values that the workbook stores; no formula is ever worked out."""
     try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            # zipfile never unpacks more than these declared sizes.
-            size = sum(part.file_size for part in archive.infolist())
-        file_limits.check_size(size, file_limits.MAX_UNPACKED_BYTES, "bytes when unpacked")
+        check_unpacked(raw)
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it would not be able to save again.
             warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-            rows = _read_rows(raw, sheet)
+            return _read_sheet(raw, sheet)
     except DataError:
         raise
     except (*_DAMAGE, *_DAMAGE_IN_PARTS) as error:
@@ -38,8 +36,27 @@ def read_workbook(raw: bytes, sheet: str | None) -> Grid:
             "The file is a damaged workbook, or an archive of another kind. Save the table again "
             "as xlsx or CSV."
         ) from error
-    columns = dict(enumerate(zip_longest(*rows), start=1))
-    return Grid(pd.DataFrame(columns, index=range(1, len(rows) + 1), dtype=object)).trimmed()
+
+
+def check_unpacked(raw: bytes) -> None:
+    """Refuse an archive that is too large; zipfile never unpacks more than the declared sizes."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        size = sum(part.file_size for part in archive.infolist())
+    file_limits.check_size(size, file_limits.MAX_UNPACKED_BYTES, "bytes when unpacked")
+
+
+def grid_of(values: Iterable[list[object]]) -> Grid:
+    """Gather a sheet's rows. Cells that are only formatted do not count towards its size."""
+    rows, width, height = [], 1, 0
+    for row in values:
+        while row and row[-1] in (None, ""):
+            row.pop()
+        rows.append(row)
+        width, height = max(width, len(row)), len(rows) if row else height
+        file_limits.check_size(len(rows), file_limits.MAX_SHEET_ROWS, "rows in a sheet")
+        file_limits.check_shape(height, width)
+    columns = dict(enumerate(zip_longest(*rows[:height]), start=1))
+    return Grid(pd.DataFrame(columns, index=range(1, height + 1), dtype=object)).trimmed()
 
 
 def _open(raw: bytes, formulas: bool) -> Any:
@@ -51,63 +68,74 @@ def _open(raw: bytes, formulas: bool) -> Any:
     return book
 
 
-def _read_rows(raw: bytes, name: str | None) -> list[list[object]]:
+def _read_sheet(raw: bytes, name: str | None) -> Grid:
     from openpyxl.cell.read_only import EMPTY_CELL
 
-    rows, width, valueless = [], 0, set[str]()
+    valueless = set[str]()
+
+    def value(cell: Any) -> object:
+        if cell.value is not None:
+            return cell_value(cell.value, cell.number_format if type(cell.value) is int else "")
+        if cell is not EMPTY_CELL and cell.data_type == "n":
+            valueless.add(cell.coordinate)
+        return None
+
     with closing(_open(raw, formulas=False)) as book:
-        sheet = _choose_sheet(book, name)
-        for cells in sheet.iter_rows():
-            rows.append([_value(cell) for cell in cells])
-            width = max(width, len(cells), 1)
-            file_limits.check_size(len(rows), file_limits.MAX_SHEET_ROWS, "rows in a sheet")
-            file_limits.check_shape(len(rows), width)
-            valueless.update(
-                cell.coordinate
-                for cell in cells
-                if cell.value is None and cell is not EMPTY_CELL and cell.data_type == "n"
-            )
+        visible = {sheet.title: sheet.sheet_state == "visible" for sheet in book.worksheets}
+        title = choose_sheet(
+            name, visible, lambda t: holds_table(book[t].iter_rows(values_only=True))
+        )
+        grid = grid_of([*map(value, cells)] for cells in book[title].iter_rows())
     if valueless:
-        _refuse_unsolved_formulas(raw, sheet.title, valueless)
-    return rows
+        _refuse_unsolved_formulas(raw, title, valueless)
+    return grid
 
 
-def _value(cell: Any) -> object:
-    """Give a number, a date, a duration, text or None."""
-    value = cell.value
+def cell_value(value: object, shown: str = "") -> object:
+    """Give a number, a date, a duration or text, from a stored value and its number format."""
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, datetime.time):
         return datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
-    if isinstance(value, int) and len(shown := cell.number_format) > 1 and not shown.strip("0"):
-        return str(value).zfill(len(shown))  # An id stored as 7 and shown as 007.
+    if type(value) is datetime.date:
+        return datetime.datetime.combine(value, datetime.time())
+    if (
+        isinstance(value, int | float)
+        and value % 1 == 0
+        and len(shown) > 1
+        and not shown.strip("0")
+    ):
+        return str(int(value)).zfill(len(shown))  # An id stored as 7 and shown as 007.
     return value
 
 
-def _choose_sheet(book: Any, name: str | None) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
+def choose_sheet(
+    name: str | None, visible: Mapping[str, bool], is_table: Callable[[str], bool]
+) -> str:
+    """Give the sheet that the user named, or else the only visible one that holds a table."""
     if name is not None:
-        if name not in sheets:
+        if name not in visible:
             raise DataError(
-                f"The workbook has no sheet {name!r}.{suggestion(name, sheets)} Its sheets are "
-                f"{first_few(map(repr, sheets), 20)}."
+                f"The workbook has no sheet {name!r}.{suggestion(name, visible)} Its sheets are "
+                f"{first_few(map(repr, visible), 20)}."
             )
-        return sheets[name]
-    visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
-    tables = [title for title in visible if _holds_table(sheets[title])] or visible
+        return name
+    shown = [title for title in visible if visible[title]]
+    tables = [title for title in shown if is_table(title)] or shown
     if len(tables) != 1:
         raise DataError(
-            f"Each of the sheets {first_few(map(repr, tables or sheets), 20)} could hold the "
+            f"Each of the sheets {first_few(map(repr, tables or visible), 20)} could hold the "
             "table. Say which with read_data(..., sheet=)."
         )
-    return sheets[tables[0]]
+    return tables[0]
 
 
-def _holds_table(sheet: Any) -> bool:
+def holds_table(rows: Iterable[Sequence[object]]) -> bool:
     """Tell a table, with two rows of two cells or more, from notes or an empty sheet."""
-    rows = sheet.iter_rows(max_row=_SAMPLE_ROWS, values_only=True)
-    wide = (row for row in rows if len(row) - row.count(None) > 1)
-    return next(wide, None) is not None and next(wide, None) is not None
+    wide = (
+        row for row in islice(rows, _SAMPLE_ROWS) if len(row) - row.count(None) - row.count("") > 1
+    )
+    return len(list(islice(wide, 2))) == 2
 
 
 def _refuse_unsolved_formulas(raw: bytes, title: str, valueless: set[str]) -> None:

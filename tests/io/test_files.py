@@ -106,7 +106,7 @@ def test_space_as_separator_can_be_asked_for(read):
         ('id,t,N\n1,2,0\n1,"5,3\n2,4,1\n', "row 3 never ends"),
         ("id,t,N\n,months,tumours\n1,2,0\n", r"Row 2 .*skip_rows=\[2\]"),
         ("a,b\n1,2;3;4;5;6\n1,2;3;4;5;6\n", "sep="),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", "old xls"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "like an xls workbook"),
         (bytes(range(256)), "neither text nor a workbook|not valid"),
         (b"PK\x03\x04broken", "damaged workbook"),
         ("id,x\n1,é\n2,é\n3,".encode() + b"\xe9\n", "Line 4 has the byte 0xE9"),
