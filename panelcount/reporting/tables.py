@@ -1,6 +1,5 @@
-"""A summary's facts, tables and notes as text, HTML and LaTeX, with every name shown as typed."""
+"""A summary's facts, tables and notes in each format, with every name shown as typed."""
 
-import html
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,22 +8,10 @@ from functools import cached_property
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
+from panelcount.reporting import markup
 from panelcount.serialization import Saved
 
 WIDTH = 80
-_LATEX = str.maketrans(
-    {
-        **{character: "\\" + character for character in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "[": "{[}",
-        "]": "{]}",
-    }
-)
 
 
 @dataclass(frozen=True)
@@ -35,10 +22,27 @@ class Block(Saved, tag="table"):
     rows: list[list[str]]
 
 
+class _Table(SimpleTable):
+    """A statsmodels table whose exports keep text as text, as the summary's do."""
+
+    def as_csv(self, **options: object) -> str:
+        return markup.csv_table(self.data)
+
+    def as_html(self, **options: object) -> str:
+        names = int(self[0].datatype == "header")
+        return markup.html_table(self.data[:names], self.data[names:], self.title or "")
+
+    def as_latex_tabular(self, center: bool = True, **options: object) -> str:
+        table = markup.latex_table(
+            "l" + "r" * (len(self.data[0]) - 1), self.data[:1], self.data[1:]
+        )
+        return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
+
+
 class Summary(Saved, StatsmodelsSummary, tag="summary"):
     """A statsmodels summary that fits 80 columns and escapes what it shows.
 
-    Print it, let a notebook display it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
+    Print it, let a notebook display it, or call `as_markdown`, `as_html`, `as_latex` or `as_csv`.
     """
 
     def __init__(
@@ -48,15 +52,31 @@ class Summary(Saved, StatsmodelsSummary, tag="summary"):
         blocks: Sequence[Block],
         notes: Sequence[str],
     ) -> None:
-        self._title, self._facts, self._notes = title, list(facts), list(notes)
+        self._title, self._facts = title, list(facts)
         self._blocks = [block for block in blocks if block.rows]
         self.extra_txt = "\n".join(notes) or None
+
+    @property
+    def _remarks(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+    def add_extra_txt(self, etext: str | Sequence[str]) -> None:
+        """Add notes, after those that the summary has.
+
+        Parameters
+        ----------
+        etext : str or list of str
+            The notes.
+        """
+        self.extra_txt = "\n".join(
+            [*self._remarks, *([etext] if isinstance(etext, str) else etext)]
+        )
 
     @cached_property
     def tables(self) -> list[SimpleTable]:
         """The facts and each table, as statsmodels holds them."""
-        facts = SimpleTable([list(fact) for fact in self._facts], title=self._title)
-        return [facts, *(SimpleTable(block.rows, block.header) for block in self._blocks)]
+        facts = _Table([list(fact) for fact in self._facts], title=self._title)
+        return [facts, *(_Table(block.rows, block.header) for block in self._blocks)]
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -70,48 +90,40 @@ class Summary(Saved, StatsmodelsSummary, tag="summary"):
         for block in self._blocks:
             lines += ["-" * WIDTH, *_text_rows(block)]
         lines.append("=" * WIDTH)
-        for note in self._notes:
+        for note in self._remarks:
             lines += _wrap(note, "Note: ")
         return "\n".join(lines)
 
+    def as_markdown(self) -> str:
+        """Give the summary as Markdown tables."""
+        parts = [markup.markdown_table([self._title, ""], self._facts, "---")]
+        parts += [markup.markdown_table(block.header, block.rows) for block in self._blocks]
+        return "\n\n".join([*parts, *(f"Note: {markup.markdown_text(n)}" for n in self._remarks)])
+
     def as_html(self) -> str:
         """Give the summary as HTML tables."""
-
-        def cell(tag: str, text: str, align: str) -> str:
-            return f'<{tag} style="text-align: {align}">{html.escape(text, quote=False)}</{tag}>'
-
-        def table(rows: Sequence[str], caption: str = "") -> str:
-            body = "\n".join(f"<tr>{row}</tr>" for row in rows)
-            return f'<table class="simpletable">{caption}\n{body}\n</table>'
-
-        def line(tag: str, cells: Sequence[str], align: str = "right") -> str:
-            return cell("th", cells[0], "left") + "".join(cell(tag, c, align) for c in cells[1:])
-
-        caption = f"<caption>{html.escape(self._title)}</caption>"
-        parts = [table([line("td", fact, "left") for fact in self._facts], caption)]
-        for block in self._blocks:
-            parts.append(table([line("th", block.header), *(line("td", r) for r in block.rows)]))
-        parts += [f"<p>Note: {html.escape(note, quote=False)}</p>" for note in self._notes]
-        # Notebooks' typesetters skip these classes, so dollar signs stay dollar signs.
-        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+        parts = [markup.html_table([], self._facts, self._title, "left")]
+        parts += [markup.html_table([block.header], block.rows) for block in self._blocks]
+        parts += [f"<p>Note: {markup.html_text(note)}</p>" for note in self._remarks]
+        return markup.html_block(parts)
 
     def as_latex(self) -> str:
         """Give the summary as LaTeX tables, which need no package."""
-
-        def table(columns: str, *sections: Sequence[Sequence[str]]) -> str:
-            lines = [f"\\begin{{tabular}}{{{columns}}}", "\\hline"]
-            for rows in sections:
-                lines += [" & ".join(c.translate(_LATEX) for c in row) + " \\\\" for row in rows]
-                lines.append("\\hline")
-            return "\n".join([*lines, "\\end{tabular}"])
-
-        parts = [f"\\textbf{{{self._title.translate(_LATEX)}}}"]
-        parts.append(table("lp{0.7\\linewidth}", self._facts))
+        parts = [f"\\textbf{{{markup.latex_text(self._title)}}}"]
+        parts.append(markup.latex_table("lp{0.7\\linewidth}", self._facts))
         for block in self._blocks:
-            parts.append(table("l" + "r" * (len(block.header) - 1), [block.header], block.rows))
-        notes = [f"Note: {note.translate(_LATEX)}" for note in self._notes]
+            columns = "l" + "r" * (len(block.header) - 1)
+            parts.append(markup.latex_table(columns, [block.header], block.rows))
+        notes = [f"Note: {markup.latex_text(note)}" for note in self._remarks]
         centred = "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}"
         return "\n\n".join([centred, *notes])
+
+    def as_csv(self) -> str:
+        """Give the summary as CSV, with an empty row before each table."""
+        rows: list[Sequence[str]] = [[self._title], *self._facts]
+        for block in self._blocks:
+            rows += [[], block.header, *block.rows]
+        return markup.csv_table([*rows, *(["Note", note] for note in self._remarks)])
 
 
 def _wrap(text: str, label: str) -> list[str]:

@@ -1,0 +1,109 @@
+"""The call `table`."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import check_flag, check_fraction, check_whole, suggests_keywords
+from panelcount.errors import suggestion
+from panelcount.fitted.fit import Fit
+from panelcount.reporting.ratio_table import RatioTable
+from panelcount.reporting.tables import probability
+from panelcount.results.base import ResultsWrapper
+from panelcount.stats.adequacy.comparison import fit_of
+
+
+@suggests_keywords
+def table(
+    *results: ResultsWrapper,
+    names: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    alpha: float = 0.05,
+    decimals: int = 2,
+    pvalues: bool = False,
+) -> RatioTable:
+    """Set the rate ratios of fits side by side, with their intervals, subjects and events.
+
+    Each interval follows its fit's covariance. Baselines and splines get no rows.
+
+    Parameters
+    ----------
+    results : Results
+        Any number of fits, of any models and data.
+    names : list of str, optional
+        A heading for each. By default the responses if they differ, or else the models.
+    labels : dict, optional
+        Words to show in place of coefficients' names, as ``{"treat[T.thiotepa]": "Thiotepa"}``.
+    alpha : float, default 0.05
+        One minus the confidence level.
+    decimals : int, default 2
+        Decimal places. A row gets more if its limits would otherwise look alike.
+    pvalues : bool, default False
+        Whether to add a column of p-values for each fit.
+
+    Returns
+    -------
+    RatioTable
+        Print it, `save` it, or call ``as_markdown``, ``as_html``, ``as_latex`` or ``as_csv``.
+
+    Examples
+    --------
+    >>> import panelcount as pcm
+    >>> res = pcm.gee("N ~ bs(t) + number + size + treat", pcm.datasets.load_bladder()).fit()
+    >>> pcm.table(res).to_frame().loc["treat[T.thiotepa]", "gee"]
+    '0.34 (0.18 to 0.62)'
+    """
+    if not results:
+        raise TypeError("table() needs the results of at least one fit.")
+    check_fraction("alpha", alpha)
+    check_whole("decimals", decimals, 0)
+    check_flag("pvalues", pvalues)
+    fits = [fit_of(item, "Each argument") for item in results]
+    headings = _headings(fits, names)
+    ratios = [item.rate_ratios(alpha) for item in results]
+    terms = list(dict.fromkeys(term for one in ratios for term in one.index))
+    for term in set(labels := labels or {}) - set(terms):
+        raise ValueError(f"labels names {term!r}, which has no row.{suggestion(term, terms)}")
+
+    def row(name: str, cells: Sequence[tuple[str, str]]) -> list[str]:
+        return [name, *(text for pair in cells for text in pair[: 1 + pvalues])]
+
+    body = [row(str(labels.get(t, t)), [_cells(one, t, decimals) for one in ratios]) for t in terms]
+    counts = {
+        "Subjects": [fit.frame.sizes.subjects for fit in fits],
+        "Events": [fit.frame.sizes.events for fit in fits],
+    }
+    sizes = [row(name, [(f"{n:,}", "") for n in values]) for name, values in counts.items()]
+    notes = [f"Rate ratios with {100 * (1 - alpha):g}% confidence intervals."]
+    for heading, fit in zip(headings, fits, strict=True):
+        problems = fit.estimate_problems() + fit.covariance_problems()
+        notes += [f"{heading}: {message}" for message, _ in problems]
+    return RatioTable(row("", [(heading, "p") for heading in headings]), body, sizes, notes)
+
+
+def _headings(fits: Sequence[Fit], names: Sequence[str] | None) -> list[str]:
+    if names is not None:
+        given = [names] if isinstance(names, str) else [str(name) for name in names]
+        if len(given) != len(fits):
+            raise ValueError(f"names must hold one heading for each of {len(fits)} fits: {given}.")
+        return given
+    responses, models = [f.frame.response.code for f in fits], [f.model.name for f in fits]
+    if len(set(responses)) == len(fits) > 1:
+        return responses
+    if len(set(models)) == len(fits):
+        return models
+    return [f"({number}) {model}" for number, model in enumerate(models, 1)]
+
+
+def _cells(ratios: pd.DataFrame, term: str, decimals: int) -> tuple[str, str]:
+    """Write one ratio with its interval, and its p-value."""
+    if term not in ratios.index:
+        return "", ""
+    estimate, lower, upper, pvalue = ratios.loc[term, ["estimate", "lower", "upper", "pvalue"]]
+    if np.isnan(lower):
+        return (f"{estimate:.{decimals}f}" if 1e-4 < estimate < 1e4 else "not estimable"), ""
+    while decimals < 8 and (round(lower, decimals) in (0, round(upper, decimals))):
+        decimals += 1
+    shown = [f"{x:.{decimals}f}" if x < 1e6 else f"{x:.1e}" for x in (estimate, lower, upper)]
+    return "{} ({} to {})".format(*shown), probability(pvalue)
