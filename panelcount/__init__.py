@@ -11,6 +11,7 @@ from panelcount.api.mcf import mcf
 from panelcount.api.mixed import Mixed, mixed
 from panelcount.api.mixture import Mixture, mixture
 from panelcount.api.nhpp import NHPP, nhpp
+from panelcount.api.table import table
 from panelcount.data.binning import to_panel
 from panelcount.data.sampling import prompt_density
 from panelcount.data.wide import from_wide
@@ -22,6 +23,7 @@ from panelcount.results.base import load
 from panelcount.stats.adequacy.comparison import compare
 from panelcount.stats.carryover.procedure import carryover_test
 from panelcount.stats.knots.search import search_knots
+from panelcount.stats.study_size import power, sample_size
 from panelcount.stats.trend.procedure import trend_test
 
 _released.install(globals())
@@ -47,10 +49,13 @@ __all__ = [
     "mixture",
     "nhpp",
     "plot_events",
+    "power",
     "prompt_density",
     "read_data",
+    "sample_size",
     "search_knots",
     "simulate",
+    "table",
     "to_panel",
     "trend_test",
 ]
