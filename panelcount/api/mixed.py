@@ -3,7 +3,7 @@
 from typing import Self, Unpack
 
 from panelcount.api.base import LatentModel
-from panelcount.arguments import DataArguments, TableLike, check_choice, with_data_arguments
+from panelcount.arguments import Column, DataArguments, TableLike, check_choice, with_data_arguments
 from panelcount.frame.model_frame import build_frame
 from panelcount.models.latent.mixed import METHODS, MixedModel
 from panelcount.models.rate.sampled import sampling_arguments
@@ -34,6 +34,9 @@ class Mixed(LatentModel):
         density: str | float | None = None,
         event_prob: str | float | None = None,
         integral: str | None = None,
+        cluster: Column = None,
+        exposure: Column = None,
+        types: str | None = None,
         **arguments: Unpack[DataArguments],
     ) -> Self:
         r"""Set up the rate :math:`\exp\{x(t)^T \beta + z(t)^T b\}` with normal random effects.
@@ -46,7 +49,8 @@ class Mixed(LatentModel):
             One row for each interval or assessment. It is never changed.
         random : str, default "~ 1"
             The terms whose coefficients vary between subjects, such as ``"~ 1 + x"``; at most 8
-            columns, which hold their row's value and so cannot be functions of time.
+            columns, which hold their row's value and so cannot be functions of time. With
+            ``types="kind"``, ``"~ 0 + kind"`` gives each type an effect, and correlates them.
         k : int or "auto", default 1
             The number of normal distributions that are mixed. Each has its own mean for every random term,
             and all have one covariance.
@@ -78,6 +82,10 @@ class Mixed(LatentModel):
             data,
             marked=None if k == 1 else random,
             auxiliaries=auxiliaries,
+            cluster=cluster,
+            exposure=exposure,
+            types=types,
+            merge_types=True,
             **seen,
             **arguments,
         )
