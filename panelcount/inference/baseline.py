@@ -53,7 +53,7 @@ class BaselineCovariance:
             return None
         own, size = equations.baseline(model_based), len(equations.basis)
         if model_based:
-            own = replace(own, steps=own.steps / np.sqrt(units.mean_weight))
+            own = own.scaled(np.full(own.size, units.mean_weight**-0.5))
             return cls(own.variance(), np.zeros((len(own.shapes), size)), own)
         own = own.over(units)
         return cls(own.variance(), own.products(influence(equations, np.eye(size))), own)

@@ -18,6 +18,40 @@ _BLOCK_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
+class Accrual:
+    """Influence that builds up over R ranges ``first:beyond`` of T times, each within one stratum.
+
+    Range r gives its `owner` ``factor[r] * pace[t]`` at each of its times, and `last` at the last.
+    """
+
+    owner: Ints
+    first: Ints
+    beyond: Ints
+    factor: Floats
+    pace: Floats
+    last: Floats | None = None
+
+    def steps(self, ends: Ints) -> tuple[Ints, Ints, Floats, Floats]:
+        """Give the owners and times of steps, and their sizes in 1 and in ``cumsum(pace)``."""
+        own = slice(None) if (kept := self.first < self.beyond).all() else np.flatnonzero(kept)
+        owner, first, beyond = self.owner[own], self.first[own], self.beyond[own]
+        factor, last = self.factor[own], 0.0 if self.last is None else self.last[own]
+        level = np.append(0, np.cumsum(self.pace))
+        opening, closing = -factor * level[first], factor * level[beyond] + last
+        # A range that goes on from the one before opens in the step with which that one closes.
+        joined = np.zeros(len(owner), dtype=bool)
+        joined[1:] = (owner[1:] == owner[:-1]) & (first[1:] == beyond[:-1])
+        apart, undone = np.flatnonzero(~joined), np.flatnonzero(ends[beyond - 1] < len(ends))
+        constant, slope = closing + np.roll(opening * joined, -1), np.roll(factor * joined, -1)
+        return (
+            np.concatenate([owner[apart], owner, owner[undone]]),
+            np.concatenate([first[apart], beyond - 1, ends[first[undone]]]),
+            np.concatenate([opening[apart], constant, -opening[undone] - closing[undone]]),
+            np.concatenate([factor[apart], slope - factor, np.zeros(len(undone))]),
+        )
+
+
+@dataclass(frozen=True)
 class StepInfluence:
     """The influence of each of `size` subjects, or units, on a baseline at T times.
 
@@ -31,6 +65,8 @@ class StepInfluence:
     columns 1 and ``D = cumsum(jumps / S)``. A row with risk e and d events at its stop has the steps
     ``(e D[start], -e)`` at its start and ``(d / S[stop] - e D[stop], e)`` at its stop. Strata lie
     end to end among the T times; where a subject's stratum ends, one more step undoes all its own.
+
+    A frailty ties all the jumps together, and adds ``loadings[i] @ curves[t]``, from (size, L) and (T, L).
     """
 
     size: int
@@ -38,11 +74,41 @@ class StepInfluence:
     time: Ints
     steps: Floats
     shapes: Floats
+    loadings: Floats | None = None
+    curves: Floats | None = None
+
+    @classmethod
+    def accruing(cls, size: int, accruals: list[Accrual], ends: Ints) -> "StepInfluence":
+        """Add up accruals, each until its stratum `ends` (T,): the place beyond the last time."""
+        parts = [accrual.steps(ends) for accrual in accruals]
+        owner, time, constant, slope = map(np.concatenate, zip(*parts, strict=True))
+        steps, shapes = (np.zeros((1 + len(parts), len(rows))).T for rows in (owner, ends))
+        source = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
+        steps[:, 0], shapes[:, 0] = constant, 1
+        for number, accrual in enumerate(accruals):
+            steps[:, number + 1] = slope * (source == number)
+            shapes[:, number + 1] = np.cumsum(accrual.pace)
+        return cls(size, owner, time, steps, shapes)
+
+    @classmethod
+    def independent(cls, variances: Floats, ends: Ints) -> "StepInfluence":
+        """Give one term for each of T independent jumps, which lasts until its stratum `ends`."""
+        each = np.arange(len(ends))
+        jumps = Accrual(each, each, each + 1, 0 * variances, 0 * variances, np.sqrt(variances))
+        return cls.accruing(len(each), [jumps], ends)
+
+    def scaled(self, factors: Floats) -> "StepInfluence":
+        """Multiply each owner's influence by its factor (size,)."""
+        loadings = None if self.loadings is None else factors[:, None] * self.loadings
+        return replace(self, steps=factors[self.owner, None] * self.steps, loadings=loadings)
 
     def over(self, units: Units) -> "StepInfluence":
         """Weight the subjects' influence and add it up by unit."""
-        steps = units.weights()[self.owner, None] * self.steps
-        return replace(self, size=len(units), owner=units.owner[self.owner], steps=steps)
+        if units.are_subjects:
+            return self
+        loadings = None if self.loadings is None else units.totals(self.loadings)
+        own = self.scaled(units.weights())
+        return replace(own, size=len(units), owner=units.owner[self.owner], loadings=loadings)
 
     def variance(self) -> Floats:
         """Give ``sum_i psi_i(t)**2`` (T,), by running totals of what each step adds to it."""
@@ -50,11 +116,16 @@ class StepInfluence:
         steps = self.steps[order]
         middle = 2 * Segments(self.owner[order]).cumsum(steps) - steps
         products = self._running(self.time[order], steps, np.arange(len(order)), middle)
-        return np.asarray(np.sum(products * self.shapes, axis=1))
+        total = np.sum(products * self.shapes, axis=1)
+        if self.loadings is not None:
+            cross = self._running(self.time, self.steps, self.owner, self.loadings)
+            total += np.sum((cross + self.products(self.loadings)) * self.curves, axis=1)
+        return np.asarray(total)
 
     def products(self, values: Floats) -> Floats:
         """Give ``sum_i psi_i(t) values[i]`` (T, p) for `values` (size, p)."""
-        return self._running(self.time, self.steps, self.owner, values)
+        total = self._running(self.time, self.steps, self.owner, values)
+        return total if self.loadings is None else total + self.curves @ (self.loadings.T @ values)
 
     def _running(self, time: Ints, steps: Floats, rows: Ints, values: Floats) -> Floats:
         """Give the sum of ``(steps[r] @ shapes[t]) * values[rows[r]]`` over ``time[r] <= t``."""
@@ -70,9 +141,12 @@ class StepInfluence:
         `gradients` (m, T) are in the baseline's values. The work is `size` times their entries.
         """
         times = np.unique(gradients.indices)
+        smooth = None if self.curves is None else (gradients @ self.curves).T
         gradients, places = gradients[:, times], (self.owner, np.searchsorted(times, self.time))
         parts = [sparse.csr_array((s, places), (self.size, len(times) + 1)) for s in self.steps.T]
         run = max(1, _BLOCK_CELLS // (1 + sum(gradients.shape)))
         for first in range(0, self.size, run):
             levels = [part[first : first + run].toarray()[:, :-1].cumsum(axis=1) for part in parts]
-            yield (gradients @ np.einsum("jit,tj->ti", levels, self.shapes[times])).T
+            block = (gradients @ np.einsum("jit,tj->ti", levels, self.shapes[times])).T
+            loadings = None if self.loadings is None else self.loadings[first : first + run]
+            yield block if loadings is None else block + loadings @ smooth
