@@ -1,0 +1,1 @@
+"""Proportional rates with a baseline that is left free."""

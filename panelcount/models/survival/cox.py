@@ -1,0 +1,251 @@
+"""Proportional rates with a free baseline: the models of Andersen and Gill, PWP, and Ghosh and Lin."""
+
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from panelcount.errors import DataError, first_few
+from panelcount.formula.scaling import dependent_terms
+from panelcount.formula.smooths import smooth_curves
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.models.heterogeneity import SubjectFrailty
+from panelcount.models.interface import Ability, Description, FitOptions, Likelihood, Model, State
+from panelcount.models.survival.curve import CoxCurve, FreeBaseline
+from panelcount.models.survival.risk_table import CENSORING, RiskTable
+from panelcount.models.survival.settings import CoxSettings, without_baseline
+from panelcount.numerics.coordinates import Coordinates
+from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.frailty import ByVariance, Family, Known
+from panelcount.numerics.frailty.gamma import Gamma
+from panelcount.numerics.segments import Segments
+from panelcount.numerics.survival.estimator import CoxEstimator
+
+
+@dataclass(frozen=True)
+class CoxModel(Model):
+    """Row r of stratum s has events at the rate ``frailty * exp(x[r] @ params) * dL_s(t)``.
+
+    A fitted model has its `baseline`. `built` saves laying out the risk sets again.
+    """
+
+    name = "cox"
+    abilities = frozenset({"forecasts", "simulation"})
+
+    settings: CoxSettings
+    baseline: FreeBaseline | None = None
+    built: RiskTable | None = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, frame: ModelFrame, settings: CoxSettings) -> Self:
+        """Make a model of a frame whose formula the settings revised, unless it cannot be fitted."""
+        model = cls(replace(frame, design=without_baseline(frame.design)), settings)
+        model._check_rank()
+        return model
+
+    @cached_property
+    def risk_table(self) -> RiskTable:
+        """The rows at risk."""
+        return self.built or RiskTable.of(self.frame, self.settings)
+
+    @property
+    def family(self) -> Family:
+        """The distributions that the frailty is chosen from."""
+        sizes = self.frame.sizes
+        return (
+            ByVariance(sizes.subjects / sizes.events) if self.settings.frailty else Known(Gamma())
+        )
+
+    @cached_property
+    def estimator(self) -> CoxEstimator:
+        """The estimator, which maximises the partial likelihood less any penalties."""
+        basis, family = self.risk_table.scaling.basis, self.family
+        smooths = tuple(curve.smooth(basis) for curve in smooth_curves(self.frame.design))
+        essential = np.ones(len(basis), dtype=bool)
+        for smooth in smooths:
+            essential[smooth.columns] = smooth.fixed == 0
+        space = Coordinates(basis, *np.full((len(basis), 2), [-np.inf, np.inf]).T, essential)
+        frailty = family if isinstance(family, ByVariance) else None
+        return CoxEstimator(self.risk_table.partial, space, smooths, frailty)
+
+    def _check_rank(self) -> None:
+        partial, space = self.risk_table.partial, self.estimator.coordinates
+        free, events = space.essential, self.frame.sizes.events
+        with np.errstate(all="ignore"):
+            gram = partial.evaluate(np.zeros(len(free))).information(partial.jumps.weights)
+        if not np.isfinite(gram).all():
+            raise DataError("The offsets are too large to exponentiate. Are they on the log scale?")
+        least = 1e-13 * (np.trace(gram) + events)
+        own = gram[np.ix_(free, free)], space.basis[:, free]
+        if terms := dependent_terms(self.frame.design, *own, least):
+            raise DataError(
+                "The columns of these terms are collinear, or the same for everyone at risk in a "
+                f"stratum at each event time: {first_few((term.name for term in terms), 10)}. Remove "
+                "a term, or merge its levels or steps."
+            )
+
+    def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
+        """Find the coefficients, and then the baseline."""
+        estimator, table = self.estimator, self.risk_table
+        start = np.zeros(len(table.scaling.reach))
+        if options.start is not None:
+            start = estimator.coordinates.working(options.start)
+            with np.errstate(all="ignore"):
+                if not np.isfinite(table.partial.values(start)).all():
+                    raise ValueError("start_params give a rate that is too large to compute.")
+        estimate = estimator.fit(start, options.control)
+        # The weights average 1 in the search, and are at face value in the likelihood reported.
+        scale, events = self.frame.units.mean_weight, table.partial.jumps.mass.sum()
+        llf = np.nan if self.settings.terminal else scale * (estimate.llf - events * np.log(scale))
+        fitted = replace(self, baseline=self._baseline(estimate), built=table)
+        return fitted, replace(estimate, llf=float(llf)), fitted._notes()
+
+    def _baseline(self, estimate: Estimate) -> FreeBaseline:
+        rates, table = self.estimator.rates(estimate), self.risk_table
+        jumps, sets, centre, reach = (
+            rates.jumps,
+            rates.jumps.sets,
+            table.scaling.centre,
+            table.scaling.reach,
+        )
+        units = np.append(reach, np.ones(len(rates.slopes) - len(reach)))
+        parts = (
+            rates.sizes,
+            *(rates.sizes * m * u for m, u in zip(rates.slopes, units, strict=True)),
+        )
+        steps = np.array([jumps.by_time(part) for part in parts]).T
+        if sets.stratum[0] == sets.stratum[-1]:
+            totals = np.cumsum(steps, axis=0)
+        else:
+            totals = Segments(sets.stratum).cumsum(steps)
+        curves = totals[:, 0].copy(), np.ascontiguousarray(totals[:, 1:])
+        at = estimate.params, centre, reach, rates.shift
+        return FreeBaseline(sets.times, sets.stratum, *curves, *at, table.spans)
+
+    @property
+    def given_history(self) -> bool:
+        """Whether the rate depends on the subject's past events."""
+        return bool(self.frame.design.history)
+
+    def _notes(self) -> list[str]:
+        assert self.baseline is not None
+        design, notes = self.frame.design, []
+        if self.settings.terminal:
+            notes.append(
+                "The dead count as having no more events, so what kills also lowers the mean. Read "
+                "these ratios beside survival, which mcf(terminal=) draws."
+            )
+        elif self.given_history:
+            notes.append(
+                "Subjects with the same past events are not a randomised comparison: these ratios "
+                "leave out any effect that works through earlier events."
+            )
+        mains = [set(term.factors) for term in design.terms]
+        for term in filter(design.in_time, design.terms):
+            if (others := set(term.factors) - set(design.time_factors)) not in mains:
+                notes.append(
+                    f"{':'.join(sorted(others))} has no term of its own, so its effect is held at "
+                    f"zero until the first break. Add one, unless {term.name} means a delayed effect."
+                )
+        if (zero := self.baseline.spans[0].min()) > 0:
+            notes.append(f"The baseline counts events from the earliest entry, at time {zero:g}.")
+        return notes
+
+    @property
+    def curve(self) -> CoxCurve:
+        """The mean at a frailty of 1."""
+        assert self.baseline is not None
+        return CoxCurve(self.frame.design, self.baseline)
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """A partial likelihood, whose kind holds all that shapes its risk sets."""
+        if self.settings.terminal:
+            return None
+        settings, strata = self.settings, self.frame.design.strata
+        kind = f"partial, with {settings.ties.title()}'s ties in {settings.clock} time"
+        if strata is not None:
+            kind += f" and {len(self.frame.design.strata_levels)} strata by {strata}"
+        return Likelihood(True, kind)
+
+    def heterogeneity(self, estimate: Estimate) -> SubjectFrailty:
+        """Give the fitted frailty, if any."""
+        own = estimate.params[len(self.frame.design.names) :]
+        return SubjectFrailty(
+            self.curve, estimate.params, self.family.distribution(own), self.family
+        )
+
+    def require(self, ability: Ability) -> None:
+        """Refuse what needs a model for death, or a rate that each new event changes."""
+        if self.settings.terminal:
+            raise ValueError(
+                f"cox(terminal=) models the mean over the living and the dead, and not who dies, so "
+                f"it gives no {ability}. Use predict() for that mean, or joint()."
+            )
+        if self.given_history:
+            raise ValueError(
+                f"A fit of cox with by_event=, clock='gap', n_previous() or carryover() gives no "
+                f"{ability}, as each new event changes the rate. nhpp() simulates such terms."
+            )
+
+    def describe(self, estimate: Estimate) -> Description:
+        """Name the model, and the question that it answers."""
+        settings, design = self.settings, self.frame.design
+        title = "Proportional rates model (Andersen-Gill)"
+        question = "how covariates multiply the rate of events among subjects still followed"
+        method = "partial likelihood"
+        if self.given_history:
+            question = "how covariates multiply the rate of the next event, given past events"
+        if settings.by_event is not None:
+            title = f"Prentice-Williams-Peterson model in {settings.clock} time"
+        elif settings.clock == "gap":
+            title = "Proportional hazards model in gap time"
+        elif settings.frailty:
+            title = "Proportional rates model with a shared frailty"
+        if settings.frailty:
+            question = question.replace("the rate", "a subject's own rate").split(" among")[0]
+            method = "profile likelihood"
+        if settings.terminal:
+            title = "Marginal mean model with a terminal event (Ghosh-Lin)"
+            question = "how covariates multiply the mean number of events, which death stops"
+            method = "estimating equations weighted for censoring"
+        if estimate.penalty is not None and estimate.penalty.any():
+            method = f"penalised {method}"
+        facts = [("Answers", question), ("Estimator", f"{method}, {settings.ties.title()}'s ties")]
+        if settings.frailty:
+            facts.append(("Frailty", settings.frailty))
+        if settings.by_event is not None:
+            facts.append(
+                ("Event number", f"the one awaited; {settings.by_event} and later are pooled")
+            )
+        if settings.terminal:
+            terms = design.auxiliaries[CENSORING].terms if CENSORING in design.auxiliaries else []
+            by = dict.fromkeys([design.strata, *(name for t in terms for name in t.factors)])
+            groups = " and ".join(filter(None, by))
+            facts.append(
+                ("Censoring", f"depends on {groups} alone" if groups else "the same for all")
+            )
+        assumes = "a Poisson process, with no differences between subjects"
+        if settings.frailty:
+            assumes = "a Poisson process, given each subject's frailty"
+        elif self.given_history:
+            assumes = "that the model holds all that past events say of the next"
+        return Description(title, facts, assumes)
+
+    def with_frame(self, frame: ModelFrame) -> Self:
+        """Give the same model around another frame."""
+        return replace(self, frame=frame, built=None)
+
+    def to_state(self) -> dict[str, Any]:
+        """Describe all but the frame in plain values."""
+        return {
+            "settings": asdict(self.settings),
+            "baseline": self.baseline and asdict(self.baseline),
+        }
+
+    @classmethod
+    def from_state(cls, frame: ModelFrame, state: State) -> Self:
+        """Undo `to_state`."""
+        baseline = state["baseline"] and FreeBaseline(**state["baseline"])
+        return cls(frame, CoxSettings(**state["settings"]), baseline)
