@@ -4,14 +4,25 @@ from typing import Unpack
 
 import numpy as np
 
-from panelcount.arguments import DataArguments, Seed, TableLike, check_choice, with_data_arguments
+from panelcount.arguments import (
+    Column,
+    DataArguments,
+    Seed,
+    TableLike,
+    check_choice,
+    with_data_arguments,
+)
 from panelcount.errors import DataError
 from panelcount.frame.grouping import find_groups
-from panelcount.frame.model_frame import ModelData, build_frame
+from panelcount.frame.model_frame import ModelFrame, build_frame
 from panelcount.inference.replication import Replication
 from panelcount.models.mcf import estimation
+from panelcount.models.mcf.study import Study
 from panelcount.reporting.sample_sizes import size_facts
 from panelcount.results.mcf import MCFResults
+
+_QUESTION = "how many events has a subject had by each time, given that none follow {!r}?"
+_NEEDS_TIMES = "terminal= needs the exact times of events. For panel counts, use joint()."
 
 
 @with_data_arguments
@@ -20,6 +31,10 @@ def mcf(
     data: TableLike,
     observed: str | None = None,
     *,
+    terminal: str | None = None,
+    weights: Column = None,
+    cluster: Column = None,
+    types: str | None = None,
     method: str | None = None,
     reps: int = 999,
     seed: Seed = None,
@@ -33,6 +48,9 @@ def mcf(
     subjects at risk, with the robust variance of Lawless and Nadeau (1995). For panel counts it is
     estimated at the visit times and joined by straight lines, with a bootstrap of subjects.
 
+    With a `terminal` event each step is multiplied by the Kaplan-Meier share still alive (Cook and
+    Lawless, 1997), with the variance of Ghosh and Lin (2000).
+
     Parameters
     ----------
     formula : str
@@ -42,6 +60,9 @@ def mcf(
     observed : {"panel", "exact"}, optional
         Whether the response counts events since the previous row, or at the row's own time. By
         default "panel", with an error if the table looks like a list of events.
+    terminal : str, optional
+        A column that is 1 on the last row of a subject who died then, and otherwise 0. It needs
+        exact times. Without it the dead count as censored, as if their events could go on.
     method : {"isotonic", "ml"}, optional
         For panel counts: isotonic regression of running totals, or maximum Poisson likelihood. By
         default the first, unless gaps or late entry call for the second.
@@ -58,7 +79,8 @@ def mcf(
     Returns
     -------
     MCFResults
-        With ``at(times)``, ``summary()``, ``plot()``, and the groups' comparison as ``test``.
+        With ``at(times)``, ``contrast(times)``, ``area(until)``, ``summary()``, ``plot()``, the
+        groups' comparison as ``test`` and, with `terminal`, ``survival`` and ``while_alive``.
 
     Examples
     --------
@@ -69,29 +91,45 @@ def mcf(
     """
     check_choice("observed", observed, ("panel", "exact", None))
     check_choice("method", method, (*estimation.ESTIMATORS, None))
+    if terminal is not None and (observed == "panel" or method is not None):
+        raise ValueError(_NEEDS_TIMES)
     if observed == "exact" and method is not None:
         raise ValueError("method= is for panel counts; exact times get the Nelson-Aalen estimate.")
     replication = Replication(reps, seed, n_jobs, progress)
-    frame = build_frame(formula, data, observed=observed or "panel", **arguments)
-    grouping, facts = find_groups(frame), [("Formula", formula), *size_facts(frame.sizes)]
+    design = {"terminal": terminal, "weights": weights, "cluster": cluster, "types": types}
+    scheme = observed or ("panel" if terminal is None else "exact")
+    frame = build_frame(formula, data, observed=scheme, **design, **arguments)
+    study = Study(frame, find_groups(frame))
     if observed is None:
-        _refuse_event_list(frame.data)
+        _check_default_scheme(frame)
+    facts = [("Formula", formula), *size_facts(frame.sizes)]
+    if terminal is not None:
+        facts.insert(1, ("Question", _QUESTION.format(terminal)))
     if frame.observation.has_history:
-        found = estimation.from_times(frame.data, grouping)
+        found = estimation.from_times(study)
     else:
-        found = estimation.from_counts(frame.data, grouping, method, replication)
+        found = estimation.from_counts(study, method, replication)
         facts.append(("Response", "running totals" if frame.sizes.cumulative else "new events"))
-    notes = found.notes + estimation.cautions(found.groups, frame, grouping)
+    notes = found.notes + estimation.cautions(found.groups, frame)
     test = found.test(facts, notes)
-    if test is None and len(found.groups) > 1:
+    if test is None and max(map(len, study.families)) > 1:
         notes.append("The groups are not compared: they share too little follow-up or variation.")
+    if terminal is not None:
+        notes = [*notes, "Dying early lowers the mean, so read it beside the share alive."]
     facts = [*facts, ("Estimator", found.estimator), ("Errors", found.errors)]
-    return MCFResults(test, found.groups, grouping.names, frame.roles.time, facts, notes)
+    names, roles = study.grouping.names, frame.roles
+    return MCFResults(
+        test, found.groups, names, roles.time, facts, notes, roles.unit_name, study.type_place
+    )
 
 
-def _refuse_event_list(data: ModelData) -> None:
-    inner = np.delete(data.counts, data.intervals.subjects.last)
-    if len(inner) >= 5 and (inner == 1).all():
+def _check_default_scheme(frame: ModelFrame) -> None:
+    """Refuse a table that does not look like what it is taken for when `observed` is left out."""
+    inner = np.delete(frame.data.counts, frame.data.intervals.subjects.last)
+    if frame.observation.has_history:
+        if not (len(inner) and (inner == 1).all()):
+            raise DataError(f"Pass observed='exact' if the rows are event times. {_NEEDS_TIMES}")
+    elif len(inner) >= 5 and (inner == 1).all():
         raise DataError(
             "Every row but a subject's last holds one event, as in a list of event times. Pass "
             "observed='exact' if that is what they are, or observed='panel' if they are visits."

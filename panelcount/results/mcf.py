@@ -1,14 +1,17 @@
-"""Estimated mean cumulative functions: their values, summary and plot."""
+"""Estimated mean cumulative functions: their values, contrasts, summary and plot."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from panelcount.arguments import check_fraction, suggests_keywords
+from panelcount.arguments import check_choice, check_flag, check_fraction, suggests_keywords
 from panelcount.errors import ExtrapolationWarning, first_few, warn
+from panelcount.models.mcf import reports
 from panelcount.models.mcf.curves import COLUMNS, Group
+from panelcount.models.mcf.study import families
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.follow_up import ROUNDING
 from panelcount.plotting.mcf import plot_mcf
@@ -16,6 +19,8 @@ from panelcount.plotting.style import Axes, Figure
 from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.reporting.tables import Block, Summary, number
 from panelcount.serialization import Saved
+
+_OF_DEATH = ("while_alive", "survival", "time_alive")
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,7 +30,8 @@ class MCFResults(Saved, tag="mcf"):
     Attributes
     ----------
     test : HypothesisTest or None
-        The test that the groups have one mean function; None if there is nothing to compare.
+        The test that the groups have one mean function, or one for each type of event; None if
+        there is nothing to compare.
     """
 
     test: HypothesisTest | None
@@ -34,6 +40,8 @@ class MCFResults(Saved, tag="mcf"):
     _time: str
     _facts: list[tuple[str, str]]
     _notes: list[str]
+    _unit: str | None = None
+    _type_place: int | None = None
 
     @suggests_keywords
     def at(self, times: ArrayLike | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -42,33 +50,161 @@ class MCFResults(Saved, tag="mcf"):
         Parameters
         ----------
         times : float or array_like, optional
-            Times since the origin. By default a group's own event or visit times, and the two ends
-            of its follow-up. Past the end the last value is repeated, with a warning.
+            Times since the origin. By default a group's own event, death or visit times, and the two
+            ends of its follow-up. Past the end the last value is repeated, with a warning.
         alpha : float, default 0.05
             The limits have confidence ``1 - alpha``.
 
         Returns
         -------
         DataFrame
-            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by the formula's
-            variables, if any, and then by time.
+            Columns ``estimate``, ``se``, ``lower``, ``upper`` and ``at_risk``, indexed by the
+            formula's variables, if any, and then by time. ``at_risk`` counts the subjects under
+            observation, without weights; it is NaN if the results were saved without it.
         """
+        return self._curve(Group.mean, times, alpha)
+
+    @suggests_keywords
+    def survival(self, times: ArrayLike | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the Kaplan-Meier estimate of the share who have not had the terminal event.
+
+        Parameters
+        ----------
+        times, alpha
+            As in `at`.
+
+        Returns
+        -------
+        DataFrame
+            Laid out like that of `at`. The limits are symmetric on the log-log scale.
+        """
+        self._require_terminal("survival")
+        return self._curve(Group.survival, times, alpha)
+
+    @suggests_keywords
+    def area(self, until: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the area under each mean curve, in which early events count for more than late ones.
+
+        Parameters
+        ----------
+        until : float or array_like
+            The end of the area, as time since the origin.
+        alpha : float, default 0.05
+            The limits have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed as in `at`. To compare
+            groups, use ``contrast(until, kind="area")``.
+        """
+        return self._quantity("area", self._checked(until, finite=True), alpha)
+
+    @suggests_keywords
+    def while_alive(self, until: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
+        """Give events per unit of time alive: the mean count over the mean time alive.
+
+        Parameters
+        ----------
+        until : float or array_like
+            The end of the period, as time since the origin.
+        alpha : float, default 0.05
+            The limits have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``, and the restricted mean survival
+            time as ``time_alive`` and ``time_alive_se``; indexed as in `at`. To compare groups, use
+            ``contrast(until, kind="while_alive")``.
+        """
+        self._require_terminal("while_alive")
+        times = self._checked(until, finite=True)
+        rates, lived = (self._quantity(k, times, alpha) for k in ("while_alive", "time_alive"))
+        return rates.assign(time_alive=lived["estimate"].array, time_alive_se=lived["se"].array)
+
+    @suggests_keywords
+    def contrast(
+        self,
+        times: ArrayLike,
+        scale: str = "difference",
+        alpha: float = 0.05,
+        *,
+        kind: str = "cumulative",
+    ) -> pd.DataFrame:
+        """Compare each group with the first; with several types of event, within each type.
+
+        Parameters
+        ----------
+        times : float or array_like
+            Times since the origin.
+        scale : {"difference", "ratio"}, default "difference"
+            A ratio's limits and test are on the log scale.
+        alpha : float, default 0.05
+            The limits have confidence ``1 - alpha``.
+        kind : {"cumulative", "area", "while_alive", "survival", "time_alive"}, default "cumulative"
+            What is compared: the mean count, or what the method or column of that name gives.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, indexed as in `at`
+            but without the first group.
+        """
+        check_choice("scale", scale, ("difference", "ratio"))
+        check_choice("kind", kind, ("cumulative", "area", *_OF_DEATH))
         check_fraction("alpha", alpha)
-        asked = None if times is None else self._checked(times)
-        tables = []
-        for group in self._groups:
-            own = group.curve.times if asked is None else asked
-            index = pd.Index(own, name=self._time)
-            if self._names:
-                levels = [[level] * len(own) for level in group.levels]
-                index = pd.MultiIndex.from_arrays([*levels, own], names=[*self._names, self._time])
-            tables.append(pd.DataFrame(group.curve.at(own, alpha), index, COLUMNS))
+        if kind in _OF_DEATH:
+            self._require_terminal(kind)
+        groups, compared = self._groups, self._families
+        if not (pairs := sorted((k, family[0]) for family in compared for k in family[1:])):
+            raise ValueError("A contrast needs groups. Name them in the formula: 'event ~ treat'.")
+        asked, tables = self._checked(times, finite=kind != "cumulative"), []
+        for other, first in pairs:
+            rows = reports.contrast(groups[other], groups[first], kind, asked, scale, alpha)
+            tables.append(
+                pd.DataFrame(rows, self._index(groups[other], asked), [*COLUMNS, "pvalue"])
+            )
         return pd.concat(tables)
 
-    def _checked(self, times: ArrayLike) -> Floats:
+    @property
+    def _families(self) -> list[list[int]]:
+        return families([group.levels for group in self._groups], self._type_place)
+
+    def _require_terminal(self, what: str) -> None:
+        if self._groups[0].dead is None:
+            raise ValueError(f"{what} needs the deaths. Give mcf() their column as terminal=.")
+
+    def _index(self, group: Group, times: Floats) -> pd.Index:
+        if not self._names:
+            return pd.Index(times, name=self._time)
+        levels = [[level] * len(times) for level in group.levels]
+        return pd.MultiIndex.from_arrays([*levels, times], names=[*self._names, self._time])
+
+    def _curve(
+        self, rows: Callable[[Group, Floats, float], Floats], times: ArrayLike | None, alpha: float
+    ) -> pd.DataFrame:
+        check_fraction("alpha", alpha)
+        asked, tables = None if times is None else self._checked(times), []
+        for group in self._groups:
+            own = group.curve.times if asked is None else asked
+            table = pd.DataFrame(rows(group, own, alpha), self._index(group, own), COLUMNS)
+            tables.append(table.assign(at_risk=group.at_risk(own) if group.at_risk else np.nan))
+        return pd.concat(tables)
+
+    def _quantity(self, kind: str, times: Floats, alpha: float) -> pd.DataFrame:
+        check_fraction("alpha", alpha)
+        return pd.concat(
+            pd.DataFrame(reports.quantity(g, kind, times, alpha), self._index(g, times), COLUMNS)
+            for g in self._groups
+        )
+
+    def _checked(self, times: ArrayLike, finite: bool = False) -> Floats:
         given = np.atleast_1d(times)
         if given.dtype.kind not in "iuf" or given.ndim > 1 or not (given >= 0).all():
             raise ValueError("times must be numbers of 0 or more, counted from the origin.")
+        if finite and np.isinf(given).any():
+            raise ValueError("The period must end at a finite time.")
         ended = [
             f"{group.label} at {group.curve.times[-1]:.10g}"
             for group in self._groups
@@ -83,13 +219,16 @@ class MCFResults(Saved, tag="mcf"):
         return given.astype(float)
 
     @suggests_keywords
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Describe the estimator, each group's mean at its last time, and the groups' comparison.
+    def summary(self, alpha: float = 0.05, *, times: ArrayLike | None = None) -> Summary:
+        """Describe the estimator, each group's mean at a few times, and the groups' comparison.
 
         Parameters
         ----------
         alpha : float, default 0.05
             The limits have confidence ``1 - alpha``.
+        times : float or array_like, optional
+            By default up to four round times at which every group has at least ten subjects at
+            risk, or half of them if it is small.
 
         Returns
         -------
@@ -97,30 +236,65 @@ class MCFResults(Saved, tag="mcf"):
             Print it, or call its ``as_html`` or ``as_latex``.
         """
         check_fraction("alpha", alpha)
-        header = [", ".join(self._names), "subjects", "events", "by time", "mean", "std err"]
-        rows = []
-        for group in self._groups:
-            end = group.curve.times[-1:]
-            values = [number(value, 3) for value in group.curve.at(end, alpha)[0]]
-            sizes = [f"{group.subjects:,}", f"{group.events:,}", f"{end[0]:.6g}"]
-            rows.append([group.label, *sizes, *values])
-        facts = list(self._facts)
+        facts, groups = list(self._facts), self._groups
         if (test := self.test) is not None:
             outcome = f"chi-square {test.statistic:.3f} on {test.df:g} df, p = {test.pvalue:.3g}"
             facts.append(("Equal groups", outcome))
-        block = Block([*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)
-        return Summary("Mean cumulative function", facts, [block], self._notes)
+        asked = None if times is None else self._checked(times)
+        if groups[0].at_risk is None:  # Saved with no numbers at risk, by which to choose times.
+            shown = [group.curve.times[-1:] if asked is None else asked for group in groups]
+            sizes = [[f"{group.subjects:,}", f"{group.events:,}"] for group in groups]
+            rows = [
+                [group.label, *size, f"{time:.6g}", *(number(value, 3) for value in values)]
+                for group, size, own in zip(groups, sizes, shown, strict=True)
+                for time, values in zip(own, group.mean(own, alpha), strict=True)
+            ]
+            header = [", ".join(self._names), "subjects", "events", "by time", "mean", "std err"]
+            blocks = [Block([*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)]
+        else:
+            blocks = [self._sizes(), self._means(asked, alpha)]
+        return Summary("Mean cumulative function", facts, blocks, self._notes)
+
+    def _sizes(self) -> Block:
+        rows = []
+        for group in self._groups:
+            rows.append([group.label, f"{group.subjects:,}", f"{group.events:,}"])
+            if group.dead is not None and group.risk_sets is not None:
+                rows[-1].append(f"{group.risk_sets.deaths.sum():,.0f}")
+        return Block([", ".join(self._names), "subjects", "events", "deaths"][: len(rows[0])], rows)
+
+    def _means(self, asked: Floats | None, alpha: float) -> Block:
+        shared, rows = reports.round_times(self._groups, self._unit) if asked is None else asked, []
+        for group in self._groups:
+            assert group.at_risk is not None
+            times = shared if len(shared) else reports.round_times([group], self._unit)
+            table = group.mean(times, alpha)
+            if group.dead is not None:
+                table = np.column_stack([table, group.survival(times, alpha)[:, 0]])
+            rows += [
+                [group.label, f"{time:.6g}", f"{count:,}", *(number(v, 3) for v in values)]
+                for time, count, values in zip(times, group.at_risk(times), table, strict=True)
+            ]
+        header = [", ".join(self._names), self._unit or "by time", "at risk", "mean", "std err"]
+        header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "alive"]
+        return Block(header[: len(rows[0])], rows)
 
     @suggests_keywords
-    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
-        """Draw each group's curve in its pointwise band.
+    def plot(
+        self, ax: Axes | Sequence[Axes] | None = None, alpha: float = 0.05, *, at_risk: bool = True
+    ) -> Figure:
+        """Draw each group's curve in its pointwise band; with a terminal event, survival beside it.
+
+        Once few are left at risk a curve has no band and does not set the scale.
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default a new figure.
+        ax : matplotlib.axes.Axes or a pair of them, optional
+            Where to draw the mean and, in the second of a pair, survival. By default a new figure.
         alpha : float, default 0.05
             The bands have confidence ``1 - alpha``.
+        at_risk : bool, default True
+            Write the numbers at risk under the axes, for up to eight groups.
 
         Returns
         -------
@@ -128,7 +302,9 @@ class MCFResults(Saved, tag="mcf"):
             The figure that holds the axes.
         """
         check_fraction("alpha", alpha)
-        return plot_mcf(self._groups, ", ".join(self._names), self._time, ax, alpha)
+        check_flag("at_risk", at_risk)
+        time = self._time if self._unit in (None, self._time) else f"{self._time} ({self._unit})"
+        return plot_mcf(self._groups, ", ".join(self._names), time, ax, alpha, at_risk)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

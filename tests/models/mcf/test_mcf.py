@@ -38,7 +38,7 @@ def dense(data, times):
 
 def test_valve_seats_agree_with_survival_and_reda():
     table = mcf("event ~ 1", pcm.datasets.load_valve_seats(), "exact").at([200, 400, 600])
-    assert list(table) == ["estimate", "se", "lower", "upper"]
+    assert list(table) == ["estimate", "se", "lower", "upper", "at_risk"]
     np.testing.assert_allclose(table["estimate"], [0.26829, 0.65854, 1.01426], atol=5e-6)
     np.testing.assert_allclose(table["se"], [0.07732, 0.13184, 0.17384], atol=5e-6)
     upper = table["estimate"] * np.exp(1.959964 * table["se"] / table["estimate"])
@@ -84,7 +84,7 @@ def test_one_subject():
     assert "assume a Poisson process" in str(res)
     alone = mcf("N ~ 1", {"id": [1, 1], "t": [1, 2], "N": [3, 1]}, cumulative=False, reps=5).at(2)
     assert alone["estimate"].item() == 4
-    assert alone.iloc[0, 1:].isna().all()
+    assert alone.iloc[0, 1:4].isna().all()
 
 
 @pytest.mark.parametrize("method", ["isotonic", "ml"])
@@ -135,7 +135,7 @@ def test_several_variables_and_extrapolation(cgd):
     part = mcf("event ~ 1", cgd.query("treat == 'placebo' and sex == 'female'"), "exact")
     np.testing.assert_allclose(res.at(200).loc["placebo", "female", 200], part.at(200).iloc[0])
     with pytest.warns(pcm.ExtrapolationWarning, match="repeated"):
-        assert part.at(9999).iloc[0].tolist() == part.at().iloc[-1].tolist()
+        assert part.at(9999).iloc[0].tolist() == [*part.at().iloc[-1, :4], 0]
     for times in (-1, [np.nan], ["a"], [[1]]):
         with pytest.raises(ValueError, match="times must be"):
             res.at(times)
