@@ -1,10 +1,16 @@
 """Residuals, frailties and influence of the fitted rows and subjects."""
 
+from itertools import pairwise
+
 import numpy as np
+import pandas as pd
 
 from panelcount.fitted.fit import Fit
 from panelcount.models.curve import expected_counts, fitted_values
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Flags, Floats
+
+_MOST_PERIODS = 12
+_PERIOD_EVENTS = 8  # the fewest that a period should hold
 
 
 def by_row(fit: Fit) -> tuple[Floats, Floats]:
@@ -31,6 +37,53 @@ def totals(fit: Fit) -> tuple[Floats, Floats]:
     total = fit.data.intervals.subjects.sum
     expected, _ = expected_counts(fit.curve, fit.estimate.params, fit.data)
     return total(fit.data.counts), total(expected)
+
+
+def by_period(fit: Fit, subjects: Flags) -> tuple[Floats, Floats]:
+    """Give the edges (k + 1,) of periods with about equal numbers of events, and their residuals.
+
+    A row of exact times ends because an event happens, so its own residual is biased. Periods are
+    common to all. Given its total N_i, a subject's events fall in period j with the chance p_ij, its
+    share of the expected total, whatever the frailty. So the residual of some `subjects` is::
+
+        sum_i w_i (N_ij - N_i p_ij) / sqrt(sum_i w_i**2 N_i p_ij (1 - p_ij))
+    """
+    data, spans = fit.data, fit.data.intervals
+    times = np.repeat(spans.stop, data.counts.astype(int))
+    count = np.clip(len(times) // _PERIOD_EVENTS, 2, _MOST_PERIODS)
+    inner = np.quantile(times, np.arange(1, count) / count, method="lower")
+    edges = np.unique([spans.start.min(), *inner, spans.stop.max()])
+    observed, expected = totals(fit)
+    weights, residuals = fit.frame.units.weights() * subjects, []
+    for low, high in pairwise(edges):
+        own = (spans.stop > low) & (spans.start < high)
+        ends = np.clip([spans.start[own], spans.stop[own]], low, high)
+        means = fit.curve.count(fit.estimate.params, data.rows.take(own), *ends)[0]
+        chance = np.bincount(spans.subject[own], means, len(expected)) / np.maximum(
+            expected, 1e-300
+        )
+        events = data.counts * ((spans.stop > low) & (spans.stop <= high))
+        excess = weights @ (spans.subjects.sum(events) - observed * chance)
+        variance = weights**2 @ (observed * chance * (1 - chance))
+        residuals.append(excess / np.sqrt(variance) if variance > 1e-8 else np.nan)
+    return edges, np.array(residuals)
+
+
+def has_free_baseline(fit: Fit) -> bool:
+    """Tell whether the baseline has no parameters, and so follows the events in time exactly."""
+    zero = np.zeros(1)
+    gradients = fit.curve.count(fit.estimate.params, fit.design.reference, zero, zero)[1]
+    return not isinstance(gradients, np.ndarray)
+
+
+def unit_labels(fit: Fit) -> pd.Index:
+    """Name the independent units: the subjects, or their clusters."""
+    spans, roles = fit.data.intervals, fit.frame.roles
+    first = np.unique(fit.frame.units.owner, return_index=True)[1]
+    if roles.cluster is not None:
+        return pd.Index(fit.data.table[roles.cluster].iloc[spans.row[spans.subjects.first[first]]])
+    each_type = roles.types is not None and spans.ids.names[-1] == roles.types
+    return spans.ids[first].droplevel(-1) if each_type else spans.ids
 
 
 def influence(fit: Fit) -> Floats:

@@ -1,49 +1,127 @@
-"""Forecasts of subjects' future counts, with prediction intervals."""
+"""Forecasts of subjects' future counts, with prediction intervals.
 
-from collections.abc import Hashable, Mapping
+Given the parameters, subjects are independent. So a total has the variance::
+
+    sum_i (mean_i + excess_i) + G @ V @ G,   G = sum_i gradient_i
+
+in which the last term, the error that all subjects share, grows as the square of their number.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse, stats
 
-from panelcount.arguments import Groups, TableLike, check_fraction
+from panelcount.arguments import Groups, TableLike, check_flag, check_fraction
 from panelcount.errors import DataError, first_few, warn
 from panelcount.fitted.fit import Fit
+from panelcount.fitted.population import factors_reading
 from panelcount.fitted.prediction import checked_times
+from panelcount.frame.model_data import ModelData
 from panelcount.inference import intervals
+from panelcount.numerics.arrays import Flags, Floats, Ints
+from panelcount.numerics.influence import Gradients
+
+Times: TypeAlias = float | Mapping[Hashable, float] | pd.Series
 
 
 def forecast(
     fit: Fit,
     history: TableLike | None,
-    until: float | Mapping[Hashable, float] | pd.Series,
+    until: Times | None,
     alpha: float,
     groups: Groups,
+    horizon: Times | None = None,
+    total: bool = False,
 ) -> pd.DataFrame:
-    """Forecast each subject's count from its last visit on, given its count so far."""
+    """Forecast each subject's count from its last visit on, given its count so far, or their sum."""
+    if (until is None) == (horizon is None):
+        raise TypeError(
+            "forecast() needs until=, the time at which the forecast ends, or else horizon=, its "
+            "length after each subject's last visit."
+        )
     check_fraction("alpha", alpha)
+    check_flag("total", total)
     fit.model.require("forecasts")
     data = fit.data if history is None else fit.frame.read_new(history, groups, True)
-    ids, subjects = data.intervals.ids, data.intervals.subjects
-    rows, start = data.rows.take(subjects.last), data.intervals.stop[subjects.last]
-    if isinstance(until, Mapping | pd.Series):
-        until = pd.Series(until).reindex(ids)
-        if until.isna().any():
-            raise DataError(f"until has no time for subjects {first_few(ids[until.isna()])}.")
-    elif np.ndim(until):
-        raise DataError("until must be one time, or a Series of times indexed by subject.")
-    ends = np.broadcast_to(checked_times(until, "until"), len(ids))
+    scales, heterogeneity = np.sqrt(np.diag(fit.covariance.matrix)), fit.heterogeneity
+    types, tables = fit.frame.roles.types, {}
+    for kind, last, present in _last_rows(fit, data):
+        ids, start = data.intervals.ids, data.intervals.stop[last]
+        own = ids.droplevel(-1) if ids.nlevels > 1 and ids.names[-1] == types is not None else ids
+        going_on = present & (data.terminal == 0)
+        stop = start.copy()
+        stop[going_on] = _ends(own[going_on], start[going_on], until, horizon)
+        rows = data.rows.take(last)
+        fit.curve.warn_outside(rows, stop)
+        future = heterogeneity.future(data, rows, start, stop, scales)
+        moments = future.mean, future.gradients, future.excess, future.shift
+        if total:
+            adder = sparse.csr_array(np.ones((1, len(ids))))
+            tables[kind] = _table(fit, *(adder @ part for part in moments), alpha)
+        else:
+            table = _table(fit, *moments, alpha)
+            table = table.assign(frailty=future.frailty, start=start, until=stop)
+            tables[kind] = table.set_axis(own)[present]
+    if types is None:
+        return tables[None].set_axis(["total"]) if total else tables[None]
+    table = pd.concat(tables, names=[types])
+    if total:
+        return table.droplevel(-1)
+    return table.reorder_levels([*range(1, table.index.nlevels), 0]).sort_index()
+
+
+def _last_rows(fit: Fit, data: ModelData) -> Iterator[tuple[Hashable, Ints, Flags]]:
+    """Give for each type of event each subject's last interval, and whether it has that type."""
+    types, design, spans = fit.frame.roles.types, fit.design, data.intervals
+    if types is None:
+        yield None, spans.subjects.last, np.ones(len(spans.ids), dtype=bool)
+        return
+    random = design.auxiliaries["random"].terms if "random" in design.auxiliaries else []
+    if {name for term in random for name in term.factors} & set(factors_reading(design, [types])):
+        raise ValueError("Forecasts are not available with a random effect for each type of event.")
+    ends = spans.processes.last
+    codes, kinds = pd.factorize(data.table[types].iloc[spans.row[ends]], sort=True)
+    for code, kind in enumerate(kinds):
+        last, own = spans.subjects.last.copy(), ends[codes == code]
+        last[spans.subject[own]] = own
+        yield kind, last, np.isin(last, own)
+
+
+def _ends(ids: pd.Index, start: Floats, until: Times | None, horizon: Times | None) -> Floats:
+    """Give the time at which each subject's forecast ends."""
+    name, given = ("horizon", horizon) if until is None else ("until", until)
+    if isinstance(given, Mapping | pd.Series):
+        given = pd.Series(given).reindex(ids)
+        if given.isna().any():
+            raise DataError(f"{name} has no time for subjects {first_few(ids[given.isna()])}.")
+    elif np.ndim(given):
+        raise DataError(f"{name} must be one time, or a Series of times indexed by subject.")
+    ends = np.broadcast_to(checked_times(np.asarray(given), name), len(ids))
+    if until is None:
+        return np.asarray(start + ends)
     if (past := ends < start).any():
         message = f"until is before the last visit of subjects {first_few(ids[past])}"
         if past.all():
-            raise DataError(f"{message}. It is a time since the origin, not a duration.")
+            raise DataError(
+                f"{message}. It is a time since the origin, not a duration, which is horizon=."
+            )
         warn(f"{message}; their forecast is 0.")
-    stop = np.maximum(ends, start)
-    fit.curve.warn_outside(rows, stop)
+    return np.asarray(np.maximum(ends, start))
 
-    scales = np.sqrt(np.diag(fit.covariance.matrix))
-    future = fit.heterogeneity.future(data, rows, start, stop, scales)
-    mean, frailty = future.mean, future.frailty
-    excess = future.excess + fit.errors(future.gradients) ** 2
-    lower, upper = intervals.count_limits(mean, excess, alpha)
-    columns = {"estimate": mean, "se": np.sqrt(mean + excess), "lower": lower, "upper": upper}
-    return pd.DataFrame({**columns, "frailty": frailty, "start": start, "until": stop}, index=ids)
+
+def _table(
+    fit: Fit, mean: Floats, gradients: Gradients, excess: Floats, shift: Floats, alpha: float
+) -> pd.DataFrame:
+    """Add the estimates' error to the variance, and give negative binomial limits.
+
+    An error with few degrees of freedom is stretched for the limits, by Student's t over the normal.
+    """
+    errors, df = fit.errors_and_df(gradients)
+    stretch = stats.t.isf(alpha / 2, df) / stats.norm.isf(alpha / 2)
+    excess = excess + shift**2
+    lower, upper = intervals.count_limits(mean, excess + (stretch * errors) ** 2, alpha)
+    errors = np.sqrt(mean + excess + errors**2)
+    return pd.DataFrame({"estimate": mean, "se": errors, "lower": lower, "upper": upper})

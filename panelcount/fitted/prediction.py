@@ -1,6 +1,7 @@
 """Baselines and predicted means."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -68,14 +69,29 @@ def checked_times(values: ArrayLike, name: str) -> Floats:
 
 
 def predict(fit: Fit, data: TableLike | None, which: str | None, groups: Groups) -> Prediction:
-    """Predict for new rows, or for the fitted ones."""
+    """Predict for new rows, or for the fitted ones, with standard errors."""
+    values, gradients, labelled = _predicted(fit, data, which, groups)
+    log_scale = on_log_scale(fit, which or fit.frame.observation.predictions[0])
+    return Prediction(labelled(values), labelled(fit.errors(gradients)), log_scale)
+
+
+def predict_means(fit: Fit, data: TableLike | None, which: str | None, groups: Groups) -> pd.Series:
+    """Predict without errors, which can cost a pass over all units for each row."""
+    values, _, labelled = _predicted(fit, data, which, groups)
+    return labelled(values)
+
+
+def _predicted(
+    fit: Fit, data: TableLike | None, which: str | None, groups: Groups
+) -> tuple[Floats, Gradients, Callable[[Floats], pd.Series]]:
+    """Give means and their gradients, and the way to label such values as the user's rows."""
     choices = fit.frame.observation.predictions
     check_choice("which", which := which or choices[0], choices)
     if data is None:
         model_data = fit.data
     else:
         model_data = fit.frame.read_new(data, groups, with_counts=False, separate=which == "rate")
-    stop, subjects = model_data.intervals.stop, model_data.intervals.subjects
+    stop, subjects = model_data.intervals.stop, model_data.intervals.processes
     runs = model_data.intervals.table_rows
     fit.curve.warn_outside(model_data.rows, stop)
     if which == "count":
@@ -90,8 +106,5 @@ def predict(fit: Fit, data: TableLike | None, which: str | None, groups: Groups)
         values, gradients = (subjects.cumsum(piece)[runs.last] for piece in pieces)
     # An entry row has no covariates on record, so only what is zero there can be predicted.
     at_zero = which == "count" or (which == "cumulative" and fit.frame.roles.start is None)
-    mean, se = (
-        model_data.by_row(column, 0.0 if at_zero else np.nan, whole_table=data is not None)
-        for column in (values, fit.errors(gradients))
-    )
-    return Prediction(mean, se, log_scale=on_log_scale(fit, which))
+    at_entry, whole = 0.0 if at_zero else np.nan, data is not None
+    return values, gradients, partial(model_data.by_row, at_entry=at_entry, whole_table=whole)

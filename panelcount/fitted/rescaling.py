@@ -23,6 +23,8 @@ def rescaled_waits(fit: Fit) -> pd.DataFrame:
         raise DataError(
             "Rescaled waits need the time of every event. For panel counts, use plot_diagnostics()."
         )
+    if len(fit.data.intervals.processes) > len(fit.data.intervals.subjects):
+        raise DataError("Rescaled waits are for one type of event. Fit each type on its own.")
     data, frailty = fit.data, fit.heterogeneity
     assert isinstance(frailty, SubjectFrailty)
     distribution = frailty.distribution

@@ -1,24 +1,30 @@
 """Fitted means and rates, by group or by latent class."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from panelcount.arguments import check_choice
-from panelcount.data.roles import NO_TIME
+from panelcount.errors import first_few
 from panelcount.fitted.bands import band
 from panelcount.fitted.fit import Fit
+from panelcount.fitted.population import By, factors_reading
 from panelcount.fitted.prediction import baseline, curve_at
+from panelcount.fitted.standardization import standardize
 from panelcount.formula.design import Rows
+from panelcount.formula.expression import columns_of
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimators.empirical import empirical_mean
 from panelcount.plotting import style
-from panelcount.plotting.bands import QUANTITIES, Curve, draw_bands, scale_to_lines
+from panelcount.plotting.bands import QUANTITIES, Curve, draw_bands, scale_to_lines, thin_from
 from panelcount.plotting.style import Artist, Axes, Figure
 
 _GRID = 200
 _PATTERNS = 200
+_ADJUSTED_CELLS = 500_000  # subjects by times, unless that leaves too few times
+_FEWEST_TIMES = 25
 _MOST_EDGES = 25  # of the bins of an empirical rate
 
 
@@ -27,13 +33,58 @@ def plot_curves(
 ) -> Figure:
     """Draw each group's fitted curve and band, over its empirical curve if the rows are there."""
     check_choice("kind", kind, tuple(QUANTITIES))
-    by, curves = _grouping(fit, by), []
-    for position, (label, rows, members) in enumerate(_groups(fit, by)):
+    names, curves = _grouping(fit, by), []
+    for position, (label, rows, members) in enumerate(_groups(fit, names)):
         times, values, gradients = _average_curve(fit, rows, members, kind)
         limits = band(fit, values, gradients, kind, alpha, simultaneous)
-        curves.append(Curve(label, position, times, limits, False, _empirical(fit, members, kind)))
-    ylabel = QUANTITIES[kind] + " at zero covariates" * (fit.frame.stored is None)
-    return _draw(fit, ax, curves, band_keys(fit, alpha, simultaneous), ylabel, by)
+        empirical, thin = _empirical(fit, members, kind), _thin_from(fit, members)
+        curves.append(Curve(label, position, times, limits, False, empirical, thin))
+    ylabel, title = quantity(fit, kind), None
+    if fit.frame.stored is None:
+        ylabel += " at zero covariates"
+    elif set(names) - {fit.frame.roles.types}:
+        title = _title(
+            fit, "Unadjusted", columns_of(fit.design.factors[n].expression for n in names)
+        )
+    keys = band_keys(fit, alpha, simultaneous)
+    return _draw(fit, ax, curves, keys, ylabel, ", ".join(names), title)
+
+
+def plot_adjusted(
+    fit: Fit,
+    ax: Axes | None,
+    kind: str | None,
+    by: By | bool | None,
+    alpha: float,
+    simultaneous: bool,
+) -> Figure:
+    """Draw standardised curves, for as long as enough subjects are followed."""
+    if fit.frame.stored is None:
+        raise ValueError(
+            "Adjusted curves need the fitted rows in memory. Draw those of standardize(data=) instead."
+        )
+    kind = kind or ("cumulative" if fit.frame.observation.has_intervals else "rate")
+    if by is None or by is True:
+        few = [name for name in _few_levels(fit) if name != fit.design.strata]
+        by = next(iter(few), fit.design.strata) or False
+    zero, last = fit.curve.limits(fit.data.rows)
+    end = min(last.min(), _thin_from(fit) or np.inf)
+    count = int(np.clip(_ADJUSTED_CELLS // fit.frame.sizes.subjects, _FEWEST_TIMES, _GRID))
+    times = np.linspace(zero.max(), end, count + 1)[kind == "rate" :]
+    table = standardize(fit, by or None, times, kind, None, alpha, simultaneous=simultaneous)
+    names, curves = list(table.index.names[:-1]), []
+    for position, first in enumerate(range(0, len(table), len(times))):
+        own = table.iloc[first : first + len(times)]
+        label = ", ".join(map(str, own.index[0][:-1])) if names else "Fitted"
+        curves.append(Curve(label, position, times, own))
+    keys, title = band_keys(fit, alpha, simultaneous), _title(fit, "Adjusted", names)
+    return _draw(fit, ax, curves, keys, quantity(fit, kind), ", ".join(names), title)
+
+
+def _title(fit: Fit, adjective: str, shown: list[str]) -> str | None:
+    """Name the covariates, other than those `shown`, that curves are or are not adjusted for."""
+    others = [name for name in fit.design.columns if name not in (*shown, fit.frame.roles.types)]
+    return f"{adjective} for {first_few(others, 4)}" if others else None
 
 
 def plot_classes(
@@ -50,17 +101,23 @@ def plot_classes(
     for label, position, part in (*parts, ("overall", -1, fit)):
         table = baseline(part, None, kind, alpha, simultaneous, None)
         table = table[np.isfinite(table["estimate"])]
-        curves.append(Curve(label, position, table.index, table))
+        curves.append(Curve(label, position, table.index, table, thin_from=_thin_from(fit)))
     keys = band_keys(fit, alpha, simultaneous)
-    return _draw(fit, ax, curves, keys, f"{QUANTITIES[kind]} at baseline", None)
+    return _draw(fit, ax, curves, keys, f"{quantity(fit, kind)} at baseline", None)
 
 
 def _draw(
-    fit: Fit, ax: Axes | None, curves: list[Curve], keys: list[Artist], ylabel: str, by: str | None
+    fit: Fit,
+    ax: Axes | None,
+    curves: list[Curve],
+    keys: list[Artist],
+    ylabel: str,
+    by: str | None,
+    title: str | None = None,
 ) -> Figure:
     keys = draw_bands(ax := style.axes(ax), curves) + keys
     scale_to_lines(ax, curves)
-    return style.finish(ax, time_label(fit), ylabel, keys, by)
+    return style.finish(ax, time_label(fit), ylabel, keys, by or None, title)
 
 
 def band_keys(fit: Fit, alpha: float, simultaneous: bool) -> list[Artist]:
@@ -70,21 +127,49 @@ def band_keys(fit: Fit, alpha: float, simultaneous: bool) -> list[Artist]:
 
 def time_label(fit: Fit) -> str:
     """Name the time axis."""
-    return "time" if fit.design.time == NO_TIME else fit.design.time
+    return style.time_label(fit.design.time, fit.frame.roles.unit_name)
 
 
-def _grouping(fit: Fit, by: str | bool | None) -> str | None:
-    """Choose the factor to split by: the strata, else the first with only a few levels."""
+def quantity(fit: Fit, kind: str) -> str:
+    """Name the axis of a kind of curve."""
+    unit = fit.frame.roles.unit_name
+    return f"Events per {unit.removesuffix('s')}" if unit and kind == "rate" else QUANTITIES[kind]
+
+
+def _thin_from(fit: Fit, members: Flags | None = None) -> float:
+    """Give the time after which few of the subjects with some rows are followed."""
+    if fit.frame.stored is None:
+        return np.inf
+    intervals, ends = fit.data.intervals, np.full(fit.frame.sizes.subjects, -np.inf)
+    own = slice(None) if members is None else members
+    np.maximum.at(ends, intervals.subject[own], intervals.stop[own])
+    return thin_from(ends[ends > -np.inf])
+
+
+def _factors(fit: Fit) -> list[str]:
+    """Give the factors that have levels and do not change with time, in the formula's order."""
     design = fit.design
-    mains = [t.factors[0] for t in design.terms if len(t.factors) == 1 and not design.in_time(t)]
-    choices = [name for name in mains if _levels(fit, name)]
+    used = {design.strata, *(name for term in design.terms for name in term.factors)}
+    fixed = [name for name in design.factors if name in used and name not in design.time_factors]
+    return [name for name in fixed if _levels(fit, name)]
+
+
+def _few_levels(fit: Fit) -> list[str]:
+    return [name for name in _factors(fit) if len(_levels(fit, name)) <= len(style.COLOURS)]
+
+
+def _grouping(fit: Fit, by: str | bool | None) -> list[str]:
+    """Choose the factors to split by: any types, and the strata or the first with few levels."""
+    design, choices = fit.design, _factors(fit)
+    types = [name for name in choices if name == fit.frame.roles.types]
     if by is None:
-        few = [name for name in choices if len(_levels(fit, name)) <= len(style.COLOURS)]
-        return design.strata or next(iter(few), None)
+        by = design.strata or next(iter(_few_levels(fit)), False)
     if by is False:
-        return None
+        return types
+    if by not in choices:  # It may be the column of a factor such as C(x).
+        by = next((name for name in factors_reading(design, [str(by)]) if name in choices), by)
     check_choice("by", by, choices)
-    return str(by)
+    return list(dict.fromkeys([*types, str(by)]))
 
 
 def _levels(fit: Fit, name: str) -> list[Hashable]:
@@ -95,28 +180,33 @@ def _levels(fit: Fit, name: str) -> list[Hashable]:
     return [0, 1] if factor.width == 1 and np.isin(stored.rows.values[name], (0, 1)).all() else []
 
 
-def _groups(fit: Fit, by: str | None) -> Iterator[tuple[str, Rows, Flags | None]]:
+def _groups(fit: Fit, names: list[str]) -> Iterator[tuple[str, Rows, Flags | None]]:
     """Give each group's label and rows, and their place among the fitted rows, if any."""
-    stored, reference = fit.frame.stored, fit.design.reference
-    for code, level in enumerate(["Fitted"] if by is None else _levels(fit, by)):
+    stored = fit.frame.stored
+    for levels in product(*(enumerate(_levels(fit, name)) for name in names)):
+        label = ", ".join(str(level) for _, level in levels) or "Fitted"
+        rows, members = fit.design.reference, np.ones(stored.rows.size if stored else 0, dtype=bool)
+        for name, (code, _) in zip(names, levels, strict=True):
+            if stored is not None:
+                members &= stored.rows.values[name].ravel() == code
+            else:
+                rows = rows.with_level(name, code)
         if stored is None:
-            yield str(level), reference if by is None else reference.with_level(by, code), None
-            continue
-        codes = np.zeros(stored.rows.size) if by is None else stored.rows.values[by].ravel()
-        members = codes == code
-        yield str(level), stored.rows.take(members), members
+            yield label, rows, None
+        elif members.any():
+            yield label, stored.rows.take(members), members
 
 
 def _average_curve(
     fit: Fit, rows: Rows, members: Flags | None, kind: str
 ) -> tuple[Floats, Floats, Floats]:
-    """Average the curves of a group's rows, giving each subject the same weight."""
+    """Average the curves of a group's rows, giving each subject its sampling weight."""
     zero, last = fit.curve.limits(rows)
     weights, end = np.ones(1), last.max()
     if members is not None:
         intervals, length = fit.data.intervals, fit.data.exposure
         follow_up = np.maximum(intervals.subjects.sum(length), 1e-300)
-        weights = (length / follow_up[intervals.subject])[members]
+        weights = (length * (fit.frame.units.weights() / follow_up)[intervals.subject])[members]
         end = intervals.stop[members].max() or end
     times = np.linspace(zero.min(), end, _GRID + 1)[kind == "rate" :]
     # Rows with like totals are stood for by one of them, scaled to keep their share of the total.
@@ -135,6 +225,8 @@ def _average_curve(
 def _empirical(fit: Fit, members: Flags | None, kind: str) -> tuple[Floats, Floats] | None:
     if members is None or not fit.frame.observation.has_intervals:
         return None
+    if fit.frame.units.weighted or fit.data.share is not None or fit.frame.roles.terminal:
+        return None  # The plain empirical mean would estimate something else than the curve.
     intervals, counts = fit.data.intervals, fit.data.counts
     rows = intervals.start[members], intervals.stop[members], counts[members]
     times, mean = empirical_mean(*rows, at_stop=fit.frame.observation.has_history)

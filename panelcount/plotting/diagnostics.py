@@ -1,50 +1,117 @@
 """Checks of a fit and of its frailty, and the statistics of a test, as figures."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from panelcount.fitted import diagnostics, rescaling
 from panelcount.fitted.fit import Fit
 from panelcount.formula.scaling import covariate_columns
-from panelcount.numerics.arrays import Floats
+from panelcount.models.heterogeneity import SubjectFrailty
+from panelcount.numerics.arrays import Flags, Floats
 from panelcount.plotting import style
 from panelcount.plotting.curves import time_label
 from panelcount.plotting.style import Axes, Figure
 
 
 def plot_diagnostics(fit: Fit) -> Figure:
-    """Draw residuals over time, subjects' totals against their means, and subjects' influence."""
-    intervals, size = fit.data.intervals, 14 if len(fit.data.counts) < 2000 else 3
-    residuals = diagnostics.pearson(fit)
-    times = intervals.stop[intervals.table_rows.last]
-    observed, expected = diagnostics.totals(fit)
-    pull = _largest_influence(fit)
-    left, middle, right = style.pyplot().subplots(1, 3, figsize=(11, 3.6), layout="constrained")[1]
-    dots = {"s": size, "color": style.colour(0), "alpha": 0.55, "lw": 0, "rasterized": size < 14}
+    """Draw residuals over time, subjects' totals and their influence, where each has a meaning."""
+    exact, several = fit.frame.observation.has_history, len(fit.data.intervals.ids) > 1
+    free = diagnostics.has_free_baseline(fit)
+    has_frailty = isinstance(fit.heterogeneity, SubjectFrailty)
+    one_process = len(fit.data.intervals.processes) == 1
+    panels = [
+        *[_draw_intervals] * (not exact),
+        *[_draw_periods] * (exact and (not free or _higher_risk(fit).any())),
+        *[_draw_waits] * (exact and one_process and has_frailty and not free),
+        *[_draw_totals] * several,
+        *[_draw_influence] * (len(fit.frame.units) > 1 and len(fit.params) > 0),
+    ]
+    if not panels:
+        raise ValueError("A free baseline fits one subject exactly, so there is nothing to check.")
+    size = max(3.7 * len(panels), 5.5), 3.6
+    figure = style.pyplot().figure(figsize=size, layout="constrained")
+    for place, draw in enumerate(panels, 1):
+        draw(fit, figure.add_subplot(1, len(panels), place))
+    return cast(Figure, figure)
 
-    left.scatter(times, residuals, **dots)
-    left.axhline(0, color="0.3", lw=0.8)
+
+def _scatter(ax: Axes, x: Floats, y: Floats) -> None:
+    few = len(x) < 2000
+    ax.scatter(
+        x, y, s=14 if few else 3, color=style.colour(0), alpha=0.55, lw=0, rasterized=not few
+    )
+
+
+def _draw_intervals(fit: Fit, ax: Axes) -> None:
+    intervals, residuals = fit.data.intervals, diagnostics.pearson(fit)
+    _scatter(ax, times := intervals.stop[intervals.table_rows.last], residuals)
+    ax.axhline(0, color="0.3", lw=0.8)
     edges = np.unique(np.quantile(times, np.linspace(0, 1, 11)))
     decile = np.unique(np.searchsorted(edges[1:], times), return_inverse=True)[1]
     means = [np.bincount(decile, v) / np.bincount(decile) for v in (times, residuals)]
-    keys = left.plot(*means, color=style.colour(1), marker="o", ms=3, label="mean by decile")
-    style.finish(left, time_label(fit), "Pearson residual", keys, title="Intervals")
+    keys = ax.plot(*means, color=style.colour(1), marker="o", ms=3, label="mean by decile")
+    style.finish(ax, time_label(fit), "Pearson residual", keys, title="Intervals")
 
-    middle.scatter(expected, observed, **dots)
-    middle.axline((expected.mean(),) * 2, slope=1, color="0.3", lw=0.8)
-    style.finish(middle, "Expected total", "Observed total", title="Subjects")
 
+def _higher_risk(fit: Fit) -> Flags:
+    """Mark the subjects whose covariates at entry give a higher rate than the others' do."""
+    spans, design = fit.data.intervals, fit.design
+    rows = fit.data.rows.take(spans.subjects.first)
+    if design.strata is not None:
+        rows = rows.with_level(design.strata, 0)
+    end = fit.curve.limits(rows)[1]
+    risk = fit.curve.count(fit.estimate.params, rows, 0 * end, end)[0]
+    middle = np.median(risk)
+    above = risk > middle * (1 + 1e-9)
+    if not above.any() and (below := risk < middle * (1 - 1e-9)).any():
+        return np.asarray(~below)
+    return np.asarray(above)
+
+
+def _draw_periods(fit: Fit, ax: Axes) -> None:
+    """Draw each period's residual; under a free baseline, which makes it 0, those of two groups."""
+    groups = {"residual": np.ones(len(fit.data.intervals.ids), dtype=bool)}
+    if diagnostics.has_free_baseline(fit):
+        groups = {"higher fitted rate": (higher := _higher_risk(fit)), "lower fitted rate": ~higher}
+    keys = []
+    for position, (label, subjects) in enumerate(groups.items()):
+        edges, residuals = diagnostics.by_period(fit, subjects)
+        middles = (edges[1:] + edges[:-1]) / 2
+        keys.append(style.line(ax, middles, residuals, label, position, marker="o", ms=4))
+    ax.axhline(0, color="0.3", lw=0.8)
+    ax.axhspan(-1.96, 1.96, **style.GREY_BAND | {"alpha": 0.15})
+    reach = 1.5 * max(2.2, *np.abs(ax.get_ylim()) / 1.3)
+    ax.set(xlim=edges[[0, -1]], ylim=(-reach, reach))
+    keys = keys * (len(groups) > 1) + [style.band_key(0.05)]
+    style.finish(ax, time_label(fit), "Standardised excess of events", keys, title="Periods")
+
+
+def _draw_waits(fit: Fit, ax: Axes) -> None:
+    plot_rescaling(rescaling.rescaled_waits(fit), ax)
+    ax.set_title("Waits", loc="left", fontsize="medium")
+
+
+def _draw_totals(fit: Fit, ax: Axes) -> None:
+    observed, expected = diagnostics.totals(fit)
+    _scatter(ax, expected, observed)
+    ax.axline((expected.mean(),) * 2, slope=1, color="0.3", lw=0.8)
+    style.finish(ax, "Expected total", "Observed total", title="Subjects")
+
+
+def _draw_influence(fit: Fit, ax: Axes) -> None:
+    pull, labels = _largest_influence(fit), diagnostics.unit_labels(fit)
     positions = np.arange(1, len(pull) + 1)
-    right.vlines(positions, 0, pull, color=style.colour(0), lw=1)
-    for subject in np.argsort(-np.nan_to_num(pull))[:3]:
-        place = positions[subject], np.nan_to_num(pull[subject])
-        name = str(intervals.ids[subject])
-        right.annotate(name, place, ha="center", va="bottom", parse_math=False)
-    right.margins(y=0.1)
-    right.set_ylim(bottom=0)
-    right.xaxis.get_major_locator().set_params(integer=True)
-    ylabel = "Largest change, in standard errors"
-    return style.finish(right, "Subject, in order of id", ylabel, title="Influence")
+    ax.vlines(positions, 0, pull, color=style.colour(0), lw=1)
+    for unit in np.argsort(-np.nan_to_num(pull))[:3]:
+        place = positions[unit], np.nan_to_num(pull[unit])
+        ax.annotate(str(labels[unit]), place, ha="center", va="bottom", parse_math=False)
+    ax.margins(y=0.1)
+    ax.set_ylim(bottom=0)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    xlabel = "Subject, in order of id" if fit.frame.roles.cluster is None else "Cluster"
+    style.finish(ax, xlabel, "Largest change, in standard errors", title="Influence")
 
 
 def _largest_influence(fit: Fit) -> Floats:

@@ -7,7 +7,7 @@ from panelcount.fitted.fit import Fit
 from panelcount.formula.smooths import smooth_curves
 from panelcount.plotting import style
 from panelcount.plotting.bands import Curve, draw_bands, scale_to_lines
-from panelcount.plotting.curves import band_keys
+from panelcount.plotting.curves import band_keys, time_label
 from panelcount.plotting.style import Axes, Figure
 
 
@@ -24,6 +24,7 @@ def plot_effect(fit: Fit, name: str, ax: Axes | None, alpha: float, simultaneous
     ax.axhline(0, color="0.3", lw=0.8, zorder=1)
     keys = lines * len(by) + band_keys(fit, alpha, simultaneous)
     title = effects.find_term(fit.coefficients, name).name
+    along = time_label(fit) if along == fit.design.time else along
     return style.finish(ax, along, "Effect on the log scale", keys, by[0] if by else None, title)
 
 
@@ -50,4 +51,5 @@ def plot_penalty(fit: Fit, name: str | None, ax: Axes | None) -> Figure:
     # A tight axis would make much of changes in the penalty that hardly move the curve.
     low, high = ax.get_ylim()
     ax.set_ylim(min(low, (low + high) / 2 - 2), max(high, (low + high) / 2 + 2))
-    return style.finish(ax, table.index.name, "Log penalty (higher is smoother)", keys)
+    along = time_label(fit) if table.index.name == fit.design.time else table.index.name
+    return style.finish(ax, along, "Log penalty (higher is smoother)", keys)

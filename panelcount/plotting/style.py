@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 from numpy.typing import ArrayLike
 
+from panelcount.data.roles import NO_TIME
+
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
@@ -60,6 +62,14 @@ def band_key(alpha: float, simultaneous: bool = False) -> Artist:
     """Give a legend entry for confidence bands."""
     label = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
     return pyplot().Rectangle((0, 0), 1, 1, label=label, **GREY_BAND)
+
+
+def time_label(column: str, unit: str | None) -> str:
+    """Name a time axis by its column, with the unit if that is known."""
+    if column == NO_TIME:
+        return "Time"
+    plain = column.lower() in ("t", "time", "stop", unit)
+    return ("Time" if plain else column) + f" ({unit})" if unit else column
 
 
 def finish(

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from panelcount.arguments import Groups, Seed, TableLike, suggests_keywords
+from panelcount.arguments import Groups, Seed, TableLike, check_flag, suggests_keywords
 from panelcount.fitted import diagnostics, prediction
 from panelcount.fitted.bands import Prediction
 from panelcount.fitted.fit import Fit
-from panelcount.fitted.forecast import forecast
+from panelcount.fitted.forecast import Times, forecast
+from panelcount.fitted.subgroups import linear_functions
 from panelcount.fitted.summary import summarize
 from panelcount.formula.scope import Binding
 from panelcount.inference.covariance import CovarianceRequest
@@ -83,6 +84,27 @@ class Results(CurveResults):
         criteria = {"AIC": self.aic, "BIC": self.bic}
         return summarize(self._fit, limits, alpha, method, criteria, self._nuisance(alpha))
 
+    @suggests_keywords
+    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Give all the coefficients as a table, under the fit's covariance.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        exponentiate : bool, default False
+            Give exp(coefficient), with its own standard error and limits.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, indexed by ``term``.
+        """
+        check_flag("exponentiate", exponentiate)
+        fit = self._fit
+        table = linear_functions(fit, np.eye(len(fit.params)), alpha, exponentiate)
+        return table.set_axis(pd.Index(fit.coefficients.names, name="term"))
+
     def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
         """Give the title and table of the parameters that describe how subjects differ."""
         return "", pd.DataFrame()
@@ -133,7 +155,7 @@ class Results(CurveResults):
         Series
             With the index and order of `data`; NaN where a covariate is missing.
         """
-        return self.get_prediction(data, which, groups).predicted_mean
+        return prediction.predict_means(self._fit, data, which, groups)
 
     @suggests_keywords
     def get_prediction(
@@ -169,9 +191,12 @@ class Results(CurveResults):
     def forecast(
         self,
         history: TableLike | None = None,
-        until: Any = None,
+        until: Times | None = None,
         alpha: float = 0.05,
         groups: Groups = None,
+        *,
+        horizon: Times | None = None,
+        total: bool = False,
     ) -> pd.DataFrame:
         """Forecast each subject's number of events after its last visit, given those so far.
 
@@ -186,17 +211,21 @@ class Results(CurveResults):
             One minus the level of the prediction interval.
         groups : str, list of str or Series, optional
             The subject, if it is not named as in the fitted table.
+        horizon : float or Series, optional
+            In place of `until`, the length of the forecast after each subject's last visit.
+        total : bool, default False
+            Forecast the sum over the subjects, such as a fleet's failures. Its interval allows for
+            their sharing one error of the estimates. Sampling weights play no part in the sum.
 
         Returns
         -------
         DataFrame
             By subject: the expected count ``estimate``; the prediction error ``se`` and the limits
             ``lower`` and ``upper``, which allow for chance, the frailty and the estimates' error;
-            the posterior ``frailty``; and the period, from ``start`` to ``until``.
+            the posterior ``frailty``; and the period, from ``start`` to ``until``. A `total` is one
+            row of the first four. Each type of event has its own rows.
         """
-        if until is None:
-            raise TypeError("forecast() needs until=, the time at which the forecast ends.")
-        return forecast(self._fit, history, until, alpha, groups)
+        return forecast(self._fit, history, until, alpha, groups, horizon, total)
 
     @suggests_keywords
     def simulate(self, seed: Seed = None) -> pd.DataFrame:
@@ -223,12 +252,13 @@ class Results(CurveResults):
         Returns
         -------
         DataFrame
-            Subjects by coefficients. It comes from one scoring step, or from the refits if the
-            covariance is a full jackknife. A row is NaN if a coefficient rests on that subject.
+            Subjects by coefficients; with ``cluster=``, clusters by coefficients. It comes from one
+            scoring step, or from the refits if the covariance is a full jackknife. A row is NaN if a
+            coefficient rests on that subject.
         """
         fit = self._fit
         changes = np.where(fit.infinite, np.nan, diagnostics.influence(fit))
-        return pd.DataFrame(changes, index=fit.data.intervals.ids, columns=fit.coefficients.names)
+        return pd.DataFrame(changes, diagnostics.unit_labels(fit), fit.coefficients.names)
 
     def remove_data(self) -> None:
         """Forget everything held by row or by subject.

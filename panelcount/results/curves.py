@@ -6,16 +6,18 @@ from typing import ClassVar
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from panelcount.arguments import suggests_keywords
+from panelcount.arguments import TableLike, check_flag, suggests_keywords
 from panelcount.fitted import effects, prediction
-from panelcount.plotting.curves import plot_curves
+from panelcount.fitted.population import By
+from panelcount.fitted.weibull import weibull
+from panelcount.plotting.curves import plot_adjusted, plot_curves
 from panelcount.plotting.diagnostics import plot_diagnostics
 from panelcount.plotting.effects import beside_smooths, plot_effect, plot_penalty
 from panelcount.plotting.style import Axes, Figure
-from panelcount.results.coefficients import CoefficientResults
+from panelcount.results.contrasts import ContrastingResults
 
 
-class CurveResults(CoefficientResults):
+class CurveResults(ContrastingResults):
     """Baselines, single terms and plots, with bands from the one covariance chosen at `fit`."""
 
     _default_kind: ClassVar[str] = "cumulative"
@@ -87,6 +89,32 @@ class CurveResults(CoefficientResults):
         """
         return effects.effect(self._fit, term, times, alpha, simultaneous)
 
+    @suggests_keywords
+    def weibull(
+        self, at: float | None = None, data: TableLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Give the parameters of a power-law rate, whose mean is ``(t / scale) ** shape``.
+
+        This is the Weibull process, or Crow-AMSAA model: `nhpp` or `gee` with ``np.log(t)``. A
+        shape below 1 is reliability growth, and one above 1 is wear.
+
+        Parameters
+        ----------
+        at : float, optional
+            The time of the current mean time between events. By default the end of follow-up.
+        data : table, optional
+            Rows of covariates to describe. By default zero covariates and reference levels.
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``shape``, ``scale`` and ``mtbf``, which is one over the rate, for each stratum or
+            row of `data`. Columns ``estimate``, ``se``, and ``lower`` and ``upper`` from the log scale.
+        """
+        return weibull(self._fit, at, data, alpha)
+
     def log_penalty(self, term: str | None = None) -> pd.DataFrame:
         """Give the log of a ``ps`` term's penalty along its axis; it varies only if adaptive.
 
@@ -123,16 +151,19 @@ class CurveResults(CoefficientResults):
         self,
         ax: Axes | None = None,
         kind: str | None = None,
-        by: str | bool | None = None,
+        by: By | bool | None = None,
         alpha: float = 0.05,
         simultaneous: bool = False,
         term: str | None = None,
+        *,
+        adjusted: bool = False,
     ) -> Figure:
         """Draw each group's fitted mean with its band, over the empirical mean.
 
-        A group's curve is averaged over the covariates of its subjects. After `remove_data` it is
-        drawn at zero covariates, with no empirical curve. A new figure has a further panel for each
-        penalised term other than the baseline.
+        A group's curve is averaged over the covariates of its own subjects, so that groups differ by
+        those too, unless it is `adjusted`. After `remove_data` it is drawn at zero covariates, with
+        no empirical curve. A new figure has a further panel for each penalised term other than the
+        baseline.
 
         Parameters
         ----------
@@ -149,11 +180,19 @@ class CurveResults(CoefficientResults):
             Make each band hold at all times at once.
         term : str, optional
             Draw only this term, as `effect` gives it.
+        adjusted : bool, default False
+            Draw the means of `standardize`, cumulative by default, for as long as enough subjects
+            are followed. `by` is then as it is there, and by default the first term with few levels.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        check_flag("adjusted", adjusted)
+        if adjusted and term is None:
+            return plot_adjusted(self._fit, ax, kind, by, alpha, simultaneous)
+        if not isinstance(by, str | bool | None):
+            raise TypeError("by must name one term, unless adjusted=True.")
         if term is not None:
             return plot_effect(self._fit, term, ax, alpha, simultaneous)
         ax = beside_smooths(self._fit, alpha, simultaneous) if ax is None else ax
@@ -166,6 +205,10 @@ class CurveResults(CoefficientResults):
 
     def plot_diagnostics(self) -> Figure:
         """Draw residuals over time, subjects' totals against their means, and their influence.
+
+        Panel counts have a Pearson residual for each interval. Exact times have one for each period
+        of follow-up, given each subject's total. A single subject has neither of the other panels,
+        but its exact times have their rescaled waits.
 
         Returns
         -------

@@ -1,0 +1,165 @@
+"""The subjects that a mean is taken over, and their rows with some columns set to chosen values."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from panelcount.arguments import TableLike
+from panelcount.data.table import Table, plain_column
+from panelcount.errors import DataError, first_few, suggestion
+from panelcount.formula.design import Design, Rows
+from panelcount.formula.expression import Columns, columns_of, take_columns
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.numerics.arrays import Flags, Floats, Ints
+
+By: TypeAlias = str | Sequence[str] | Mapping[str, Iterable[Hashable]]
+
+MOST_NUMERIC_LEVELS = 12
+
+
+@dataclass(frozen=True)
+class Population:
+    """Some `rows`, with the table's own `columns` for them and their `weights`.
+
+    If they are the fitted sample's, `unit` gives each row's independent unit. Otherwise they are
+    taken as fixed, and have the `labels` of the user's table.
+    """
+
+    design: Design
+    rows: Rows
+    columns: Columns
+    weights: Floats
+    unit: Ints | None = None
+    labels: pd.Index | None = None
+
+    @classmethod
+    def of_rows(cls, frame: ModelFrame, chosen: Ints) -> "Population":
+        """Take some of the fitted intervals, each with its subject's weight."""
+        data, units = frame.data, frame.units
+        names = [n for n in (*frame.design.columns, frame.roles.types) if n is not None]
+        columns = take_columns({n: data.table[n] for n in names}, data.intervals.row[chosen])
+        subject = data.intervals.subject[chosen]
+        weights, unit = units.weights()[subject], units.owner[subject]
+        return cls(frame.design, data.rows.take(chosen), columns, weights, unit)
+
+    @classmethod
+    def of_subjects(cls, frame: ModelFrame, varied: Iterable[str]) -> "Population":
+        """Take a row for each fitted subject and type of event; only `varied` columns may change."""
+        if frame.stored is None:
+            raise ValueError(
+                "A mean over the subjects needs their rows in memory. These results have none, "
+                "because remove_data() removed them or the table was a Dask DataFrame. Pass data=, "
+                "a table with the covariates of each subject."
+            )
+        data = frame.data
+        intervals, runs = data.intervals, data.intervals.processes
+        for name in (name for name in frame.design.columns if name not in varied):
+            codes = pd.factorize(data.table[name])[0][intervals.row]
+            intervals.reject(
+                codes != codes[runs.first][runs.owner],
+                f"Column {name!r} changes within a subject, so it has no one value to average over",
+                "Pass data=, with a row for each subject that holds the values to keep throughout, "
+                "such as those at entry.",
+            )
+        return cls.of_rows(frame, runs.first)
+
+    @classmethod
+    def of_table(
+        cls, frame: ModelFrame, data: TableLike, given: Mapping[str, Hashable]
+    ) -> "Population":
+        """Take each row of a table, or each subject if it has ids; `given` fills some columns."""
+        table, design, roles = Table(data), frame.design, frame.roles
+        own = [name for name in design.columns if name not in given]
+        own += [roles.types] if roles.types is not None and roles.types in table else []
+        columns = {name: table.filled(name, "Fill it in, or remove these rows.") for name in own}
+        kept, weights = np.arange(len(table)), np.ones(len(table))
+        if roles.weights is not None and roles.weights in table:
+            weights = table.numbers(table.filled(roles.weights), "The weight")
+            table.reject(weights < 0, "The weight is negative", "Weights must be 0 or more.")
+        if roles.groups and all(name in table for name in roles.groups):
+            keys = [n for n in (*roles.groups, roles.types) if n is not None and n in table]
+            rows = pd.DataFrame({name: table.filled(name) for name in keys} | columns)
+            later = rows.duplicated(keys).to_numpy()
+            table.reject(
+                later & ~rows.duplicated().to_numpy(),
+                "In data=, a subject's covariates change",
+                "Keep one row for each subject, or drop the ids to count every row.",
+            )
+            kept = kept[~later]
+        columns = take_columns(columns, kept)
+        rows = design.encode(_constant(given, len(kept)) | columns, table.index[kept])
+        return cls(design, rows, columns, weights[kept], labels=table.index[kept])
+
+    def take(self, chosen: Flags) -> "Population":
+        """Select some of the rows."""
+        unit = None if self.unit is None else self.unit[chosen]
+        rows, columns = self.rows.take(chosen), take_columns(self.columns, chosen)
+        return Population(self.design, rows, columns, self.weights[chosen], unit)
+
+    def rows_at(self, setting: Mapping[str, Hashable]) -> Rows:
+        """Give the rows with some columns set, in every factor that reads them."""
+        design, size = self.design, self.rows.size
+        columns, values = {**self.columns, **_constant(setting, size)}, dict(self.rows.values)
+        for name in factors_reading(design, setting):
+            if name not in design.time_factors:
+                values[name] = design.factors[name].evaluate(columns, pd.RangeIndex(size))
+        beside_time = {name: columns.get(name, own) for name, own in self.rows.columns.items()}
+        return replace(self.rows, values=values, columns=beside_time)
+
+
+def _constant(setting: Mapping[str, Hashable], size: int) -> dict[str, pd.Series]:
+    return {name: plain_column(pd.Series([value]).repeat(size)) for name, value in setting.items()}
+
+
+def factors_reading(design: Design, columns: Iterable[str]) -> list[str]:
+    """Give the factors that read any of some columns."""
+    wanted = set(columns)
+    return [n for n, f in design.factors.items() if wanted & set(f.expression.columns.values())]
+
+
+def column_behind(design: Design, name: str) -> str:
+    """Give the column that a user means by its own name, or by that of a factor such as ``C(x)``."""
+    if name in design.columns:
+        return name
+    read = columns_of([design.factors[name].expression]) if name in design.factors else []
+    if len(read) == 1 and read[0] in design.columns:
+        return read[0]
+    raise DataError(
+        f"{name!r} is not a covariate of the model.{suggestion(name, design.columns)} Its "
+        f"covariates are: {first_few(design.columns, 20) or 'none'}."
+    )
+
+
+def settings_of(frame: ModelFrame, by: By) -> dict[str, list[Hashable]]:
+    """Give the values that each column of `by` is to take: the user's, or else all its levels."""
+    if not isinstance(by, str | Sequence | Mapping) or not by:
+        raise TypeError("by must name a column, or give its values, as in {'dose': [0, 10]}.")
+    found = {}
+    for name in [by] if isinstance(by, str) else by:
+        column = column_behind(frame.design, name)
+        values = pd.Series(by[name]) if isinstance(by, Mapping) else levels_of(frame, column)
+        if not len(values) or pd.Series(values).isna().any() or len(set(values)) < len(values):
+            raise DataError(f"by must give {name!r} some values, none of them missing or repeated.")
+        found[column] = list(values)
+    return found
+
+
+def levels_of(frame: ModelFrame, column: str) -> list[Hashable]:
+    """Give the values that a column has in the fitted rows, with the reference level first."""
+    design, seen = frame.design, None
+    if frame.stored is not None:
+        fitted = frame.data.table[column].iloc[frame.data.intervals.row]
+        seen = pd.factorize(fitted, sort=True)[1].tolist()
+    for name in factors_reading(design, [column]):
+        levels = design.factors[name].levels
+        plain = design.factors[name].expression.is_column or name.startswith(f"C({column}")
+        if levels and plain and (seen is None or set(seen) == set(levels)):
+            first = levels[int(design.reference.values[name][0])]
+            return [first, *(level for level in levels if level != first)]
+    if seen is None or (len(seen) > MOST_NUMERIC_LEVELS and fitted.dtype.kind in "iuf"):
+        why = "is numeric, and the rows are not in memory" if seen is None else "has many values"
+        raise DataError(f"{column!r} {why}. Choose some, as in by={{{column!r}: [0, 1]}}.")
+    return list(seen)

@@ -1,0 +1,311 @@
+"""Rate ratios within subgroups, with the test that they are equal.
+
+A log ratio is the change in the linear predictor when one covariate moves from its reference, with
+the subgroup's column set to one level. Any further covariates that it interacts with are averaged
+over all subjects, so that subgroups differ by the interaction alone.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from panelcount.data.table import plain_column
+from panelcount.errors import DataError, first_few, suggestion
+from panelcount.fitted import hypotheses
+from panelcount.fitted.estimates import estimates
+from panelcount.fitted.fit import Fit
+from panelcount.fitted.population import (
+    MOST_NUMERIC_LEVELS,
+    Population,
+    factors_reading,
+    settings_of,
+)
+from panelcount.formula.design import Design, Rows
+from panelcount.formula.expression import Expression, columns_of
+from panelcount.formula.factors import Factor
+from panelcount.formula.terms import Coded, Term
+from panelcount.inference.covariance import CovarianceRequest
+from panelcount.inference.replication import Replication
+from panelcount.models.interface import FitOptions
+from panelcount.numerics.arrays import Floats, Ints
+
+Subgroups: TypeAlias = str | pd.Series | Mapping[str, Iterable[Hashable]]
+
+
+def linear_functions(fit: Fit, matrix: Floats, alpha: float, exponentiate: bool) -> pd.DataFrame:
+    """Tabulate ``matrix @ params`` with the test that each is zero, or the ratios that they log."""
+    columns = estimates(fit, matrix @ fit.params, matrix, alpha, null=0)
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            columns |= {name: np.exp(columns[name]) for name in ("estimate", "lower", "upper")}
+        columns["se"] = columns["se"] * columns["estimate"]
+    return pd.DataFrame(columns)
+
+
+def subgroup_ratios(fit: Fit, by: Subgroups, term: str | None, alpha: float) -> pd.DataFrame:
+    """Tabulate ratios by subgroup, from a refit if the formula lacks the interaction."""
+    label, levels, codes = _subgroups(fit, by)
+    effects, in_formula = choose_effects(fit, by, term)
+    if in_formula:
+        tables = [
+            _table(fit, name, _at_levels(fit, name, label, levels), alpha) for name in effects
+        ]
+    else:
+        _terms_of(fit, effects[0])
+        if codes is None or isinstance(by, Mapping):
+            raise DataError(
+                f"The formula has no interaction of {effects[0]} with {label!r}. Add "
+                f"{effects[0]}:{label} to it. A refit needs whole subgroups, and their rows in memory."
+            )
+        name = f"subgroup({label})"
+        refit = _refit(fit, effects[0], name, levels, codes)
+        rows, weights = _all_rows(refit)
+        settings = [(rows.with_level(name, code), weights) for code in range(len(levels))]
+        tables = [_table(refit, effects[0], settings, alpha)]
+    table = pd.concat(tables)
+    place = table.index.get_level_values(1)
+    if codes is not None:
+        sizes = [_sizes(fit, codes == code) for code in range(len(levels))]
+        table[["subjects", "events"]] = np.array(sizes)[place]
+    names = [table.index.get_level_values(0), [levels[code] for code in place]]
+    return table.set_axis(pd.MultiIndex.from_arrays(names, names=["term", label]))
+
+
+def choose_effects(fit: Fit, by: Subgroups, term: str | None) -> tuple[list[str], bool]:
+    """Give the factors whose ratios are wanted, and whether the formula has them interact with `by`."""
+    label = _subgroups(fit, by)[0]
+    modifiers = factors_reading(fit.design, [label] if _is_column(fit, by) else [])
+    terms = [t for t in _rate_terms(fit.coefficients) if set(t.factors) & set(modifiers)]
+    choices = [name for name in _covariates(fit) if name not in modifiers]
+    if not choices:
+        raise DataError(f"The model has no covariate but {label!r} whose ratio could be given.")
+    if term is not None:
+        choices = [_find_covariate(fit, term, choices)]
+    held = [name for name in choices if any(name in t.factors for t in terms)]
+    return held or choices[:1], bool(held)
+
+
+def _is_column(fit: Fit, by: Subgroups) -> bool:
+    """Tell whether subgroups are those of one of the formula's columns, even if given as a Series."""
+    if not isinstance(by, pd.Series):
+        return True
+    return by.name in fit.design.columns and plain_column(by).equals(fit.data.table[by.name])
+
+
+def describe(fit: Fit, effect: str) -> str:
+    """Say what a factor's ratios compare."""
+    levels, reference = fit.design.factors[effect].levels, fit.design.reference.values[effect]
+    if levels is None:
+        return f"Rate ratio for {effect}"
+    others = [level for code, level in enumerate(levels) if code != reference[0]]
+    return f"Rate ratio, {others[0] if len(others) == 1 else effect} against {levels[reference[0]]}"
+
+
+def overall_ratios(fit: Fit, effect: str, alpha: float) -> pd.DataFrame:
+    """Give a covariate's ratios for all subjects: with interactions, their geometric mean."""
+    table = _table(fit, effect, [_rows_for(fit, effect, [])], alpha).droplevel(1)
+    if fit.frame.stored is not None:
+        table[["subjects", "events"]] = _sizes(fit, np.ones(fit.data.rows.size, dtype=bool))
+    return table
+
+
+def _covariates(fit: Fit) -> list[str]:
+    """Give the factors that can have a rate ratio, in the order of the formula."""
+    design = fit.design
+    used = {name for term in _rate_terms(fit.coefficients) for name in term.factors}
+    return [
+        name
+        for name, factor in design.factors.items()
+        if name in used and name != design.strata and name not in design.time_factors
+        if factor.width == 1
+    ]
+
+
+def _find_covariate(fit: Fit, term: str, choices: list[str]) -> str:
+    """Find one of some factors by its name, or by that of its column."""
+    found = [term] if term in choices else factors_reading(fit.design, [term])
+    if not (found := [name for name in found if name in choices]):
+        raise DataError(
+            f"term={term!r} must be one of {first_few(choices, 20)}.{suggestion(term, choices)}"
+        )
+    return found[0]
+
+
+def _rate_terms(design: Design) -> list[Term]:
+    return [term for term in design.terms if not term.logit]
+
+
+def _subgroups(fit: Fit, by: Subgroups) -> tuple[str, list[Hashable], Ints | None]:
+    """Give the subgroups' name and levels, and each fitted interval's level if it has one."""
+    if isinstance(by, pd.Series):
+        index, label = fit.data.index, "subgroup" if by.name is None else str(by.name)
+        if not by.index.equals(index):
+            if not (by.index.is_unique and index.isin(by.index).all()):
+                raise DataError(f"The index of {label!r} does not match that of the fitted table.")
+            by = by.reindex(index)
+        values = plain_column(by).iloc[fit.data.intervals.row]
+        codes, seen = pd.factorize(values, sort=True)
+        fit.data.intervals.reject(codes < 0, f"{label!r} is missing", "Give these rows a level.")
+        if len(seen) > MOST_NUMERIC_LEVELS and values.dtype.kind in "iuf":
+            raise DataError(f"{label!r} has many values. Cut it into classes, as pandas.cut does.")
+        levels = seen.tolist()
+    else:
+        if isinstance(by, str) and by not in fit.design.factors and by not in fit.design.columns:
+            raise DataError(
+                f"{by!r} is not in the formula, and results keep no other columns."
+                f"{suggestion(by, fit.design.columns)} Pass the column itself: by=data[{by!r}]."
+            )
+        if len(settings := settings_of(fit.frame, by)) > 1:
+            raise DataError("by must be one column here. For several in turn, see plot_forest().")
+        ((label, levels),), codes = settings.items(), None
+        if fit.frame.stored is not None:
+            codes = pd.Index(levels).get_indexer(fit.data.table[label])[fit.data.intervals.row]
+            codes = None if (codes < 0).any() else codes
+    if len(levels) < 2:
+        raise DataError(f"{label!r} has only one level, so it makes no subgroups.")
+    return label, levels, codes
+
+
+def _sizes(fit: Fit, members: np.ndarray) -> tuple[int, int]:
+    """Count the subjects and events of some intervals."""
+    owner = fit.data.intervals.individuals.owner
+    return len(np.unique(owner[members])), int(fit.data.counts[members].sum())
+
+
+def _terms_of(fit: Fit, effect: str) -> list[Term]:
+    """Give the terms that hold a factor, if they come to one ratio at all times and values."""
+    design, rate_terms = fit.coefficients, _rate_terms(fit.coefficients)
+    terms = [term for term in rate_terms if effect in term.factors]
+    others = set(factors_reading(design, columns_of([design.factors[effect].expression])))
+    tied = [t for t in rate_terms if set(t.factors) & (others - {effect})]
+    if wrong := [term.name for term in terms if design.in_time(term)] + [t.name for t in tied]:
+        raise DataError(
+            f"{effect} has no single rate ratio, because of the term {wrong[0]}. Use contrast(), "
+            "or choose another covariate with term=."
+        )
+    return terms
+
+
+def _all_rows(fit: Fit) -> tuple[Rows, Floats]:
+    """Give the fitted rows, among which each subject's weight is shared."""
+    subject = fit.data.intervals.subject
+    return fit.data.rows, (fit.frame.units.weights() / np.bincount(subject))[subject]
+
+
+def _rows_for(fit: Fit, effect: str, settled: list[str]) -> tuple[Rows, Floats]:
+    """Give the rows to average over; any one will do if only `settled` columns alter the ratio."""
+    partners = {name for term in _terms_of(fit, effect) for name in term.factors} - {effect}
+    if set(columns_of(fit.design.factors[name].expression for name in partners)) <= set(settled):
+        return fit.design.reference, np.ones(1)
+    return _all_rows(fit)
+
+
+def _at_levels(
+    fit: Fit, effect: str, column: str, levels: list[Hashable]
+) -> list[tuple[Rows, Floats]]:
+    """Give rows and weights with a column set to each of its levels."""
+    design = fit.design
+    rows, weights = _rows_for(fit, effect, [column])
+    if rows is design.reference:  # Only the factors that the ratio depends on need be set.
+        partners = {name for term in _terms_of(fit, effect) for name in term.factors}
+        own = replace(design, factors={name: design.factors[name] for name in partners})
+        population = Population(own, rows, {}, weights)
+    else:
+        population = Population.of_rows(fit.frame, np.arange(rows.size))
+    return [(population.rows_at({column: level}), weights) for level in levels]
+
+
+def _moves(design: Design, effect: str) -> dict[str, np.ndarray]:
+    """Give a factor's reference value, under "", and each value to compare with it, by name."""
+    reference, levels = design.reference.values[effect], design.factors[effect].levels
+    if levels is None:
+        return {"": reference, effect: reference + 1}
+    others = [code for code in range(len(levels)) if code != reference[0]]
+    return {"": reference} | {f"{effect}[T.{levels[code]}]": np.array([code]) for code in others}
+
+
+def _prefix(term: Term) -> str:
+    """Give what a model puts before a term's own name, such as "class0:"."""
+    whole = ":".join(term.factors)
+    return term.name.removesuffix(whole if term.name.endswith(whole) else term.factors[-1])
+
+
+def _table(
+    fit: Fit, effect: str, settings: list[tuple[Rows, Floats]], alpha: float
+) -> pd.DataFrame:
+    """Give a factor's ratios in each setting; each class, or other part of a model, has its own."""
+    terms, moves, tables = _terms_of(fit, effect), _moves(fit.design, effect), {}
+    parts = {_prefix(t): t.owner for t in terms}
+    in_classes = any(owner is not None for owner in parts.values())
+    for prefix, owner in parts.items():
+        if in_classes and not prefix:
+            continue
+        shared = (prefix, "") if owner is not None else (prefix,)
+        own = [t for t in terms if _prefix(t) in shared]
+        means = np.zeros((len(moves), len(settings), len(fit.params)))
+        for move, setting in np.ndindex(means.shape[:2]):
+            rows, weights = settings[setting]
+            values = rows.values | {effect: [*moves.values()][move].repeat(rows.size, axis=0)}
+            for term in own:
+                columns = term.build(values, rows.size)
+                means[move, setting, term.columns] = weights @ columns / weights.sum()
+        gradients = means[1:] - means[0]
+        differences = (gradients[:, 1:] - gradients[:, :1]).reshape(-1, len(fit.params))
+        if len(settings) > 1 and not differences.any():
+            continue
+        pvalue = hypotheses.wald(fit, differences).pvalue if len(settings) > 1 else np.nan
+        for name, slopes in zip([*moves][1:], gradients, strict=True):
+            table = linear_functions(fit, slopes, alpha, exponentiate=True)
+            tables[prefix + name] = table.assign(interaction_pvalue=pvalue)
+    return pd.concat(tables)
+
+
+def _refit(fit: Fit, effect: str, name: str, levels: list[Hashable], codes: Ints) -> Fit:
+    """Fit again with the subgroups as a factor `name`, which interacts with the `effect`."""
+    design, data, each = fit.design, fit.data, np.eye(len(levels))
+    moves = _moves(design, effect)
+    coding = None
+    if (known := design.factors[effect].levels) is not None:
+        coding = np.eye(len(known))[:, np.concatenate([*moves.values()][1:])]
+    main = _not_spanned(design, data.rows, each[codes, 1:]) + 1
+    labels = [f"{name}[T.{level}]" for level in levels]
+    crossed = [f"{move}:{label}" for label in labels[1:] for move in [*moves][1:]]
+    additions: list[tuple[list[Coded], list[str]]] = [
+        ([(name, each[:, main])], [labels[code] for code in main]),
+        ([(effect, coding), (name, each[:, 1:])], crossed),
+    ]
+    terms, names, marked = list(design.terms), list(design.names), list(design.marked)
+    for product, own in (addition for addition in additions if addition[1]):
+        factors = [factor for factor, _ in product]
+        terms.append(Term(":".join(factors), factors, [product], len(names), len(own)))
+        names += own
+        marked += [sorted(factors)] * ([effect] in design.marked)
+    factor = Factor(Expression(name, "_0", {"_0": name}, {}), levels, 1)
+    design = replace(design, factors=design.factors | {name: factor}, terms=terms, names=names)
+    design = replace(design, marked=marked, reference=design.reference.with_level(name, 0))
+    rows = replace(data.rows, values=data.rows.values | {name: codes})
+    model = fit.model.with_frame(replace(fit.frame, design=design, stored=replace(data, rows=rows)))
+    start = None
+    if len(fit.heterogeneity.places) > 1:  # Classes are to stay the ones that were found.
+        start = pd.Series(fit.params, fit.coefficients.names)
+        start = start.reindex(model.coefficients.names, fill_value=0.0).to_numpy()
+    covariance = fit.covariance
+    replication = Replication(
+        covariance.n_resamples if covariance.kind == "bootstrap" else 2, 0, None, None
+    )
+    request = CovarianceRequest(covariance.kind, covariance.one_step, replication)
+    return Fit.of(model, FitOptions(fit.control, start)).with_warnings().with_covariance(request)
+
+
+def _not_spanned(design: Design, rows: Rows, indicators: Floats) -> Ints:
+    """Pick as many of the subgroups' indicators as add to the design's columns and its strata."""
+    strata = np.eye(len(design.strata_levels))[design.stratum(rows)]
+    matrix = np.hstack([strata, design.row_matrix(rows)[0]])
+    matrix = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
+    left = indicators - matrix @ np.linalg.lstsq(matrix, indicators, rcond=1e-10)[0]
+    triangle, order = linalg.qr(left, mode="economic", pivoting=True)[1:]
+    return np.sort(order[np.abs(np.diag(triangle)) > 1e-6])
