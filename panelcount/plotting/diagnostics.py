@@ -11,6 +11,7 @@ from panelcount.formula.scaling import covariate_columns
 from panelcount.models.heterogeneity import SubjectFrailty
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.plotting import style
+from panelcount.plotting.bands import thin_from
 from panelcount.plotting.curves import time_label
 from panelcount.plotting.style import Axes, Figure
 
@@ -133,6 +134,10 @@ def plot_rescaling(waits: pd.DataFrame, ax: Axes | None, alpha: float = 0.05) ->
     diagonal = ax.plot(x[[0, -1]], x[[0, -1]], label="model", **style.DOTTED)[0]
     line = style.line(ax, x, hazard["estimate"], "Nelson-Aalen estimate", ds="steps-post")
     keys = [line, diagonal, style.band_key(alpha)]
+    if end := min(x[-1], 2 * thin_from(x)):  # The few longest waits say little.
+        shown = np.searchsorted(x, end) + 1
+        top = min(max(hazard[name][:shown].max() for name in ("estimate", "upper")), 2 * end)
+        ax.set(xlim=(0, end), ylim=(0, 1.05 * max(top, hazard["estimate"][: shown - 1].max())))
     return style.finish(ax, "Rescaled wait", "Cumulative hazard", keys)
 
 

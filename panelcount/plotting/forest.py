@@ -65,9 +65,9 @@ def plot_forest(lines: Sequence[Line], xlabel: str, alpha: float, ax: Axes | Non
     for side, columns in enumerate((left, right)):
         for number, cells in enumerate(columns):
             names = side == number == 0
-            offset = edges[side][number + (not names)] - 6 * (side == 0)
+            offset = edges[side][number + (not names)] - 10 * (side == 0)
             for height, cell in enumerate(cells):
-                bold = height == 0 or (names and lines[height - 1].overall)
+                bold = height == 0 or (names and _is_heading(lines[height - 1]))
                 ax.annotate(
                     cell,
                     (side, height),
@@ -82,6 +82,10 @@ def plot_forest(lines: Sequence[Line], xlabel: str, alpha: float, ax: Axes | Non
                     parse_math=False,
                 )
     return style.finish(ax, xlabel, "")
+
+
+def _is_heading(line: Line) -> bool:
+    return line.overall or line.row is None
 
 
 def _columns(lines: Sequence[Line], alpha: float) -> tuple[list[list[str]], list[list[str]]]:

@@ -68,8 +68,10 @@ def time_label(column: str, unit: str | None) -> str:
     """Name a time axis by its column, with the unit if that is known."""
     if column == NO_TIME:
         return "Time"
-    plain = column.lower() in ("t", "time", "stop", unit)
-    return ("Time" if plain else column) + f" ({unit})" if unit else column
+    if column.lower().removesuffix("s") in ("hour", "day", "week", "month", "year"):
+        column, unit = "t", unit or column.lower().removesuffix("s") + "s"
+    name = "Time" if column.lower() in ("t", "time", "stop") else column
+    return f"{name} ({unit})" if unit else name
 
 
 def finish(
