@@ -1,13 +1,55 @@
 """The package's errors and warnings, and the wording they share."""
 
-import difflib
 import inspect
+import os
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from types import FrameType
 
 from numpy.typing import ArrayLike
+
+# Libraries that call a function on the user's behalf, as ``DataFrame.pipe`` does.
+_GO_BETWEENS = ("panelcount", "pandas", "polars", "dask", "joblib", "toolz")
+# Keywords of R, SAS and other Python packages: ours that may take their place, and any advice.
+_OTHER_NAMES: dict[str, tuple[tuple[str, ...], str]] = {
+    **dict.fromkeys(("id", "ID", "subject", "id_col", "idvar", "group"), (("groups",), "")),
+    **dict.fromkeys(("corstr", "cov_struct", "correlation"), (("cov", "frailty", "random"), "")),
+    **dict.fromkeys(("stop", "tstop", "time2", "stop_col", "waves", "timevar"), (("time",), "")),
+    **dict.fromkeys(("tstart", "entry", "start_col", "entry_col"), (("start",), "")),
+    **dict.fromkeys(("na.action", "na_action"), (("missing",), "")),
+    **dict.fromkeys(("robust", "vcov", "se", "std.err"), (("cov_type",), "")),
+    **dict.fromkeys(("newdata", "exog"), (("data",), "")),
+    **dict.fromkeys(("maxit", "iter.max", "max_iter"), (("maxiter",), "")),
+    **dict.fromkeys(("nboot", "B", "R", "nsim"), (("reps",), "")),
+    **dict.fromkeys(("ng", "nclass", "n_classes"), (("k",), "")),
+    **dict.fromkeys(
+        ("level", "conf.level", "conf_level"), (("alpha",), "It is 1 minus the level.")
+    ),
+    **dict.fromkeys(("ziformula", "exog_infl"), (("inflation",), "")),
+    **dict.fromkeys(("dist", "distribution"), (("frailty",), "")),
+    "random_state": (("seed",), ""),
+    "re_formula": (("random",), ""),
+    "nAGQ": (("method",), ""),
+    "type": (("which", "kind", "cov"), ""),
+    "family": (
+        (),
+        "Counts are Poisson given the subject. frailty= in nhpp, or cov= in gee, says how subjects "
+        "differ; a gamma frailty gives the negative binomial.",
+    ),
+    "link": ((), "The link is always the log."),
+    "offset": (
+        (),
+        "Write offset(x) in the formula. The time at risk needs none: it comes from the times, or "
+        "from exposure=.",
+    ),
+    "subset": ((), "Select the rows first, as in data[data['age'] > 50] or data.query()."),
+    "contrasts": ((), "Write them in the formula, as in C(x, Treatment('level')) or C(x, Sum)."),
+    "control": ((), "Pass maxiter= and tol= to fit()."),
+    "random": ((), "Use mixed() for random effects, or frailty= in nhpp."),
+    **dict.fromkeys(("event", "event_col", "status"), ((), "Put it before the formula's '~'.")),
+}
 
 
 class DataError(ValueError):
@@ -36,7 +78,7 @@ def calling_frame() -> tuple[FrameType, int]:
     """Find the nearest frame outside the package, and how far above the caller it is."""
     frame, depth = inspect.currentframe(), -1
     assert frame is not None
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "panelcount":
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _GO_BETWEENS:
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 
@@ -58,7 +100,54 @@ def counted(number: int, noun: str) -> str:
 
 
 def suggestion(word: object, known: Iterable[object]) -> str:
-    """Give a sentence that proposes the nearest known word, or nothing if none is near."""
-    spellings = {str(name).lower(): name for name in known}
-    nearest = difflib.get_close_matches(str(word).lower(), spellings, n=1)
-    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    """Give a sentence that proposes a known word which is a slip away, or nothing if none is."""
+    typed = _bare(word)
+    slips = {name: _edits(typed, _bare(name), 3) for name in known if name is not None}
+    near = [name for name, count in slips.items() if count <= _allowed_slips(typed, _bare(name))]
+    if near:
+        return f" Did you mean {min(near, key=slips.__getitem__)!r}?"
+    # A word cut short, or written out, as "treat" is for "treatment".
+    stems = [name for name in slips if _begins(*sorted((typed, _bare(name)), key=len))]
+    return f" Did you mean {stems[0]!r}?" if len(stems) == 1 else ""
+
+
+def _bare(word: object) -> str:
+    return re.sub(r"[\s._-]", "", str(word).lower())
+
+
+def _begins(shorter: str, longer: str) -> bool:
+    return len(shorter) >= 4 and longer.startswith(shorter)
+
+
+def _allowed_slips(one: str, other: str) -> int:
+    shorter, longer = sorted((len(one), len(other)))
+    return 2 if shorter >= 7 else 1 if shorter >= 3 and longer >= 4 else 0
+
+
+def _edits(one: str, other: str, most: int) -> int:
+    """Count the letters added, dropped, changed or swapped, up to `most`."""
+    same = len(os.path.commonprefix([one, other]))
+    one, other = one[same:], other[same:]
+    if not (most and one and other):
+        return min(most, len(one) + len(other))
+    rests = [(one[1:], other), (one, other[1:]), (one[1:], other[1:])]
+    if one[:2] == other[1::-1]:
+        rests.append((one[2:], other[2:]))
+    return 1 + min(_edits(*rest, most - 1) for rest in rests)
+
+
+def unknown_keyword(function: str, name: str, known: Sequence[str]) -> TypeError:
+    """Refuse a keyword of the function with some qualified name, and point to the one to use."""
+    owner, _, call = function.rpartition(".")
+    call = {"from_formula": owner.lower(), "memorize_chunk": "this term"}.get(call, call)
+    ours, advice = _OTHER_NAMES.get(name, ((), ""))
+    if usable := [keyword for keyword in ours if keyword in known]:
+        hint = f" Use {usable[0]}=.{advice and ' ' + advice}"
+    elif advice and not ours and "missing" in known:
+        hint = f" {advice}"
+    elif ours == ("cov_type",) and "missing" in known:
+        hint = " Pass cov_type= to fit(); errors are robust by default."
+    else:
+        hint = suggestion(name, known) or f" The arguments are {', '.join(known)}."
+    called = call if " " in call else f"{call}()"
+    return TypeError(f"Unexpected keyword argument {name!r} in {called}.{hint}")

@@ -18,3 +18,9 @@ def check_limit(what: str, asked: float, source: str, fix: str) -> None:
         raise DataError(
             f"{source} asks for {asked:,.0f} {what}; the limit is {LIMITS[what]:,}. {fix}"
         )
+
+
+def check_size(columns: int, rows: int, source: str, fix: str) -> None:
+    """Refuse a design matrix with too many columns or cells."""
+    check_limit("design columns", columns, source, fix)
+    check_limit("design cells", columns * rows, source, fix)

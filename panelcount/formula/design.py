@@ -9,7 +9,7 @@ import pandas as pd
 
 from panelcount.data.history import HistoryColumn
 from panelcount.formula.expression import Columns, columns_of, take_columns
-from panelcount.formula.factors import Factor
+from panelcount.formula.factors import Factor, TimeLabels
 from panelcount.formula.scope import BASES, Binding
 from panelcount.formula.terms import Term
 from panelcount.numerics.arrays import Flags, Floats, Ints
@@ -163,7 +163,7 @@ class Design:
         return np.hstack([np.empty((size, 0)), *blocks]), self._offset(values, size, timed)
 
     def _values_at(self, rows: Rows, times: Floats) -> dict[str, np.ndarray]:
-        columns, labels = {**rows.columns, self.time: pd.Series(times)}, _TimeLabels(times)
+        columns, labels = {**rows.columns, self.time: pd.Series(times)}, TimeLabels(times)
         timed = {name: self.factors[name].evaluate(columns, labels) for name in self.time_factors}
         return {**rows.values, **timed}
 
@@ -205,16 +205,3 @@ class Design:
             "reference": Rows.from_state(state["reference"]),
         }
         return cls(**{**state, **rebuilt})
-
-
-class _TimeLabels:
-    """Row labels for error messages when rows are evaluated at times of the package's choosing."""
-
-    def __init__(self, times: Floats) -> None:
-        self.times = times
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __getitem__(self, rows: Flags) -> list[str]:
-        return [f"at time {time:g}" for time in self.times[rows][:6]]

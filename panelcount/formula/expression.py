@@ -1,7 +1,7 @@
 """One piece of Python from a formula, with every name resolved once and for all."""
 
 import ast
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,12 +12,30 @@ import pandas as pd
 from panelcount.data.history import HistoryColumn
 from panelcount.data.table import Table
 from panelcount.errors import DataError
+from panelcount.formula.freezing import is_fixed
 from panelcount.formula.history import TIME
+from panelcount.formula.r_habits import syntax_hint
 from panelcount.formula.resolver import Resolver
 from panelcount.formula.scope import BASES, TERMS, Binding, Scope
 from panelcount.serialization import State, pack, unpack
 
 Columns = Mapping[str, pd.Series]
+_ROWWISE_TERMS = (
+    "I",
+    "C",
+    "offset",
+    "center",
+    "standardize",
+    "scale",
+    "_logical",
+    "Treatment",
+    *BASES,
+)
+_ROWWISE_NODES = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute)
+_DATE_PARTS = {
+    *("dt", "year", "quarter", "month", "week", "day", "hour", "minute", "days", "strftime"),
+    *("weekday", "dayofweek", "day_of_week", "dayofyear", "day_name", "month_name", "isocalendar"),
+}
 
 
 @dataclass(frozen=True)
@@ -42,10 +60,11 @@ class Expression:
         try:
             tree = ast.parse(code, mode="eval")
         except SyntaxError:
-            raise DataError(
-                f"{code!r} in the formula is not valid Python. A column whose name has spaces or "
-                "symbols is written Q('its name')."
-            ) from None
+            hint = syntax_hint(code) or (
+                " A column whose name has spaces or symbols, or is a word of Python's such as class, "
+                "is written Q('its name')."
+            )
+            raise DataError(f"{code!r} in the formula is not valid Python.{hint}") from None
         resolver = Resolver(table, scope, tree)
         source = ast.unparse(resolver.visit(tree))
         return cls(code, source, resolver.columns, resolver.bindings, {}, resolver.history)
@@ -54,6 +73,52 @@ class Expression:
         """Name the time column in terms that use it without saying so."""
         columns = {slot: time if name == TIME else name for slot, name in self.columns.items()}
         return replace(self, columns=columns)
+
+    def takes_date_part(self, column: str) -> bool:
+        """Tell whether the code asks a column, or a bare conversion of it, for its month or the like."""
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Attribute) and node.attr in _DATE_PARTS:
+                owner = node.value
+                if isinstance(owner, ast.Call) and len(owner.args) == 1 and not owner.keywords:
+                    owner = owner.args[0]
+                if isinstance(owner, ast.Name) and self.columns.get(owner.id) == column:
+                    return True
+        return False
+
+    def parts_without_columns(self) -> Iterator["Expression"]:
+        """Give each piece of the code that reads nothing from the table."""
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Name | ast.Attribute | ast.Subscript | ast.Call):
+                slots = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+                if slots <= set(self.bindings):
+                    bindings = {slot: self.bindings[slot] for slot in slots}
+                    yield Expression(self.code, ast.unparse(node), {}, bindings)
+
+    @property
+    def is_plainly_rowwise(self) -> bool:
+        """Whether it is made of columns, numbers, arithmetic and functions that take rows singly."""
+        values = [binding.value for binding in self.bindings.values()]
+        if not self.columns or not all(is_fixed(value) or np.isscalar(value) for value in values):
+            return False
+        known = self.slots_of(*_ROWWISE_TERMS)
+
+        def plain(node: ast.expr) -> bool:
+            if isinstance(node, ast.Call):
+                function = node.func
+                if isinstance(function, ast.Attribute):
+                    owner = self.bindings.get(ast.unparse(function.value))
+                    found = getattr(owner and owner.value, function.attr, None)
+                    called = isinstance(found, np.ufunc) and found.signature is None
+                else:
+                    called = ast.unparse(function) in known
+                return called and all(map(plain, [*node.args, *(k.value for k in node.keywords)]))
+            if isinstance(node, ast.Attribute):
+                return ast.unparse(node.value) in self.bindings
+            inner = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
+            by_row = not isinstance(getattr(node, "op", None), ast.MatMult)
+            return isinstance(node, _ROWWISE_NODES) and by_row and all(map(plain, inner))
+
+        return plain(self._tree)
 
     @property
     def _tree(self) -> ast.expr:

@@ -1,19 +1,26 @@
 """The value of an expression as checked numbers, or as codes of known levels."""
 
-from collections.abc import Hashable, Sequence
+import copy
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from numpy.typing import ArrayLike
 from patsy.util import SortAnythingKey
 
+from panelcount.arguments import is_number
 from panelcount.data.table import plain_column
 from panelcount.errors import DataError, first_few
 from panelcount.formula.expression import Columns, Expression, take_columns
 from panelcount.limits import check_limit
+from panelcount.numerics.arrays import Flags, Floats
 from panelcount.serialization import State, pack, unpack
+
+_MOST_TRIED = 20_000
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,12 @@ class Factor:
         codes, seen = pd.factorize(_series(value, code))
         known = {level: number for number, level in enumerate(self.levels)}
         if unseen := [level for level in seen.tolist() if level not in known]:
+            if isinstance(labels, TimeLabels):
+                raise DataError(
+                    f"{code} makes categories of time, which runs through each interval and so takes "
+                    "values that no row has. For one value in each row, make it a column with another "
+                    "name. For periods of time, write steps(t, breaks=[...])."
+                )
             raise DataError(
                 f"{code} has the level {first_few(map(repr, unseen))}, which the model does not "
                 f"know. Its levels are {first_few(map(repr, self.levels), 20)}."
@@ -69,6 +82,19 @@ class Factor:
         return cls(expression, unpack(state["levels"]), state["width"], state["rowwise"])
 
 
+class TimeLabels:
+    """Row labels for error messages when rows are evaluated at times of the package's choosing."""
+
+    def __init__(self, times: Floats) -> None:
+        self.times = times
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, rows: Flags) -> list[str]:
+        return [f"at time {time:g}" for time in self.times[rows][:6]]
+
+
 def learn_factor(
     expression: Expression, columns: Columns, labels: pd.Index, categorical: bool = False
 ) -> tuple[Factor, np.ndarray, Any]:
@@ -81,6 +107,7 @@ def learn_factor(
             raise DataError(f"{code} holds dates or durations. Convert it to a number of days.")
         if boxed or categorical or column.dtype.kind not in "iuf":
             levels = _levels(column, given_levels, code)
+            contrast = _by_label(contrast, column, given_levels)
             if column.dtype == object and not (boxed or categorical):
                 _refuse_numbers_as_text(levels, code)
     width = 1 if np.ndim(value) < 2 else np.shape(value)[1]
@@ -94,8 +121,10 @@ def learn_factor(
 
 def _is_rowwise(factor: Factor, columns: Columns, labels: pd.Index, values: np.ndarray) -> bool:
     """Tell whether rows keep their values when evaluated apart from the rest."""
-    size, own = len(labels), {name: columns[name] for name in factor.expression.columns.values()}
-    for rows in (np.array([0]), np.array([size - 1]), np.arange(size)[:: -max(2, size // 20)]):
+    if factor.expression.is_plainly_rowwise:
+        return True
+    own = {name: columns[name] for name in factor.expression.columns.values()}
+    for rows in _telling_rows(values, own):
         try:
             again = factor.evaluate(take_columns(own, rows), labels[rows])
         except DataError:
@@ -103,6 +132,25 @@ def _is_rowwise(factor: Factor, columns: Columns, labels: pd.Index, values: np.n
         if not np.allclose(again, values[rows], rtol=1e-9, atol=1e-12 * np.abs(values[rows]).max()):
             return False
     return True
+
+
+def _telling_rows(values: np.ndarray, columns: Columns) -> Iterator[np.ndarray]:
+    """Give sets of rows whose means, ranks and extremes are as unlike the whole table's as can be.
+
+    A threshold that comes from the table moves only the rows near it or beyond, so those with the
+    least and greatest values are tried alone and together.
+    """
+    size = len(values)
+    numbers = [c.to_numpy() for c in columns.values() if c.dtype.kind in "iuf"]
+    ends = {0, size - 1}
+    for key in (values.reshape(size, -1)[:, 0], *numbers):
+        ends |= {int(key.argmin()), int(key.argmax())}
+        middle = np.median(key)
+        for side in (key > middle, key < middle):
+            if side.any():
+                yield np.flatnonzero(side)[:_MOST_TRIED]
+    yield from (np.array([row]) for row in sorted(ends))
+    yield np.arange(size)[:: -max(2, size // _MOST_TRIED)]
 
 
 def _unbox(value: Any) -> tuple[Any, bool, Any, Any]:
@@ -141,6 +189,36 @@ def _levels(column: pd.Series, given: Sequence[Hashable] | None, code: str) -> l
         return sorted(seen, key=SortAnythingKey)
     present = set(seen)
     return [level for level in pd.Index(given).tolist() if level in present]
+
+
+def _by_label(contrast: Any, column: pd.Series, given: Sequence[Hashable] | None) -> Any:
+    """Name a reference level that was given by its position, before absent levels are dropped."""
+    member, position = _reference_of(contrast)
+    if given is None and isinstance(column.dtype, pd.CategoricalDtype):
+        given = column.cat.categories
+    labels = [] if given is None else pd.Index(given).tolist()
+    if position is None or not 0 <= position < len(labels) or any(map(is_number, labels)):
+        return contrast
+    named = copy.copy(contrast)
+    setattr(named, member, labels[position])
+    return named
+
+
+def _reference_of(contrast: object) -> tuple[str, int | None]:
+    """Give the member of a contrast that holds its reference level, and that if it is an integer."""
+    member = "omit" if isinstance(contrast, patsy.Sum) else "reference"
+    level = getattr(contrast, member, None)
+    return member, int(level) if isinstance(level, Integral) else None
+
+
+def check_reference(factor: Factor, contrast: object) -> None:
+    """Refuse a number that is no level among numbers, which patsy would take as a position."""
+    level, levels = _reference_of(contrast)[1], factor.levels or []
+    if level is not None and level >= 0 and level not in levels and any(map(is_number, levels)):
+        raise DataError(
+            f"The reference level {level} of {factor.expression.code} is not found in the rows "
+            f"used. Choose one of its levels: {first_few(map(repr, levels), 20)}."
+        )
 
 
 def _refuse_numbers_as_text(levels: list[Hashable], code: str) -> None:

@@ -8,12 +8,14 @@ import pandas as pd
 from panelcount.errors import DataError
 from panelcount.formula.design import AuxiliaryFormula, Design, Rows
 from panelcount.formula.expression import Columns, Expression, columns_of, take_columns
-from panelcount.formula.factors import Factor, learn_factor
+from panelcount.formula.factors import Factor, check_reference, learn_factor
 from panelcount.formula.parse import Formula
 from panelcount.formula.scope import BASES
 from panelcount.formula.terms import Term, code_terms
-from panelcount.limits import check_limit
+from panelcount.limits import check_size
 from panelcount.numerics.arrays import Flags, Floats
+
+_TRIAL_ROWS = 2_000
 
 
 def learn_design(
@@ -36,6 +38,13 @@ def learn_design(
     factors, values, contrasts = {}, {}, {}
     for name, expression in formula.factors.items():
         own, shown = {column: columns[column] for column in columns_of([expression])}, labels
+        if not (name in timed and expression.calls(*BASES)):
+            held = sum(
+                value.shape[1]
+                for value in values.values()
+                if len(value) == len(labels) and value.ndim == 2
+            )
+            _check_width(expression, own, len(labels), held)
         if name not in timed:
             expression = expression.learn(own)
         else:
@@ -51,6 +60,7 @@ def learn_design(
             factors[name] = replace(factors[name], levels=[False, True])
     for name, factor in factors.items():
         _check_factor(name, factor, name in timed, name in formula.offsets, name == strata)
+        check_reference(factor, contrasts[name])
 
     terms = list(formula.terms)
     if strata is not None:
@@ -68,8 +78,7 @@ def learn_design(
         replace(t, name=t.factors[-1]) if set(t.factors) & set(formula.varying) else t
         for t in coded
     ]
-    check_limit("design columns", len(names), "The formula", "Use fewer terms.")
-    check_limit("design cells", len(names) * len(labels), "The formula", "Use fewer terms.")
+    check_size(len(names), len(labels), "The formula", "Use fewer terms.")
 
     auxiliaries = {
         name: AuxiliaryFormula(*code_terms(auxiliary.terms, factors, contrasts))
@@ -90,6 +99,19 @@ def learn_design(
     return Design(
         time, factors, coded, offsets, names, strata, reference, varying, auxiliaries, marked
     ), rows
+
+
+def _check_width(expression: Expression, columns: Columns, size: int, held: int) -> None:
+    """Try a factor on a few rows, and refuse it if it is too wide beside the columns already `held`."""
+    if size <= _TRIAL_ROWS or not columns or expression.is_column:
+        return
+    few = take_columns(columns, np.linspace(0, size - 1, _TRIAL_ROWS).astype(int))
+    try:
+        shape = np.shape(expression.learn(few).evaluate(few))
+    except DataError:  # So few rows may not suit it; any real fault shows on the whole table.
+        return
+    if len(shape) == 2 and shape[0] == _TRIAL_ROWS:
+        check_size(held + shape[1], size, expression.code, "Lower its df.")
 
 
 def _learn_in_time(

@@ -1,6 +1,7 @@
 """A formula split into its response, terms and offsets, with its strata and auxiliary formulas."""
 
 import ast
+import re
 from dataclasses import dataclass, field, replace
 
 import patsy
@@ -9,6 +10,7 @@ from panelcount.data.history import HistoryColumn
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.formula.expression import Expression, columns_of
+from panelcount.formula.r_habits import syntax_hint
 from panelcount.formula.scope import BASES, TERMS, Scope
 
 _VARYING_DF = 10
@@ -23,7 +25,8 @@ class Formula:
     term is the pair of the two, and that factor's main effect is always among the terms.
 
     `auxiliaries` are one-sided formulas on the same rows, such as ``membership="~ z"``, whose factors
-    are among these. `strata` and `marked` are as in `Design`.
+    are among these. `strata` and `marked` are as in `Design`. `other_texts` are the formulas
+    beside the main one, as they were parsed.
     """
 
     text: str
@@ -35,6 +38,7 @@ class Formula:
     strata: str | None = None
     auxiliaries: dict[str, "Formula"] = field(default_factory=dict)
     marked: list[list[str]] = field(default_factory=list)
+    other_texts: tuple[str, ...] = ()
 
     @property
     def spline_variables(self) -> list[str]:
@@ -57,19 +61,22 @@ class Formula:
             offsets=tuple(dict.fromkeys(self.offsets + other.offsets)),
             varying=self.varying | other.varying,
             marked=[sorted(term) for term in other.terms if term],
+            other_texts=(*self.other_texts, other.text),
         )
 
     def with_auxiliary(self, name: str, text: str, table: Table, scope: Scope) -> "Formula":
         """Add an auxiliary formula."""
         other = self._one_sided(text, table, scope)
         auxiliaries = self.auxiliaries | {name: other}
-        return replace(self, factors=other.factors | self.factors, auxiliaries=auxiliaries)
+        factors, texts = other.factors | self.factors, (*self.other_texts, other.text)
+        return replace(self, factors=factors, auxiliaries=auxiliaries, other_texts=texts)
 
     def _one_sided(self, text: str, table: Table, scope: Scope) -> "Formula":
         """Parse a formula with nothing before its "~", which may be left out."""
-        if not isinstance(text, str) or text.rpartition("~")[0].strip():
+        right = text.strip().removeprefix("~") if isinstance(text, str) else None
+        if right is None or re.match(r"[^(]*~", right):
             raise DataError(f"Expected a formula with no left side, such as '~ x', not {text!r}.")
-        return parse_formula(f"{self.response.code} ~ {text.rpartition('~')[2]}", table, scope)
+        return parse_formula(f"{self.response.code} ~ {right}", table, scope)
 
     def with_strata(self, strata: str, table: Table) -> "Formula":
         """Give each level of a column its own baseline."""
@@ -88,6 +95,13 @@ class Formula:
         """Name the time column in terms that use it without saying so, and check the auxiliaries."""
         for name, auxiliary in self.auxiliaries.items():
             _check_auxiliary(name, auxiliary, time)
+        for code, item in self.factors.items():
+            if item.takes_date_part(time):
+                raise DataError(
+                    f"{code} takes part of a date, but in a formula {time!r} is the time since the "
+                    "origin, a number that runs through each interval. Make it a column, as in "
+                    f"data['month'] = data[{time!r}].dt.month, and use that."
+                )
         return replace(self, factors={n: item.at_time(time) for n, item in self.factors.items()})
 
 
@@ -112,7 +126,9 @@ def parse_formula(text: str, table: Table, scope: Scope) -> Formula:
     try:
         parsed = patsy.ModelDesc.from_formula(text)
     except patsy.PatsyError as error:
-        raise DataError(f"The formula cannot be read: {error}") from None
+        raise DataError(
+            f"The formula cannot be read: {error}\n{syntax_hint(text)}".rstrip()
+        ) from None
     if [len(term.factors) for term in parsed.lhs_termlist] != [1]:
         raise DataError("The formula needs one response before the '~', as in 'N ~ bs(t) + treat'.")
     response = Expression.resolve(parsed.lhs_termlist[0].factors[0].code, table, scope)

@@ -1,7 +1,7 @@
 """The walk over a piece of a formula that decides what each of its names stands for."""
 
 import ast
-import copy
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,12 @@ import pandas as pd
 from panelcount.data.history import HistoryColumn
 from panelcount.data.table import Table
 from panelcount.errors import DataError, suggestion
+from panelcount.formula import r_habits
+from panelcount.formula.freezing import frozen, is_fixed
 from panelcount.formula.scope import BASES, TERMS, Binding, Scope, own_version
+
+_BITWISE = {ast.BitOr: "|", ast.BitAnd: "&", ast.BitXor: "^", ast.Invert: "~"}
+_CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 
 
 class Resolver(ast.NodeTransformer):
@@ -31,9 +36,7 @@ class Resolver(ast.NodeTransformer):
 
     def _bind(self, name: str, value: object) -> ast.Name:
         slot = self._slot()
-        # A copy, so that later changes to the user's list of knots cannot reach a fitted model.
-        mutable = isinstance(value, list | dict | np.ndarray | pd.Series)
-        self.bindings[slot] = Binding(name, copy.copy(value) if mutable else value)
+        self.bindings[slot] = Binding(name, frozen(value))
         return ast.Name(slot)
 
     def _find(self, name: str, called: bool) -> Any:
@@ -41,19 +44,76 @@ class Resolver(ast.NodeTransformer):
             return self.scope.find(name, called)
         except KeyError:
             if called:
-                problem = f"calls {name}(), which is not defined.{suggestion(name, TERMS)}"
+                hint = f" {r_habits.FUNCTIONS[name]}" if name in r_habits.FUNCTIONS else ""
+                public = [term for term in TERMS if not term.startswith("_")]
+                problem = f"calls {name}(), which is not defined.{hint or suggestion(name, public)}"
+            elif name in r_habits.NAMES:
+                problem = f"uses R's {name}. {r_habits.NAMES[name]}"
             else:
                 hint = suggestion(name, self.table.names)
                 problem = f"uses {name!r}, which is not in the table.{hint} {self.table.listing()}"
             raise DataError(f"The formula {problem}") from None
 
+    def _outside(self, name: str) -> object:
+        """Give what a name stands for outside the table; None if nothing."""
+        try:
+            return None if name in self.local else self.scope.find(name, called=False)
+        except KeyError:
+            return None
+
+    def _module(self, node: ast.Attribute) -> ModuleType | None:
+        """Give the module in ``np.log``, even if a column or a number has the same name."""
+        if not isinstance(node.value, ast.Name) or (name := node.value.id) in self.local:
+            return None
+        found = self._outside(name)
+        if name in TERMS and not hasattr(found, node.attr):
+            found = TERMS[name]
+        if not isinstance(found, ModuleType) or not hasattr(found, node.attr):
+            return None
+        of_column = name in self.table and hasattr(pd.Series, node.attr) and found is not np
+        return None if of_column else found
+
     def _dotted(self, node: ast.expr) -> object:
         """Follow a name such as ``patsy.bs`` to its object; None if it is anything else."""
         if isinstance(node, ast.Attribute):
-            return own_version(getattr(self._dotted(node.value), node.attr, None))
+            owner = self._module(node) or self._dotted(node.value)
+            return own_version(getattr(owner, node.attr, None))
         if isinstance(node, ast.Name) and node.id not in self.table and node.id not in self.local:
             return self._find(node.id, called=False)
         return None
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        """Resolve a dotted name; a member of the user's own module or class is taken as it is now."""
+        written = ast.unparse(node)
+        if written in self.table and ast.unparse(node.value) not in self.table:
+            raise DataError(f"Column {written!r} has a dot in its name. Write Q({written!r}).")
+        owner = self._module(node) or self._dotted(node.value)
+        if isinstance(owner, ModuleType | type) and hasattr(owner, node.attr):
+            if not is_fixed(owner):
+                return self._bind(written, getattr(owner, node.attr))
+            if isinstance(node.value, ast.Name):
+                return ast.Attribute(self._bind(node.value.id, owner), node.attr)
+        return ast.Attribute(self.visit(node.value), node.attr)
+
+    def _logical(self, operand: ast.expr, operator: str) -> ast.expr:
+        """Resolve an operand that must be a condition, which only its values can show."""
+        if type(getattr(operand, "op", None)) in _BITWISE:
+            return self.visit(operand)  # type: ignore[no-any-return]
+        guard = self._bind("_logical", TERMS["_logical"])
+        return ast.Call(guard, [self.visit(operand), ast.Constant(operator)], [])
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Keep R's ``|`` and ``^`` from running as operations on bits."""
+        if not (operator := _BITWISE.get(type(node.op))):
+            return self.generic_visit(node)
+        left, right = (self._logical(side, operator) for side in (node.left, node.right))
+        return ast.BinOp(left, node.op, right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        """Keep ``~`` to conditions."""
+        if not isinstance(node.op, ast.Invert):
+            return self.generic_visit(node)
+        return ast.UnaryOp(node.op, self._logical(node.operand, "~"))
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         """Resolve a variable; an outside one with a value for each row becomes a column."""
@@ -108,7 +168,19 @@ class Resolver(ast.NodeTransformer):
         node.args[:1] = [self.visit(argument) for argument in node.args[:1]]
         outer = self.in_settings
         self.in_settings = outer or any(function is TERMS[name] for name in (*BASES, "C"))
-        node.args[1:] = [self.visit(argument) for argument in node.args[1:]]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        has_settings = any(function is TERMS[name] for name in (*BASES, "C", "cr", "cc"))
+        visit = self._setting if has_settings else self.visit
+        node.args[1:] = [visit(argument) for argument in node.args[1:]]
+        for keyword in node.keywords:
+            is_data = keyword.arg in ("x", "data", "by")
+            keyword.value = (self.visit if is_data else visit)(keyword.value)
         self.in_settings = outer
         return node
+
+    def _setting(self, node: ast.expr) -> ast.expr:
+        """Resolve an argument such as a contrast or ``df=k``, which a column of that name cannot be."""
+        if isinstance(node, ast.Name) and (value := self._outside(node.id)) is not None:
+            if node.id in _CONTRASTS and np.isscalar(value):
+                value = TERMS[node.id]
+            return self._bind(node.id, value)
+        return self.visit(node)  # type: ignore[no-any-return]

@@ -3,11 +3,14 @@
 import builtins
 import contextlib
 import importlib
+import inspect
 import io
 import pickle
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
-from types import ModuleType
+from functools import reduce
+from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -15,8 +18,9 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from panelcount.errors import calling_frame, warn
+from panelcount.errors import DataError, calling_frame, warn
 from panelcount.formula.history import carryover, n_previous
+from panelcount.formula.r_habits import logical
 from panelcount.formula.splines import bs, ps, steps
 from panelcount.serialization import State, pack, unpack
 
@@ -36,6 +40,7 @@ TERMS: dict[str, object] = {
     "carryover": carryover,
     "_carryover": carryover,  # for terms that the package adds, whatever the caller has defined
     "n_previous": n_previous,
+    "_logical": logical,
 }
 BASES = ("bs", "ps", "steps")
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
@@ -43,14 +48,34 @@ _SMALL = 10  # Containers up to this length are settings, such as knots, in a st
 
 
 class Scope:
-    """Names outside the table: the caller's, then the formula terms, then Python's own."""
+    """Names outside the table: the caller's, then the formula terms, then Python's own.
+
+    A formula is text, so Python does not carry an enclosing function's variables into a lambda, a
+    comprehension or an inner function for it. They are read from that function while it runs.
+    """
 
     def __init__(self) -> None:
         frame, _ = calling_frame()
-        self._spaces = (frame.f_locals, frame.f_globals, TERMS)
+        self._spaces, self._lost = [frame.f_locals], set()
+        inner, outer = frame.f_code, frame.f_back
+        while outer is not None and "<locals>" in inner.co_qualname:
+            if _defines(outer.f_code, inner):
+                self._spaces.append(outer.f_locals)
+                inner = outer.f_code
+            outer = outer.f_back
+        if "<locals>" in inner.co_qualname:
+            self._lost = _enclosing_names(inner, frame.f_globals)
+        self._lost -= {name for space in self._spaces for name in space}
+        self._spaces += [frame.f_globals, TERMS]
 
     def find(self, name: str, called: bool) -> object:
         """Look a name up; as in R, a name that is called passes over anything not callable."""
+        if name in self._lost and name not in TERMS:
+            raise DataError(
+                f"The formula uses {name!r}, a variable of an enclosing function that is not running "
+                "here. Pass it to the inner function as an argument, or write its value in the "
+                "formula."
+            )
         for space in self._spaces:
             if name in space and (callable(space[name]) or not called):
                 return own_version(space[name])
@@ -58,6 +83,26 @@ class Scope:
         if hasattr(builtins, name) and (called or name in ("float", "int", "str", "bool")):
             return getattr(builtins, name)
         raise KeyError(name)
+
+
+def _inner_code(code: CodeType) -> list[CodeType]:
+    return [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+
+
+def _defines(outer: CodeType, inner: CodeType) -> bool:
+    return any(code is inner or _defines(code, inner) for code in _inner_code(outer))
+
+
+def _enclosing_names(inner: CodeType, space: Mapping[str, Any]) -> set[str]:
+    """List the variables of the functions around some code, found from its qualified name."""
+    first, *rest = inner.co_qualname.partition(".<locals>")[0].split(".")
+    function = inspect.unwrap(reduce(lambda o, n: getattr(o, n, None), rest, space.get(first)))
+    names: set[str] = set()
+    code = getattr(function, "__code__", None)
+    while code is not None and _defines(code, inner):
+        names |= {*code.co_varnames, *code.co_cellvars}
+        code = next((part for part in _inner_code(code) if _defines(part, inner)), None)
+    return names
 
 
 def own_version(value: object) -> object:

@@ -78,6 +78,11 @@ def code_terms(
     for term in terms:
         sizes = [max(len(factors[name].levels or []) - 1, factors[name].width) for name in term]
         check_limit("design columns", math.prod(sizes), ":".join(term), "Simplify the term.")
+    if ("Intercept",) in terms and () in terms:
+        raise DataError(
+            "The column 'Intercept' has the name of the formula's own intercept. Rename it, or "
+            "remove it from the formula."
+        )
     example = {
         name: np.zeros((1, factor.width))
         if factor.levels is None

@@ -1,0 +1,83 @@
+"""All the checks, and what they found."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from panelcount.arguments import check_choice
+from panelcount.checks.event_times_as_visits import event_times_as_visits
+from panelcount.checks.evidence import Evidence
+from panelcount.checks.exposure_twice import exposure_twice
+from panelcount.checks.ignored_start import ignored_start
+from panelcount.checks.status_codes import status_codes
+from panelcount.checks.swallowed_terms import swallowed_terms
+from panelcount.checks.time_in_disguise import time_in_disguise
+from panelcount.checks.two_units import fitted_span, two_units
+from panelcount.data.roles import ColumnRoles
+from panelcount.errors import warn
+from panelcount.numerics.arrays import Floats
+
+# By the word that ``confirm=`` takes. A check gives its warning, or None. Warnings are saved with
+# results that hold no data, so they name columns and never subjects.
+CHECKS: dict[str, Callable[[Evidence], str | None]] = {
+    "formula": swallowed_terms,
+    "time": time_in_disguise,
+    "offset": exposure_twice,
+    "visits": event_times_as_visits,
+    "counts": status_codes,
+    "start": ignored_start,
+}
+
+
+def confirmed(confirm: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Read the argument ``confirm=``."""
+    if confirm is None:
+        return ()
+    words = tuple(confirm) if isinstance(confirm, list | tuple | set) else (confirm,)
+    for word in words:
+        check_choice("confirm", word, (*CHECKS, "time_unit"))
+    return tuple(map(str, words))
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """The warnings about a call, by check, and the `span` of time that new rows are compared with."""
+
+    found: dict[str, str] = field(default_factory=dict)
+    span: list[float] | None = None
+
+    @classmethod
+    def of(cls, evidence: Evidence, confirm: Sequence[str]) -> "Doubts":
+        """Run every check that the user has not answered."""
+        found = {name: check(evidence) for name, check in CHECKS.items() if name not in confirm}
+        span = None if "time_unit" in confirm else fitted_span(evidence)
+        return cls({name: text for name, text in found.items() if text}, span)
+
+    @classmethod
+    def agreed(cls, parts: Sequence["Doubts"]) -> "Doubts":
+        """Join the doubts about a table's partitions.
+
+        A pattern in a few of them could be chance, so most must show it. One hidden gap is proof.
+        """
+        found = {}
+        for name in CHECKS:
+            texts = [part.found[name] for part in parts if name in part.found]
+            if len(texts) > (0 if name == "start" else len(parts) / 2):
+                found[name] = texts[0]
+        spans = [part.span for part in parts if part.span]
+        span = [min(s[0] for s in spans), max(s[1] for s in spans)] if spans else None
+        return cls(found, span)
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings, for a summary."""
+        return list(self.found.values())
+
+    def warn(self) -> None:
+        """Issue the warnings."""
+        for text in self.notes:
+            warn(text)
+
+    def check_new_times(self, roles: ColumnRoles, times: Floats) -> None:
+        """Warn if the times of new rows, as they were read, seem to be in another unit."""
+        if self.span and (text := two_units(roles, self.span, times)):
+            warn(text)
