@@ -1,7 +1,6 @@
 """The package's errors and warnings, and the wording they share."""
 
 import inspect
-import os
 import re
 import warnings
 from collections.abc import Iterable, Sequence
@@ -126,8 +125,8 @@ def _allowed_slips(one: str, other: str) -> int:
 
 def _edits(one: str, other: str, most: int) -> int:
     """Count the letters added, dropped, changed or swapped, up to `most`."""
-    same = len(os.path.commonprefix([one, other]))
-    one, other = one[same:], other[same:]
+    while one and one[:1] == other[:1]:
+        one, other = one[1:], other[1:]
     if not (most and one and other):
         return min(most, len(one) + len(other))
     rests = [(one[1:], other), (one, other[1:]), (one[1:], other[1:])]
