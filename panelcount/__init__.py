@@ -6,6 +6,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelcount import datasets, simulate
 from panelcount.api.check_data import check_data
+from panelcount.api.cox import Cox, cox
 from panelcount.api.gee import GEE, gee
 from panelcount.api.mcf import mcf
 from panelcount.api.mixed import Mixed, mixed
@@ -32,6 +33,7 @@ __all__ = [
     "GEE",
     "NHPP",
     "ConvergenceWarning",
+    "Cox",
     "DataError",
     "DataWarning",
     "ExtrapolationWarning",
@@ -40,6 +42,7 @@ __all__ = [
     "carryover_test",
     "check_data",
     "compare",
+    "cox",
     "datasets",
     "from_wide",
     "gee",
