@@ -110,7 +110,8 @@ def _check_auxiliary(name: str, auxiliary: Formula, time: str) -> None:
     if not auxiliary.terms:
         raise DataError(f"{name}= has no terms.")
     for code, expression in auxiliary.at_time(time).factors.items():
-        if time in expression.columns.values():
+        # Structural zeros are whole rows, so their formula may read each row's time.
+        if time in expression.columns.values() and name != "inflation":
             raise DataError(
                 f"{name}= cannot hold {code}, which changes within a row. For a slope in time, add "
                 "a column with the middle of each interval, and use that."
