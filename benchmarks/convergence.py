@@ -1,14 +1,9 @@
-"""Check that gee converges, to a non-decreasing mean, on every small simulated study.
+"""Whether gee converges, to a mean that does not fall, on every small simulated study."""
 
-Run: python benchmarks/convergence.py [data sets for each scenario, default 1000]
-"""
-
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import panelcount as pcm
 
@@ -43,13 +38,12 @@ def one_study(scenario: int, number: int) -> list[dict]:
     return rows
 
 
-def main(studies: int) -> bool:
-    jobs = (delayed(one_study)(s, number) for s in (1, 2, 3, 4) for number in range(studies))
-    fits = pd.DataFrame([row for rows in Parallel(n_jobs=-1)(jobs) for row in rows])
-    table = fits.groupby(["scenario", "estimator"], sort=False).sum()
-    print(table.to_string())
-    return bool((table == studies).all(axis=None))
+def convergence(sets: int = 1000) -> pd.DataFrame:
+    """Count the good fits among `sets` studies of each of Hua and Zhang's four scenarios."""
+    rows = [row for s in (1, 2, 3, 4) for number in range(sets) for row in one_study(s, number)]
+    table = pd.DataFrame(rows).drop(columns="scenario").groupby("estimator", sort=False).sum()
+    table.attrs["missed"] = list(table.index[(table < 4 * sets).any(axis=1)])
+    return table
 
 
-if __name__ == "__main__":
-    sys.exit(0 if main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000) else 1)
+TABLES = {"convergence": convergence}

@@ -3,7 +3,7 @@
 from typing import Self, Unpack
 
 from panelcount.api.base import BaseModel
-from panelcount.arguments import DataArguments, TableLike, with_data_arguments
+from panelcount.arguments import Column, DataArguments, TableLike, with_data_arguments
 from panelcount.frame.model_frame import build_frame
 from panelcount.models.gee.curve import after_earliest_entry
 from panelcount.models.gee.model import GEEModel
@@ -36,6 +36,12 @@ class GEE(BaseModel):
         dispersion: str | float = "zeger",
         monotone: bool = True,
         strata: str | None = None,
+        dropout: str = "independent",
+        observed: str | None = None,
+        weights: Column = None,
+        cluster: Column = None,
+        exposure: Column = None,
+        types: str | None = None,
         **arguments: Unpack[DataArguments],
     ) -> Self:
         r"""Set up a GEE model for counts of events between visits.
@@ -62,6 +68,13 @@ class GEE(BaseModel):
             Whether the cumulative mean is kept from decreasing.
         strata : str, optional
             A column whose levels each get their own baseline.
+        dropout : {"independent", "informative"}, default "independent"
+            With "informative", the visits and the end of follow-up may depend on a subject's
+            frailty in any way (Huang, Wang and Zhang, 2006). It needs covariates that are fixed
+            at entry and follow-up with no gaps, and has no working covariance. The results'
+            ``test_dropout`` tells whether it is needed.
+        observed : {"panel"}, optional
+            Confirms that the rows are visits, where they look like the times of events.
         {data_arguments}
 
         Returns
@@ -79,6 +92,9 @@ class GEE(BaseModel):
         Hua, L. and Zhang, Y. (2012). Spline-based semiparametric projected generalized estimating
         equation method for panel count data. *Biostatistics* 13.
 
+        Huang, C.-Y., Wang, M.-C. and Zhang, Y. (2006). Analysing panel count data with informative
+        observation times. *Biometrika* 93.
+
         Examples
         --------
         >>> import panelcount as pcm
@@ -86,13 +102,24 @@ class GEE(BaseModel):
         >>> print(f"{res.params['treat[T.thiotepa]']:.3f}")
         -1.084
         """
-        settings = Settings.checked(cov, dispersion, monotone)
+        settings = Settings.checked(cov, dispersion, monotone, dropout)
+        if observed not in (None, "panel"):
+            raise ValueError(
+                f"gee fits counts between visits, so observed= can only be 'panel', not "
+                f"{observed!r}. For the exact times of events, use cox or nhpp."
+            )
         frame = build_frame(
             formula,
             data,
             **arguments,
             distributable=True,
             strata=strata,
+            observed=observed or "panel",
+            weights=weights,
+            cluster=cluster,
+            exposure=exposure,
+            exposure_offset=True,
+            types=types,
             numbered_steps=settings.monotone,
             evaluated_starts=after_earliest_entry,
         )

@@ -8,6 +8,7 @@ from panelcount.reporting.hypothesis_test import HypothesisTest, LikelihoodRatio
 from panelcount.results.base import Results
 from panelcount.stats.adequacy import frailty_tests, likelihood_ratio
 from panelcount.stats.adequacy.comparison import fit_of
+from panelcount.stats.adequacy.dropout import dropout
 from panelcount.stats.adequacy.proportionality import proportionality
 
 
@@ -62,6 +63,32 @@ class AdequacyResults(Results):
             With ``statistic``, ``pvalue``, ``df`` and ``summary()``.
         """
         return proportionality(self._fit, term, degree)
+
+    @suggests_keywords
+    def test_dropout(self, by: str | None = None) -> HypothesisTest:
+        """Test whether subjects who leave early have had more, or fewer, events than others like them.
+
+        This is a robust score test of the length of follow-up as a further covariate. It needs the
+        fitted mean to be right, the baseline's shape included, but no model of who leaves.
+
+        Parameters
+        ----------
+        by : str, optional
+            A covariate of the formula with a few levels, such as the treatment. Each level is then
+            tested jointly, so that opposite tendencies in two arms cannot cancel.
+
+        Returns
+        -------
+        HypothesisTest
+            A small ``pvalue`` calls for ``gee(dropout="informative")`` or `joint`. Its
+            ``summary()`` has observed and expected events by length of follow-up.
+
+        Raises
+        ------
+        DataError
+            If everyone was followed equally long.
+        """
+        return dropout(self._fit, by)
 
     @suggests_keywords
     def compare_lr_test(self, restricted: Any) -> LikelihoodRatioTest:

@@ -1,28 +1,62 @@
 """What the proportional mean model is, whichever way its baseline is built."""
 
-from dataclasses import asdict, dataclass
+from abc import abstractmethod
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from panelcount.errors import first_few, warn
 from panelcount.models.gee.curve import CumulativeCurve, Span
+from panelcount.models.gee.dropout import early_leavers, unknown_shares_explained
+from panelcount.models.gee.frailty import GEEFrailty
 from panelcount.models.gee.settings import Settings
 from panelcount.models.heterogeneity import SubjectFrailty
 from panelcount.models.interface import Description, Likelihood, Refittable
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.estimators.dropout import ProjectedTotals
 from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.estimators.gee import GEEEstimator
+from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.frailty import ByVariance, Family, Gamma, Known
+from panelcount.numerics.solver import Control
 
 
 @dataclass(frozen=True)
 class ProportionalMean(Refittable):
-    """The count of ``(s, t]`` has the mean ``(baseline(t) - baseline(s)) * exp(x @ params)``."""
+    """The count of ``(s, t]`` has the mean ``(baseline(t) - baseline(s)) * exp(x @ params)``.
+
+    Once fitted, `spread` holds the frailty variance that forecasts use, and its error.
+    """
 
     name = "gee"
     abilities = frozenset({"forecasts", "simulation"})
+    cumulative_baseline = True
 
     settings: Settings
     span: Span
+    spread: Floats | None = field(default=None, kw_only=True)
+
+    @property
+    @abstractmethod
+    def estimator(self) -> GEEEstimator:
+        """The estimating equations."""
+
+    def _solve(self, start: Floats, control: Control) -> Estimate:
+        with unknown_shares_explained(self.frame):
+            return self.estimator.fit(start, control, self.frame.units.weights())
+
+    def under(self, family: Family) -> ProcessEstimator:
+        """Give the maximum likelihood estimator of the same mean under a family of frailties."""
+        self._require_independent_dropout()
+        return self.estimator.maximum_likelihood(family)
+
+    def _require_independent_dropout(self) -> None:
+        if self.settings.informative:
+            raise ValueError(
+                "This needs a likelihood, and dropout='informative' has none. Use a fit with "
+                "dropout='independent' or joint(), or test coefficients with wald_test()."
+            )
 
     @property
     def curve(self) -> CumulativeCurve:
@@ -35,8 +69,8 @@ class ProportionalMean(Refittable):
 
     @property
     def likelihood(self) -> Likelihood | None:
-        """That of a gamma frailty, whose score the equation is; none for running totals."""
-        if self.settings.cov == "independence":
+        """That of a gamma frailty, whose score the equation is; some estimators have none."""
+        if self.settings.cov == "independence" or self.settings.informative:
             return None
         return Likelihood(self._variance_rule == "ml" or not isinstance(self._variance_rule, str))
 
@@ -49,8 +83,27 @@ class ProportionalMean(Refittable):
         return Known(Gamma(rule))
 
     def heterogeneity(self, estimate: Estimate) -> SubjectFrailty:
-        """Take the working covariance's frailty as a gamma."""
-        return SubjectFrailty(self.curve, estimate.params, Gamma(estimate.dispersion))
+        """Take the frailty as a gamma. Forecasts have one even if the working covariance has none."""
+        spread = self.spread
+        if spread is None and self.frame.stored is not None:
+            spread = self._spread(estimate)
+        if spread is None and self.settings.cov == "frailty":
+            spread = np.array([estimate.dispersion, 0.0])
+        return GEEFrailty.of(self.curve, estimate, spread)
+
+    def _spread(self, estimate: Estimate) -> Floats:
+        """Give the frailty variance for forecasts, and its root mean squared error.
+
+        That is the fit's own variance if it has one. Its distance from the estimate by subjects'
+        totals then counts as error too, unless the user fixed it.
+        """
+        settings, units = self.settings, self.frame.units
+        if settings.cov == "frailty" and not isinstance(settings.dispersion, str):
+            return np.array([estimate.dispersion, 0.0])
+        variance, influence = self.estimator.frailty_variance(estimate, units.weights())
+        used = estimate.dispersion if settings.cov == "frailty" else variance
+        error = np.linalg.norm(units.totals(influence[:, None]))
+        return np.array([used, np.hypot(error, used - variance)])
 
     def describe(self, estimate: Estimate) -> Description:
         """Name the estimator."""
@@ -58,7 +111,13 @@ class ProportionalMean(Refittable):
 
     def to_state(self) -> dict[str, Any]:
         """Describe all but the frame in plain values."""
-        return {"settings": asdict(self.settings), "span": asdict(self.span)}
+        return {"settings": asdict(self.settings), "span": asdict(self.span), "spread": self.spread}
+
+    def _notes(self, estimate: Estimate) -> list[str]:
+        notes, estimator = self._baseline_notes(estimate), self.estimator
+        if isinstance(estimator, ProjectedTotals):
+            notes += early_leavers(self.frame, estimator, estimator.working(estimate))
+        return notes
 
     def _baseline_notes(self, estimate: Estimate) -> list[str]:
         design, size, notes = self.frame.design, len(self.span.zero), []
@@ -76,6 +135,8 @@ class ProportionalMean(Refittable):
                 "Some baseline coefficients have no finite or no unique value, as happens when the "
                 "mean stays at zero for a while. They are held fixed; read the curve, not them."
             )
+        if (weibull := f"np.log({design.time})") in design.names:
+            notes.append(f"A constant rate is a coefficient of 1 for {weibull}, not of 0.")
         if self.span.zero.any():
             entries = first_few(f"{time:g}" for time in self.span.zero)
             notes.append(f"The baseline counts events from the earliest entry, at time {entries}.")

@@ -11,6 +11,7 @@ from panelcount.formula.scope import BASES
 from panelcount.numerics.arrays import Flags, Floats, Ints
 
 _LATE_SHARE = 0.25  # the share of follow-up whose average rate carries on after it
+_BLOCK = 20_000  # rows whose design is held at a time
 _DIFFERENCE = 1e-5  # half the width, relative to the time, of the difference that gives the rate
 
 
@@ -22,6 +23,7 @@ class Span:
     where there are data, so it counts events from the earliest entry.
 
     A step function is zero up to its `onset`, and its rate is the average between two `corners`.
+    With `ramps`, the mean joins its values at the corners by straight lines.
     """
 
     zero: Floats
@@ -30,6 +32,7 @@ class Span:
     power_law: bool
     onset: Floats | None = None
     corners: list[Floats] | None = None
+    ramps: bool = False
 
     @classmethod
     def of(cls, design: Design, rows: Rows, intervals: Intervals) -> "Span":
@@ -58,12 +61,18 @@ def _is_power_law(design: Design, rows: Rows, times: Floats) -> bool:
     """Tell whether every column is a straight line in the logarithm of time."""
     if any(design.factors[name].expression.slots_of(*BASES) for name in design.time_factors):
         return False
+
+    def straight(block: slice) -> bool:
+        own, at = rows.take(block), times[block]
+        low, middle, high = (
+            np.column_stack(design.time_matrix(own, at * k)) for k in (1 / 3, 1, 3)
+        )
+        return bool((np.abs(low - 2 * middle + high) <= 1e-10 * (np.abs(low) + np.abs(high))).all())
+
     try:
-        low, middle, high = (np.column_stack(design.matrix(rows, times * k)) for k in (1 / 3, 1, 3))
+        return all(straight(slice(first, first + _BLOCK)) for first in range(0, rows.size, _BLOCK))
     except DataError:
         return False
-    size = np.abs(low) + np.abs(high)
-    return bool((np.abs(low - 2 * middle + high) <= 1e-10 * size).all())
 
 
 @dataclass(frozen=True)
@@ -89,6 +98,33 @@ class CumulativeCurve:
 
     def _cumulative(self, params: Floats, rows: Rows, times: Floats) -> Floats:
         """Give the cumulative mean in column 0, and its gradient in the others."""
+        zero, _, last = self._ranges(rows)
+        both: Floats
+        if self.span.ramps:
+            low, high = self._corners(rows, times)
+            share = np.clip((times - low) / (high - low), 0, 1)[:, None]
+            before, after = (self._by_formula(params, rows, end) for end in (low, high))
+            both = before + share * (after - before)
+        else:
+            both = self._by_formula(params, rows, times)
+        if (late := times > last).any():
+            window = _LATE_SHARE * (last - zero)[late]
+            before = self._cumulative(params, rows.take(late), last[late] - window)
+            both[late] += ((times - last)[late] / window)[:, None] * (both[late] - before)
+        return both
+
+    def _corners(self, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give the corners of a step baseline on either side of each time."""
+        low, high = np.empty((2, rows.size))
+        for number, corners in enumerate(self.span.corners or []):
+            own, ends = self.design.stratum(rows) == number, (self.span.zero, self.span.last)
+            corners = np.unique(np.clip([0, *corners, np.inf], *(end[number] for end in ends)))
+            step = np.clip(np.searchsorted(corners, times[own]), 1, len(corners) - 1)
+            low[own], high[own] = corners[step - 1], corners[step]
+        return low, high
+
+    def _by_formula(self, params: Floats, rows: Rows, times: Floats) -> Floats:
+        """Give the same from the design, as if the mean were level after the last visit."""
         zero, first, last = self._ranges(rows)
         both = np.zeros((rows.size, 1 + len(params)))
         begun, inside = times > zero, np.clip(times, first, last)
@@ -98,10 +134,6 @@ class CumulativeCurve:
         share = np.minimum(times - zero, first - zero)[begun] / (first - zero)[begun]
         values = share * np.exp(matrix @ params + offset)
         both[begun] = np.column_stack([values, values[:, None] * matrix])
-        if (late := times > last).any():
-            window = _LATE_SHARE * (last - zero)[late]
-            before = self._cumulative(params, rows.take(late), last[late] - window)
-            both[late] += ((times - last)[late] / window)[:, None] * (both[late] - before)
         return both
 
     def _split(self, both: Floats) -> tuple[Floats, Floats]:
@@ -125,11 +157,8 @@ class CumulativeCurve:
         low, high = np.maximum(times - reach, first), np.minimum(times + reach, last)
         early, late = (times < first) | (first == last), times > last
         low, high = np.where(early, zero, low), np.where(early, first, high)
-        for number, corners in enumerate(self.span.corners or []):
-            own, ends = self.design.stratum(rows) == number, (self.span.zero, self.span.last)
-            corners = np.unique(np.clip([0, *corners, np.inf], *(end[number] for end in ends)))
-            step = np.clip(np.searchsorted(corners, times[own]), 1, len(corners) - 1)
-            low[own], high[own] = corners[step - 1], corners[step]
+        if self.span.corners:
+            low, high = self._corners(rows, times)
         low, high = np.where(late, last, low), np.where(late, 2 * last, high)
         rise = self._cumulative(params, rows, high) - self._cumulative(params, rows, low)
         return self._split(rise * ((times >= zero) / (high - low))[:, None])

@@ -1,6 +1,6 @@
 """The proportional mean model whose log baseline is the formula's terms in time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,6 +10,7 @@ from panelcount.errors import DataError, first_few, warn
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.gee.base import ProportionalMean
 from panelcount.models.gee.curve import Span
+from panelcount.models.gee.dropout import check_follow_up
 from panelcount.models.gee.settings import Settings, check_terms
 from panelcount.models.gee.setup import Problem, negative_counts, on_grid, set_up, starting_values
 from panelcount.models.gee.step_model import StepModel
@@ -18,18 +19,23 @@ from panelcount.models.interface import FitOptions, State
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.gee import GEEEstimator
-from panelcount.numerics.estimators.poisson_process import ProcessEstimator
-from panelcount.numerics.frailty import Family
 
 
 @dataclass(frozen=True)
 class GEEModel(ProportionalMean):
-    """A spline, a Weibull or any other function of time as the baseline (Hua and Zhang, 2012)."""
+    """A spline, a Weibull or any other function of time as the baseline (Hua and Zhang, 2012).
+
+    `built` saves setting up the problem again.
+    """
+
+    built: Problem | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, frame: ModelFrame, settings: Settings) -> ProportionalMean:
         """Give the model that suits the baseline, refusing a design that cannot be fitted."""
         check_terms(frame.design)
+        if settings.informative:
+            check_follow_up(frame)
         stepped, breaks = step_breaks(frame.design, settings.monotone)
         span = Span.of(frame.design, frame.extent.rows, frame.extent.intervals)
         if stepped:
@@ -43,25 +49,30 @@ class GEEModel(ProportionalMean):
         """Undo `to_state`, for either kind of baseline."""
         if state["settings"]["stepped"]:
             return StepModel.from_state(frame, state)
-        return cls(frame, Settings(**state["settings"]), Span(**state["span"]))
+        settings, span = Settings(**state["settings"]), Span(**state["span"])
+        return cls(frame, settings, span, spread=state.get("spread"))
+
+    def with_frame(self, frame: ModelFrame) -> Self:
+        """Give the same model around another frame."""
+        return replace(self, frame=frame, built=None)
 
     @cached_property
     def _problem(self) -> Problem:
-        return set_up(self.frame.design, self.frame.shards(), self.span, self.settings.monotone)
+        frame, monotone = self.frame, self.settings.monotone
+        return self.built or set_up(frame.design, frame.shards(), self.span, monotone)
 
     @cached_property
     def estimator(self) -> GEEEstimator:
         """The two-stage estimator."""
+        if self.settings.informative:
+            return self._problem.for_dropout(self.frame.design, self.span, self.settings.dispersion)
         return self._problem.estimator(self.settings.cov, self.settings.dispersion)
-
-    def under(self, family: Family) -> ProcessEstimator:
-        """Give the maximum likelihood estimator of the same mean under a family of frailties."""
-        return self.estimator.maximum_likelihood(family)
 
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
         """Solve the estimating equations."""
-        estimate = self.estimator.fit(self._feasible_start(options.start), options.control)
-        return self, estimate, [*self._check_monotone(estimate), *self._baseline_notes(estimate)]
+        estimate = self._solve(self._feasible_start(options.start), options.control)
+        notes = [*self._check_monotone(estimate), *self._notes(estimate)]
+        return replace(self, built=self._problem, spread=self._spread(estimate)), estimate, notes
 
     def _feasible_start(self, given: Floats | None) -> Floats:
         frame, estimator = self.frame, self.estimator

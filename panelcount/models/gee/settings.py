@@ -30,12 +30,27 @@ class Settings:
     monotone: bool
     stepped: bool = False
     breaks: Floats | None = None
+    dropout: str = "independent"
+
+    @property
+    def informative(self) -> bool:
+        """Whether follow-up may depend on the frailty."""
+        return self.dropout == "informative"
+
+    @property
+    def ramps(self) -> bool:
+        """Whether the mean is straight between breaks.
+
+        Rounding a leaver's last visit up to the next break would understate its rate.
+        """
+        return self.informative and self.breaks is not None
 
     @classmethod
-    def checked(cls, cov: str, dispersion: str | float, monotone: bool) -> "Settings":
+    def checked(cls, cov: str, dispersion: str | float, monotone: bool, dropout: str) -> "Settings":
         """Check the user's arguments."""
         check_choice("cov", cov, tuple(_COVARIANCES))
         check_flag("monotone", monotone)
+        check_choice("dropout", dropout, ("independent", "informative"))
         if isinstance(dispersion, str):
             check_choice("dispersion", dispersion, tuple(_DISPERSIONS))
         elif is_number(dispersion) and dispersion >= 0:
@@ -46,15 +61,27 @@ class Settings:
             )
         if cov != "frailty" and dispersion not in ("zeger", 0.0):
             raise ValueError(f"dispersion= needs cov='frailty'; cov={cov!r} has no frailty.")
-        return cls(cov, dispersion, bool(monotone))
+        if dropout == "informative":
+            if cov != "frailty" or (isinstance(dispersion, str) and dispersion != "zeger"):
+                raise ValueError(
+                    "dropout='informative' has no working covariance, and its own estimate of the "
+                    "frailty variance. Leave out cov= and dispersion=."
+                )
+            if not monotone:
+                raise ValueError("dropout='informative' needs a mean that rises: monotone=True.")
+        return cls(cov, dispersion, bool(monotone), dropout=dropout)
 
     def describe(self, variance: float) -> Description:
         """Name the estimator for the summary."""
         cov, rule, monotone = self.cov, self.dispersion, self.monotone
         shape = "monotone" if monotone else "unconstrained"
         facts = [("Estimator", f"GEE, {_COVARIANCES[cov]}, {shape} mean")]
+        if self.informative:
+            facts = [("Estimator", "Huang, Wang and Zhang's, for informative drop-out")]
         if cov == "frailty":
             method = _DISPERSIONS[rule] if isinstance(rule, str) else "fixed"
+            if self.informative and isinstance(rule, str):
+                method = "moment estimate from projected totals"
             facts.append(("Frailty variance", f"{variance:.4g} ({method})"))
         caveat = {
             "independence": "that a subject's running totals are independent, which they are not",

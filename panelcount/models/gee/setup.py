@@ -13,6 +13,7 @@ from panelcount.frame.model_data import ModelData
 from panelcount.models.gee.curve import Span
 from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.coordinates import Coordinates
+from panelcount.numerics.estimators.dropout import DropoutEstimator
 from panelcount.numerics.estimators.gee import GEEEstimator
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.sharded import over_shards
@@ -48,6 +49,28 @@ class Problem:
         increments = over_shards(self.parts.lazily(lambda part: part.increments))
         totals = over_shards(self.parts.lazily(lambda part: part.running_totals))
         return GEEEstimator(increments, totals, self.coordinates, cov, dispersion)
+
+    def for_dropout(self, design: Design, span: Span, dispersion: str | float) -> DropoutEstimator:
+        """Give the estimator for informative drop-out."""
+        basis = self.coordinates.basis
+
+        def at_end(part: Part) -> Floats:
+            rows = part.data.rows.take(part.data.intervals.subjects.first)
+            matrix, offset = design.matrix(rows, span.last[design.stratum(rows)])
+            return np.column_stack([matrix @ basis, offset])
+
+        ends = self.parts.gather(at_end)
+        return DropoutEstimator(
+            **vars(self.estimator("frailty", dispersion)),
+            at_end=LogLinear(ends[:, :-1], ends[:, -1], np.ones(len(ends))),
+            outside_time=np.count_nonzero(basis[design.columns_where(design.in_time)], axis=0) == 0,
+        )
+
+
+def log_share(data: ModelData) -> Floats | float:
+    """Give the offset of intervals that were at risk for only a share of their length."""
+    with np.errstate(divide="ignore"):
+        return 0.0 if data.share is None else np.log(data.share)
 
 
 @dataclass(frozen=True)
@@ -99,13 +122,14 @@ class _Ends:
             """Give the mean from the start of each row's `source` row to its own end."""
             rise = np.subtract(level, base[source], order="F")
             rise *= begun[source][:, None] & (np.abs(rise) > 1e-14)
-            return Increments(level, offset, rise, offset - base_offset[source])
+            return Increments(level, offset + log_share(data), rise, offset - base_offset[source])
 
         increments = since(slice(None))
         totals: Mean = RunningTotals(increments, subjects)
-        if _unbroken(data) and begun[subjects.first].any():
+        telescoping = data.share is None and _unbroken(data)
+        if telescoping and begun[subjects.first].any():
             totals = since(subjects.first[subjects.owner])
-        elif _unbroken(data):
+        elif telescoping:
             totals = LogLinear(level, offset, np.broadcast_to(1.0, size))
         first = CountLikelihood(increments, data.counts, subjects)
         second = CountLikelihood(totals, subjects.cumsum(data.counts), subjects)

@@ -13,9 +13,7 @@ from panelcount.models.gee.steps import StepProblem, given_coefficients
 from panelcount.models.interface import FitOptions, State
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.estimate import Estimate
-from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.estimators.step_gee import StepEstimator
-from panelcount.numerics.frailty import Family
 from panelcount.numerics.solver import Control
 
 
@@ -54,23 +52,22 @@ class StepModel(ProportionalMean):
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
         """Find the jumps, and give the model whose design has just those."""
         steps = self._problem
-        estimate = steps.estimator.fit(steps.start(options.start), options.control)
+        estimate = self._solve(steps.start(options.start), options.control)
         jumps = estimate.working
         assert jumps is not None
         frame = replace(self.frame, design=steps.design(self.frame.design, jumps))
-        span = steps.span(self.span, jumps, self.settings.breaks is not None)
-        model = replace(self, frame=frame, span=span, jumps=jumps, built=steps)
-        return model, estimate, [*steps.summary(jumps), *model._baseline_notes(estimate)]
-
-    def under(self, family: Family) -> ProcessEstimator:
-        """Give the maximum likelihood estimator, which places its own jumps."""
-        return self.estimator.maximum_likelihood(family)
+        span = steps.span(self.span, jumps, self.settings)
+        spread = self._spread(estimate)
+        model = replace(self, frame=frame, span=span, jumps=jumps, built=steps, spread=spread)
+        return model, estimate, [*steps.summary(jumps), *model._notes(estimate)]
 
     def poisson_totals(self, control: Control) -> tuple[Floats, Floats, Estimate]:
         """Give subjects' observed and expected totals with no frailty, and the estimate behind them."""
         assert self.jumps is not None
+        self._require_independent_dropout()
         steps = replace(self.estimator, cov="poisson")
-        estimate = steps.fit(steps.start(self.jumps[: len(steps.coordinates.lower)]), control)
+        start = steps.start(self.jumps[: len(steps.coordinates.lower)])
+        estimate = steps.fit(start, control, self.frame.units.weights())
         assert estimate.working is not None
         return steps.increments.totals, steps.increments.expected_totals(estimate.working), estimate
 
@@ -89,4 +86,5 @@ class StepModel(ProportionalMean):
     @classmethod
     def from_state(cls, frame: ModelFrame, state: State) -> Self:
         """Undo `to_state`."""
-        return cls(frame, Settings(**state["settings"]), Span(**state["span"]), state["jumps"])
+        settings, span = Settings(**state["settings"]), Span(**state["span"])
+        return cls(frame, settings, span, state["jumps"], spread=state.get("spread"))

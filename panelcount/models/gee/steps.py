@@ -12,8 +12,10 @@ from panelcount.formula.terms import Coded, Term
 from panelcount.frame.model_data import ModelData
 from panelcount.models.gee.curve import Span
 from panelcount.models.gee.settings import Settings
+from panelcount.models.gee.setup import log_share
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.coordinates import Coordinates
+from panelcount.numerics.estimators.dropout import StepDropoutEstimator
 from panelcount.numerics.estimators.step_gee import StepEstimator
 from panelcount.numerics.estimators.step_support import check_size
 from panelcount.numerics.follow_up import ROUNDING, distinct_times, spells
@@ -89,12 +91,22 @@ class StepProblem:
                 ends.append(np.append(inside, last))
                 edges.append(np.append(zero, inside))
             first[own], beyond[own] = before + np.searchsorted(edges[-1], times)
+            if settings.ramps:  # A row also takes part of the step in which it starts.
+                first[own] = before + np.searchsorted(edges[-1], times[0], side="right") - 1
         matrix, offset, coordinates, intercepts = _covariates(design, data, beyond > first)
         mean = StepMean(matrix, offset, first, beyond, Segments(np.arange(len(intervals))))
-        counts, totals, notes, doubts = _pooled(mean, data, cov)
-        estimator = StepEstimator(
+        running = mean.running_totals(intervals.subjects)
+        if settings.ramps:
+            corners = np.concatenate(edges), np.concatenate(ends)
+            mean = mean.as_ramps(intervals.start, intervals.stop, *corners)
+            counts, totals = data.counts, intervals.subjects.cumsum(data.counts)
+            doubts: list[str] = []
+            notes = ["The rate is constant between breaks, and no time is rounded."]
+        else:
+            counts, totals, notes, doubts = _pooled(mean, data, cov)
+        estimator = (StepDropoutEstimator if settings.informative else StepEstimator)(
             CountLikelihood(mean, counts, intervals.subjects),
-            CountLikelihood(mean.running_totals(intervals.subjects), totals, intervals.subjects),
+            CountLikelihood(running, totals, intervals.subjects),
             coordinates,
             cov,
             settings.dispersion,
@@ -154,12 +166,14 @@ class StepProblem:
             names=rest.names + names,
         )
 
-    def span(self, span: Span, working: Floats, every_place: bool) -> Span:
+    def span(self, span: Span, working: Floats, settings: Settings) -> Span:
         """Add each stratum's first jump, and the times between which its rate is averaged."""
         support, stratum = self.estimator.support(working), self.estimator.stratum
-        places = np.arange(len(stratum)) if every_place else support
+        places = np.arange(len(stratum)) if settings.breaks is not None else support
         corners = [self.ends[places[stratum[places] == s]] for s in range(len(span.zero))]
         onset = self.edges[support[Segments(stratum[support]).first]]
+        if settings.ramps:
+            span = replace(span, ramps=True, first=np.array([own[0] for own in corners]))
         return replace(span, onset=onset, corners=corners)
 
 
@@ -180,6 +194,7 @@ def _covariates(
     """Give the other terms' working columns, offset and coordinates, and each intercept's columns."""
     rest = _without_steps(design)
     matrix, offset = rest.row_matrix(data.rows)
+    offset = offset + log_share(data)
     scaling = Scaling.of(rest, matrix)
     if not scaling.constant.any():
         raise DataError(

@@ -31,6 +31,8 @@ from panelcount.numerics.likelihoods.sharded import ProcessLikelihood
 from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.solver import Control, Solution, maximize
 
+_REWEIGHTINGS = 30
+
 
 @dataclass(frozen=True)
 class Maximizer:
@@ -81,9 +83,32 @@ class GEEEstimator:
         """Give that likelihood under weights for subjects."""
         return WeightedLikelihood(self.loglik(variance), weights)
 
-    def fit(self, start: Floats, control: Control) -> Estimate:
+    def fit(self, start: Floats, control: Control, weights: Floats | None = None) -> Estimate:
         """Fit the whole sample from a start in working coordinates."""
-        return self._solve(np.ones(self.n_subjects), self._maximizer(control), start, start, 0.0)
+        weights = np.ones(self.n_subjects) if weights is None else weights
+        return self._solve(weights, self._maximizer(control), start, start, 0.0)
+
+    def working(self, estimate: Estimate) -> Floats:
+        """Give an estimate's working parameters."""
+        return self.coordinates.working(estimate.params)
+
+    def frailty_variance(self, estimate: Estimate, weights: Floats) -> tuple[float, Floats]:
+        """Estimate the frailty variance from subjects' totals, whatever the working covariance.
+
+        It solves Nielsen's equation (2.4), with the same leverage for everyone, by reweighting from
+        zero. Also gives each subject's influence on it, (n,).
+        """
+        observed = self.increments.totals
+        expected = np.maximum(self.increments.expected_totals(self.working(estimate)), 0)
+        leverage = np.array(min((self.coordinates.essential.sum() + 1) / self.n_subjects, 0.5))
+        variance = 0.0
+        for _ in range(_REWEIGHTINGS):
+            terms, slopes = dispersion.pseudo_terms(observed, expected, leverage, variance)
+            influence = terms / ((1 - leverage) * (weights @ slopes))
+            before, variance = variance, max(variance + float(weights @ influence), 0.0)
+            if abs(variance - before) <= 1e-6 * variance:
+                break
+        return variance, influence - weights @ influence / weights.sum()
 
     def refit(self, estimate: Estimate, weights: Floats, control: Control) -> Estimate:
         """Fit again under weights, dispersion included, starting from the whole sample's fit."""
@@ -95,7 +120,7 @@ class GEEEstimator:
     def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
         """Give the estimating equations around an estimate, with the dispersion fixed."""
         space = self.coordinates
-        at = self.loglik(estimate.dispersion).evaluate(space.working(estimate.params))
+        at = self.loglik(estimate.dispersion).evaluate(self.working(estimate))
         free = ~space.held(estimate.held)
         return Linearization(
             at.scores, at.expected_information(), free, space.basis, space.essential, expected=True

@@ -11,9 +11,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Flags, Floats, Ints
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimators.estimate import Estimate
@@ -22,7 +21,8 @@ from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.estimators.step_support import SupportSearch, fewest_places
 from panelcount.numerics.follow_up import covering
 from panelcount.numerics.frailty import Family, Known
-from panelcount.numerics.information import Linearization
+from panelcount.numerics.influence import Gradients
+from panelcount.numerics.information import Information, Linearization, OuterProducts, Sum
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.step_baseline import StepMean
 from panelcount.numerics.likelihoods.subject import WeightedLikelihood
@@ -65,7 +65,8 @@ class StepEstimator(GEEEstimator):
 
     def start(self, coefficients: Floats) -> Floats:
         """Complete working coefficients with the fewest jumps that explain every event."""
-        mean, size, counts = self.mean, len(self.stratum), self.increments.counts
+        mean, size = self.mean, len(self.stratum)
+        counts = self.increments.counts[mean.rows.owner]
         events = counts > 0
         first, beyond = mean.first[events], mean.beyond[events]
         places = fewest_places(first, beyond, size)
@@ -83,27 +84,53 @@ class StepEstimator(GEEEstimator):
         shift = self.coordinates.inverse @ self.intercepts @ np.log(totals)
         return np.append(coefficients + shift, jumps / totals[self.stratum])
 
-    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
-        """Give the estimating equations around an estimate, with its jumps' places fixed."""
+    def working(self, estimate: Estimate) -> Floats:
+        """Give an estimate's coefficients and jumps."""
         assert estimate.working is not None
-        support, loglik = self.support(estimate.working), self.loglik(estimate.dispersion)
+        return estimate.working
+
+    def linearize(self, estimate: Estimate, weights: Floats) -> Linearization:
+        """Give the estimating equations around an estimate, with its jumps' places fixed.
+
+        They are those of `CountEvaluation`, in the curve's levels. A row moves with just the two at
+        its ends, so scores and slopes are sparse, and the cost does not grow with the jumps.
+        """
+        loglik = self.loglik(estimate.dispersion)
         assert isinstance(loglik, CountLikelihood)
+        subjects, size = loglik.subjects, self.n_subjects
+        means, slopes = self._in_levels(loglik, estimate)
+        expected, frailty = subjects.sum(means), loglik.family.distribution(np.empty(0))
+        inverse = np.divide(1.0, means, out=np.zeros(len(means)), where=means > 0)
+        posterior = frailty.posterior(loglik.totals, expected)[0][subjects.owner]
+        scores = subjects.sum(sparse.diags_array(loglik.counts * inverse - posterior) @ slopes)
+        parts = [OuterProducts(slopes, inverse, subjects.owner, size)]
+        if frailty.variance:
+            shrinkage = -1 / (1 / frailty.variance + expected)
+            parts.append(OuterProducts(subjects.sum(slopes), shrinkage, np.arange(size), size))
+        return self._at_levels(estimate, scores, Sum(tuple(parts)))
+
+    def _in_levels(
+        self, loglik: CountLikelihood, estimate: Estimate
+    ) -> tuple[Floats, sparse.csr_array]:
+        """Give a likelihood's means, and their slopes in the coefficients and the curve's levels."""
         assert isinstance(loglik.mean, StepMean)
-        reduced = np.append(
-            estimate.working[: self._width], estimate.working[self._width + support]
-        )
-        cells, fix = len(loglik.mean.first) * len(reduced), "Give breaks=, or use fit('none')."
-        check_limit("design cells", cells, "The covariance of steps(t)", fix)
-        at = replace(loglik, mean=loglik.mean.on(support)).evaluate(reduced)
-        # The intercept sets a curve's size, so its largest jump is no parameter.
-        order = np.lexsort((reduced[self._width :], self.stratum[support]))
-        free = np.ones(len(reduced), dtype=bool)
-        free[self._width + order[Segments(self.stratum[support]).last]] = False
-        free[: self._width] = ~self.coordinates.held(estimate.held[: self._width])
-        local = self._report(estimate.working)[1]
-        return Linearization(
-            at.scores, at.expected_information(), free, local.basis, local.essential, expected=True
-        )
+        working = self.working(estimate)
+        support = self.support(working)
+        reduced = np.append(working[: self._width], working[self._width + support])
+        return loglik.mean.on(support).in_levels(reduced)
+
+    def _at_levels(
+        self, estimate: Estimate, scores: Gradients, information: Information
+    ) -> Linearization:
+        """Complete equations that are in the coefficients and the curve's levels."""
+        width, local = self._width, self._report(self.working(estimate))[1]
+        # The intercept sets a curve's size, so its last level is no parameter.
+        free = np.ones(len(local.essential), dtype=bool)
+        free[width + Segments(self.stratum[self.support(estimate.working)]).last] = False
+        free[:width] = ~self.coordinates.held(estimate.held[:width])
+        # A level raises its own jump, and lowers the next.
+        basis = np.hstack([local.basis[:, :width], -np.diff(local.basis[:, width:], append=0)])
+        return Linearization(scores, information, free, basis, local.essential, expected=True)
 
     def _maximizer(self, control: Control) -> Maximizer:
         lower = np.append(self.coordinates.lower, np.zeros(len(self.stratum)))

@@ -22,8 +22,8 @@ from panelcount.numerics.segments import Segments
 class StepMean:
     """Means that add up, over each of the `rows`, pieces with constant covariates.
 
-    A piece expects ``exp(matrix @ coefficients + offset) * sum(jumps[first:beyond])``. `matrix` is
-    (pieces, p), the other arrays are (pieces,), and the parameters are (p + places,).
+    A piece expects ``exp(matrix @ coefficients + offset) * share * sum(jumps[first:beyond])``.
+    `matrix` is (pieces, p), the other arrays are (pieces,), and the parameters are (p + places,).
     """
 
     matrix: Floats
@@ -31,6 +31,7 @@ class StepMean:
     first: Ints
     beyond: Ints
     rows: Segments
+    share: Floats | float = 1.0
 
     @property
     def width(self) -> int:
@@ -40,7 +41,7 @@ class StepMean:
     def pieces(self, params: Floats) -> tuple[Floats, Floats]:
         """Give each piece's rate ratio and its expected count."""
         curve = np.append(0.0, np.cumsum(params[self.width :]))
-        ratio = np.exp(self.matrix @ params[: self.width] + self.offset)
+        ratio = self.share * np.exp(self.matrix @ params[: self.width] + self.offset)
         return ratio, ratio * (curve[self.beyond] - curve[self.first])
 
     def values(self, params: Floats) -> Floats:
@@ -51,6 +52,46 @@ class StepMean:
         """Give the mean whose only jumps are at some places, in order."""
         before = np.cumsum(np.bincount(support + 1, minlength=self.beyond.max() + 1))
         return replace(self, first=before[self.first], beyond=before[self.beyond])
+
+    def by_level(self, ratio: Floats, size: int) -> sparse.csr_array:
+        """Give the pieces' slopes in the curve's levels, from the zero before `size` jumps on.
+
+        A piece has just two, at its ends, so products of them are sparse.
+        """
+        ends = np.column_stack([self.first, self.beyond]).ravel()
+        entries = np.outer(ratio, [-1, 1]).ravel(), ends, 2 * np.arange(len(ratio) + 1)
+        return sparse.csr_array(entries, (len(ratio), size + 1))
+
+    def in_levels(self, params: Floats) -> tuple[Floats, sparse.csr_array]:
+        """Give the expected counts, and their slopes in the coefficients and each jump's level."""
+        ratio, means = self.pieces(params)
+        levels = self.by_level(ratio * (self.beyond > self.first), len(params) - self.width)
+        slopes = sparse.hstack(
+            [sparse.csr_array(means[:, None] * self.matrix), levels[:, 1:]], "csr"
+        )
+        return self.rows.sum(means), sparse.csr_array(self.rows.sum(slopes))
+
+    def as_ramps(self, start: Floats, stop: Floats, edges: Floats, ends: Floats) -> "StepMean":
+        """Spread each jump evenly from its entry in `edges` to that in `ends`.
+
+        Each row is one piece, ``first:beyond`` the places that ``(start, stop]`` overlaps. It becomes
+        up to three: part of the first place, all those between, and part of the last.
+        """
+        head, tail, width = self.first, self.beyond - 1, ends - edges
+        first = np.column_stack([head, head + 1, tail])
+        beyond = np.column_stack([head + 1, tail, tail + 1])
+        before = (np.minimum(stop, ends[head]) - start) / width[head]
+        share = np.column_stack([before, tail > head + 1, (stop - edges[tail]) / width[tail]])
+        kept = (share > 0) & np.column_stack([head >= 0, tail > head, tail > head])
+        row = np.nonzero(kept)[0]
+        return StepMean(
+            self.matrix[row],
+            self.offset[row],
+            first[kept],
+            beyond[kept],
+            Segments(row),
+            share[kept],
+        )
 
     def expand(self, params: Floats) -> Expansion:
         """Give the expected counts with dense derivatives, so first reduce the mean by `on`."""
@@ -156,12 +197,7 @@ class StepObjective:
         ratio, means = mean.pieces(params)
         gain, cost, by_row, variance = self._factors(means)
         slope, own = gain - cost, means[:, None] * mean.matrix
-        # In the curve's levels a piece has just two slopes, at its ends, so products are sparse.
-        ends = np.column_stack([mean.first, mean.beyond]).ravel()
-        levels = sparse.csr_array(
-            (np.outer(ratio, [-1, 1]).ravel(), ends, 2 * np.arange(len(ratio) + 1)),
-            (len(ratio), size + 1),
-        )
+        levels = mean.by_level(ratio, size)
         curvature = _products(own, levels, mean.rows, by_row)
         if variance.any():
             subjects = Segments(self.loglik.subjects.owner[mean.rows.owner])

@@ -322,9 +322,14 @@ def test_steps_of_a_covariate_stay_ordinary_columns(trial):
     assert_allclose(res.params, coded.fit().params, atol=1e-6)
 
 
-def test_a_covariance_too_large_to_hold_is_refused(bladder, monkeypatch):
-    model = pcm.gee(FORMULA, bladder, cov="poisson")
-    monkeypatch.setitem(pcm.limits.LIMITS, "design cells", 3000)
-    with pytest.raises(pcm.DataError, match=r"covariance of steps.*fit\('none'\)"):
-        model.fit()
-    assert model.fit("none").converged
+@pytest.mark.parametrize("cov", ["independence", "frailty"])
+def test_the_sparse_sandwich_is_the_dense_one_in_the_jumps(messy, cov):
+    res = pcm.gee("N ~ steps(t) + x", messy, cov=cov, strata="site").fit()
+    estimator, estimate = res.model._model.estimator, res._results._fit.estimate
+    loglik, support = estimator.loglik(res.dispersion), estimator.support(estimate.working)
+    at = replace(loglik, mean=loglik.mean.on(support)).evaluate(
+        np.append(estimate.working[:3], estimate.working[3 + support])
+    )
+    information = at.expected_information().information(np.ones(res.n_subjects))
+    bread = estimator._report(estimate.working)[1].basis @ np.linalg.pinv(information, 1e-12)
+    assert_allclose(res.cov_params(), bread @ at.scores.T @ at.scores @ bread.T, atol=1e-8)

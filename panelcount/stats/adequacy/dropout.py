@@ -1,0 +1,144 @@
+"""A test of whether the length of follow-up goes with a subject's events, for any model's mean.
+
+If leaving has nothing to do with the events, a subject's total Y has its expected total M as its
+mean, however long it was followed. With c the length of follow-up, net of the covariates, and v a
+frailty variance, the statistic is the score for c as a further covariate::
+
+    U = sum_i w_i c_i (Y_i - M_i) / (1 + v M_i)
+
+Its variance is the sum of squares of the units' terms, each less the unit's influence on U through
+the estimates. So it needs only the fitted mean to be right: neither v, nor any model of who leaves.
+"""
+
+import numpy as np
+from scipy import sparse, stats
+
+from panelcount.errors import DataError, suggestion
+from panelcount.fitted.fit import Fit
+from panelcount.inference.sandwich import influence
+from panelcount.models.curve import expected_counts
+from panelcount.numerics.arrays import Floats
+from panelcount.numerics.frailty import dispersion
+from panelcount.numerics.influence import Gradients
+from panelcount.numerics.information import invert
+from panelcount.reporting.hypothesis_test import HypothesisTest
+from panelcount.reporting.sample_sizes import size_facts
+from panelcount.reporting.tables import Block, number
+from panelcount.stats.adequacy.refits import convergence_notes
+
+_MOST_GROUPS = 20
+_LARGEST_VARIANCE = 100.0
+_BANDS = {"under 50%": 0.5, "50 to 90%": 0.9, "90% or more": np.inf}
+
+
+def dropout(fit: Fit, by: str | None = None) -> HypothesisTest:
+    """Test that follow-up is unrelated to events, overall or within each level of a covariate."""
+    _check(fit)
+    data, units = fit.data, fit.frame.units
+    subjects, weights = data.intervals.subjects, units.weights()
+    observed = subjects.sum(data.counts)
+    expected, slopes = map(subjects.sum, expected_counts(fit.curve, fit.params, data))
+    length = np.maximum.reduceat(data.intervals.stop, subjects.first)
+    length -= np.minimum.reduceat(data.intervals.start, subjects.first)
+
+    known = np.maximum(expected, 0)
+    variance = min(dispersion.maximum_likelihood(observed, known, weights), _LARGEST_VARIANCE)
+    precision = 1 / (1 + variance * known)
+    tested = length[:, None] / length.max() * _groups(fit, by)
+    factors = precision[:, None] * _net_of_covariates(fit, tested, weights * known * precision)
+    terms = units.totals((observed - expected)[:, None] * factors)
+    score = terms.sum(axis=0)
+    terms = terms - _influence(fit, sparse.csr_array(weights * factors.T) @ slopes)
+    inverse, unknown = invert(terms.T @ terms, cutoff=1e-10)
+    statistic, df = float(score @ inverse @ score), len(score) - unknown.shape[1]
+
+    within = "" if by is None else f", in each level of {by}"
+    facts = [
+        ("Formula", fit.frame.formula),
+        *size_facts(fit.frame.sizes),
+        ("Null hypothesis", f"the length of follow-up is unrelated to events{within}"),
+    ]
+    notes = ["A baseline of the wrong shape can also give a small p-value."]
+    return HypothesisTest(
+        statistic,
+        float(stats.chi2.sf(statistic, df)),
+        float(df),
+        "Score test for informative drop-out",
+        facts,
+        [_by_length(length / length.max(), weights * observed, weights * expected)],
+        notes + convergence_notes(fit.estimate),
+    )
+
+
+def _check(fit: Fit) -> None:
+    intervals, observation = fit.data.intervals, fit.frame.observation
+    if not observation.has_intervals:
+        raise ValueError("test_dropout needs panel counts or exact times, not a diary.")
+    if fit.design.history:
+        raise ValueError(
+            "test_dropout needs expected counts that do not depend on the events. Fit the formula "
+            "without carryover() and n_previous()."
+        )
+    if len(fit.frame.units) < 2:
+        raise DataError("test_dropout compares subjects, and needs several independent ones.")
+    one_row = observation.interval_censored and len(intervals) == len(intervals.ids)
+    if one_row and any(map(fit.design.in_time, fit.design.terms)):
+        raise DataError(
+            "With one visit for each subject, drop-out cannot be told from the shape of the baseline."
+        )
+
+
+def _groups(fit: Fit, by: str | None) -> Floats:
+    """Mark each subject's level of a covariate, (n, levels)."""
+    intervals, values = fit.data.intervals, fit.data.rows.values
+    if by is None:
+        return np.ones((len(intervals.ids), 1))
+    known = {name: name for name in values if name not in fit.design.offsets}
+    known = {f"{name[2:-1]}": name for name in known if name.startswith("C(")} | known
+    if not isinstance(by, str) or by not in known:
+        raise ValueError(f"by={by!r} is not a covariate of the formula.{suggestion(by, known)}")
+    codes = np.unique(values[known[by]], axis=0, return_inverse=True)[1].ravel()
+    intervals.require_constant(codes, by, "Give by= a covariate that is fixed at entry.")
+    if codes.max() >= _MOST_GROUPS:
+        raise ValueError(
+            f"by= takes a covariate with at most {_MOST_GROUPS} values; {by} has more."
+        )
+    return np.eye(codes.max() + 1)[codes[intervals.subjects.first]]
+
+
+def _net_of_covariates(fit: Fit, columns: Floats, weights: Floats) -> Floats:
+    """Give the residuals of some columns on the covariates at entry, without any that vanish."""
+    matrix = fit.design.row_matrix(fit.data.rows.take(fit.data.intervals.subjects.first))[0]
+    matrix = np.column_stack([np.ones(len(matrix)), matrix - matrix.mean(axis=0)])
+    weighted = weights[:, None] * matrix
+    residuals = columns - matrix @ invert(weighted.T @ matrix)[0] @ (weighted.T @ columns)
+    varies = weights @ residuals**2 > 1e-12 * weights.sum()
+    if not varies.any():
+        raise DataError(
+            "Subjects with the same covariates were all followed equally long, so there is no "
+            "drop-out to test."
+        )
+    return np.asarray(residuals[:, varies])
+
+
+def _influence(fit: Fit, gradients: Gradients) -> Floats:
+    """Give each unit's influence (G, m) on functions of the parameters and of any free baseline."""
+    equations = fit.resampler().equations()
+    in_params, in_baseline = fit.covariance.split(gradients)
+    found = influence(equations, in_params)
+    if in_baseline is not None and equations.baseline is not None:
+        found += np.vstack([*equations.baseline(False).over(fit.frame.units).on(in_baseline)])
+    return found
+
+
+def _by_length(share: Floats, observed: Floats, expected: Floats) -> Block:
+    """Tabulate observed and expected events by the share of the longest follow-up."""
+    band, rows = np.searchsorted([*_BANDS.values()], share, side="right"), []
+    for place, label in enumerate(_BANDS):
+        if (own := band == place).any():
+            seen, mean = observed[own].sum(), expected[own].sum()
+            ratio = number(seen / mean if mean > 0 else np.nan, 2)
+            rows.append([label, f"{own.sum():,}", f"{seen:,.0f}", f"{mean:,.1f}", ratio])
+    return Block(
+        ["Share of the longest follow-up", "subjects", "events", "expected", "ratio"], rows
+    )
