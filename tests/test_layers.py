@@ -11,7 +11,18 @@ ROOT = Path(pcm.__file__).parent
 # Each may import only from itself and from those before it.
 LAYERS = [
     *("errors", "limits", "arguments", "serialization"),
-    *("numerics", "io", "data", "formula", "frame", "inference", "reporting", "models", "fitted"),
+    *(
+        "numerics",
+        "io",
+        "data",
+        "formula",
+        "checks",
+        "frame",
+        "inference",
+        "reporting",
+        "models",
+        "fitted",
+    ),
     *("simulate", "plotting", "stats", "results", "api", "datasets"),
 ]
 
