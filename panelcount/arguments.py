@@ -27,7 +27,8 @@ Origin: TypeAlias = float | str | datetime.date | np.datetime64 | None
 
 _DATA_ARGUMENTS = """\
 groups : str, list of str or Series, optional
-    The subject. By default the column or index level ``id``, in any letter case.
+    The subject. By default the column or index level ``id``, in any letter case. The rows
+    of a single machine, in order of time, need none.
 time : str, optional
     Column with the end of each interval. By default the only one of ``t``, ``time`` and
     ``stop``, or else the variable of the only spline.

@@ -3,7 +3,7 @@
 from typing import Self, Unpack
 
 from panelcount.api.base import BaseModel
-from panelcount.arguments import DataArguments, TableLike, with_data_arguments
+from panelcount.arguments import Column, DataArguments, TableLike, with_data_arguments
 from panelcount.frame.model_frame import build_frame
 from panelcount.models.rate.frailties import FrailtySettings
 from panelcount.models.rate.nhpp import NHPPModel
@@ -28,13 +28,18 @@ class NHPP(BaseModel):
         formula: str,
         data: TableLike,
         *,
-        observed: str = "panel",
+        observed: str | None = None,
         frailty: str | None = "gamma",
         dispersion: str | float = "ml",
         n_components: int = 2,
         density: str | float | None = None,
         event_prob: str | float | None = None,
         integral: str | None = None,
+        strata: str | None = None,
+        weights: Column = None,
+        cluster: Column = None,
+        exposure: Column = None,
+        types: str | None = None,
         **arguments: Unpack[DataArguments],
     ) -> Self:
         r"""Set up a model for the rate of events, :math:`z \exp\{x(t)^T \beta\}`.
@@ -55,7 +60,7 @@ class NHPP(BaseModel):
         frailty : str or None, default "gamma"
             The distribution of :math:`z`: "gamma", "inverse_gaussian", "lognormal", "gig" (generalised
             inverse Gaussian) or "gamma_mixture". None gives a plain Poisson process, and "fixed"
-            conditions on each subject's total.
+            conditions on each subject's total. All `types` of event share it.
         dispersion : {"ml", "pseudo"} or float, default "ml"
             How the frailty variance is estimated, or its fixed value.
         n_components : int, default 2
@@ -67,6 +72,8 @@ class NHPP(BaseModel):
         integral : {"horvitz_thompson", "waagepetersen"}, optional
             For sampled data: estimate the integral of the rate from the prompts alone, which is the
             default, or from prompts and events together.
+        strata : str, optional
+            Column whose levels each have their own intercept and terms in time.
         {data_arguments}
 
         Returns
@@ -88,7 +95,17 @@ class NHPP(BaseModel):
         """
         settings = FrailtySettings(frailty, dispersion, n_components)
         seen = sampling_arguments(observed, density, event_prob, integral)
-        frame = build_frame(formula, data, distributable=observed != "sampled", **seen, **arguments)
+        study = {"weights": weights, "cluster": cluster, "exposure": exposure, "types": types}
+        frame = build_frame(
+            formula,
+            data,
+            observed != "sampled",
+            strata=strata,
+            merge_types=True,
+            **seen,
+            **study,
+            **arguments,
+        )
         return cls(NHPPModel.of(frame, settings))
 
 

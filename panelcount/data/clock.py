@@ -9,6 +9,7 @@ from panelcount.arguments import Origin, check_choice, is_number
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.numerics.arrays import Floats
+from panelcount.numerics.follow_up import simplest_near
 
 _ISO_DATE = r"\s*\d{4}-\d\d-\d\d"
 _DAY = pd.Timedelta(days=1)
@@ -73,20 +74,33 @@ def read_times(table: Table, name: str, origin: Origin, unit: str | float | None
         elapsed = np.asarray((times - zero) / _DAY, dtype=float)
     else:
         elapsed = times.to_numpy() - zero.to_numpy()
+    slack = rounding_of(table, origin)
     table.reject(
-        elapsed < 0,
+        elapsed < -slack,
         f"Column {name!r} is before time zero",
         "Correct these cells, or move time zero with origin=.",
         table[name],
     )
     if not isinstance(unit, str):
-        return elapsed / (unit or 1.0)
+        elapsed, slack = elapsed / (unit or 1.0), slack / (unit or 1.0)
+        if not slack:
+            return elapsed
+        codes, distinct = pd.factorize(np.maximum(elapsed, 0))
+        return simplest_near(distinct, slack + np.spacing(distinct))[codes]
     if not dated and table[name].dtype.kind != "m":
         raise DataError(
             f"Column {name!r} holds plain numbers, so nothing says how long {unit} are in it. Give "
             "time_unit as a number: 7 turns days into weeks."
         )
     return elapsed / _DAYS[unit]
+
+
+def rounding_of(table: Table, origin: Origin) -> float:
+    """Give the most that subtracting an origin can add to a time's error, in the column's units."""
+    if not origin:
+        return 0.0
+    zero = _time_zero(table, origin)
+    return 0.0 if zero.dtype.kind == "M" else 4 * float(np.spacing(zero.abs().max() * 2))
 
 
 def _time_zero(table: Table, origin: Origin) -> pd.Series:

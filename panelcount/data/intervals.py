@@ -7,15 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from panelcount.data.clock import read_times
+from panelcount.data.clock import read_times, rounding_of
 from panelcount.data.roles import NO_TIME, ColumnRoles
 from panelcount.data.table import Table
 from panelcount.errors import DataError, first_few
 from panelcount.numerics.arrays import Flags, Floats, Ints
-from panelcount.numerics.follow_up import spells
+from panelcount.numerics.follow_up import spells, without_near_ties
 from panelcount.numerics.segments import Segments
-
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -103,10 +101,14 @@ def _runs(numbers: Ints) -> Segments:
 
 def read_intervals(table: Table, roles: ColumnRoles) -> Intervals:
     """Give one interval for every row of the table."""
-    if roles.types is None or not roles.groups:
-        return _read_intervals(table, roles, *_read_subjects(table, roles.groups))
+    groups = roles.groups
+    if roles.one_subject:
+        table.attach("id", np.ones(len(table), dtype=int))
+        groups = ("id",)
+    if roles.types is None or not groups:
+        return _read_intervals(table, roles, *_read_subjects(table, groups))
     table.filled(roles.types, "Every row needs its type of event.")
-    subject, ids = _read_subjects(table, (*roles.groups, roles.types))
+    subject, ids = _read_subjects(table, (*groups, roles.types))
     intervals = _read_intervals(table, roles, subject, ids)
     individual = pd.factorize(ids.droplevel(-1))[0][intervals.subject]
     return replace(intervals, individual=individual, process=intervals.subject)
@@ -128,25 +130,29 @@ def _read_intervals(table: Table, roles: ColumnRoles, subject: Ints, ids: pd.Ind
         row = np.argsort(subject, kind="stable")
         subjects, length = Segments(subject[row]), read_exposure(table, roles)[row]
         stop = subjects.cumsum(length)
-        start = subjects.previous(stop, 0.0)
-        return Intervals(ids, subjects.owner, start, np.where(length > 0, stop, start), row)
+        # A row of no length ends exactly where the one before it did.
+        source = np.where((length > 0) | subjects.opens, np.arange(len(row)), 0)
+        (stop,) = without_near_ties(stop[np.maximum.accumulate(source)])
+        return Intervals(ids, subjects.owner, subjects.previous(stop, 0.0), stop, row)
     stop = np.zeros(len(table)) if roles.time == NO_TIME else roles.times(table)
     if not roles.observation.has_intervals:  # Any number of assessments may share a moment.
         row = np.lexsort((stop, subject))
         return Intervals(ids, subject[row], stop[row], stop[row], row)
-    given = stop if roles.start is None else roles.times(table, roles.start)
+    ends = [stop] if roles.start is None else [stop, roles.times(table, roles.start)]
+    unit = roles.time_unit if isinstance(roles.time_unit, float) else 1.0
+    ends = without_near_ties(*ends, slack=2 * rounding_of(table, roles.origin) / unit)
+    stop, given = ends[0], ends[-1]
     in_order = (np.diff(subject) > 0) | ((np.diff(subject) == 0) & (np.diff(stop) > 0))
     dead = np.zeros(len(stop), bool) if roles.terminal is None else table.indicator(roles.terminal)
     row = np.arange(len(stop)) if in_order.all() else np.lexsort((dead, given, stop, subject))
     subjects, stop = Segments(subject[row]), stop[row]
     start = previous = subjects.previous(stop, 0.0)
-    tied = ~subjects.opens & (stop - previous <= _ROUNDING * stop)
+    tied = ~subjects.opens & (stop == previous)
     if roles.start is not None:
         start = given[row]
         # Tied events may each repeat the interval that leads up to them; it counts once.
         repeated = tied & (start == np.roll(start, 1))
-        touching = np.abs(start - previous) <= _ROUNDING * previous
-        start = np.where(touching | repeated, previous, start)
+        start = np.where(repeated, previous, start)
     intervals = Intervals(ids, subjects.owner, start, stop, row)
 
     if isinstance(roles.origin, str):

@@ -9,6 +9,7 @@ import pandas as pd
 from panelcount.arguments import Column, Groups, Origin
 from panelcount.data.clock import name_unit, parse_origin, parse_unit, read_times
 from panelcount.data.observation import OBSERVATIONS, Observation, PanelCounts
+from panelcount.data.one_subject import why_not_one
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.numerics.arrays import Floats
@@ -22,7 +23,8 @@ NO_TIME = "<no time>"  # the time column of a diary whose times play no part
 class ColumnRoles:
     """The roles of a table's columns.
 
-    With no `groups`, every row is a subject of its own. `origin` is a number, a timestamp, the name
+    With no `groups`, every row is a subject of its own, unless all are of `one_subject`.
+    `origin` is a number, a timestamp, the name
     of a column, or None if the user gave none. `unit_name` is the unit of time, if it is known.
 
     A table with an `exposure` needs no times. Then the exposure's column is also the `time`, and a
@@ -41,6 +43,7 @@ class ColumnRoles:
     exposure: str | None = None
     types: str | None = None
     terminal: str | None = None
+    one_subject: bool = False
 
     @classmethod
     def resolve(
@@ -59,8 +62,12 @@ class ColumnRoles:
         exposure: Column = None,
         types: str | None = None,
         terminal: Column = None,
+        may_be_one: bool = False,
     ) -> "ColumnRoles":
-        """Take the roles from the user's arguments and, where those are left out, from names."""
+        """Take the roles from the user's arguments and, where those are left out, from names.
+
+        A table with no ids is refused, unless it has only exposures or `may_be_one` subject's.
+        """
         for argument, value in (("time", time), ("start", start), ("types", types)):
             if not isinstance(value, str | None):
                 raise TypeError(f"{argument} must be the name of a column.")
@@ -70,22 +77,25 @@ class ColumnRoles:
         if spans is not None and observed != "panel":
             raise ValueError("exposure= is for counts, so not for exact times or diaries.")
         subjects = _subject_columns(table, groups)
+        if not subjects and not may_be_one and spans is None:
+            raise _no_ids(table)
         if time is None:
             time = _time_column(table, spline_variables, spans)
-        if not subjects and (time != spans or types is not None):
-            raise DataError(
-                "Say which column identifies the subject with groups=, or name it 'id'. "
-                + table.listing()
-            )
         if time == spans and (start is not None or origin is not None):
             raise DataError("start= and origin= need a column of times. Name it with time=.")
         if start is None and "start" in table and time != spans:
             start = "start"
         origin, unit = parse_origin(origin, table), parse_unit(time_unit)
         unit_name = name_unit(table, time, origin, unit)
-        return cls(
-            subjects, time, start, origin, OBSERVATIONS[observed](), unit, unit_name, **named
-        )
+        seen = OBSERVATIONS[observed]()
+        roles = cls(subjects, time, start, origin, seen, unit, unit_name, **named)  # type: ignore[arg-type]
+        if subjects or (roles.end_to_end and types is None):
+            return roles
+        if roles.end_to_end or not seen.has_intervals:
+            raise _no_ids(table)
+        if reason := why_not_one(table, roles.times(table), types, seen.interval_censored):
+            raise _no_ids(table, f"{reason} ")
+        return replace(roles, one_subject=True)
 
     @property
     def end_to_end(self) -> bool:
@@ -113,19 +123,22 @@ class ColumnRoles:
         """Read a column, by default that of the intervals' ends, as time since the origin."""
         return read_times(table, self.time if name is None else name, self.origin, self.time_unit)
 
-    def for_new(self, table: Table, groups: Groups) -> "ColumnRoles":
-        """Adapt to new rows, which may lack the subject and start columns."""
+    def for_new(self, table: Table, groups: Groups, history: bool = False) -> "ColumnRoles":
+        """Adapt to new rows, which may lack the subject and start columns.
+
+        Without ids each row is a subject, but a `history` of one machine stays one machine's.
+        """
         subjects = self.groups
-        if groups is not None or not all(name in table for name in subjects):
+        if groups is not None or not subjects or not all(name in table for name in subjects):
             subjects = _subject_columns(table, groups)
         if not subjects and (
             self.groups == (_GIVEN_GROUPS,) or any(n in table for n in self.groups)
         ):
             raise DataError("Say which rows belong to one subject with groups=.")
         start = next((name for name in (self.start, "start") if name in table), None)
-        return replace(
-            self.for_rows(table), groups=subjects, start=None if self.end_to_end else start
-        )
+        one = self.one_subject and history and not subjects
+        start = None if self.end_to_end else start
+        return replace(self.for_rows(table), groups=subjects, start=start, one_subject=one)
 
     def for_rows(self, table: Table) -> "ColumnRoles":
         """Adapt to new rows that each stand alone. Without an exposure, all their time is at risk."""
@@ -138,6 +151,7 @@ class ColumnRoles:
             cluster=None,
             exposure=exposure,
             terminal=None,
+            one_subject=False,
         )
 
     def to_state(self) -> State:
@@ -151,6 +165,11 @@ class ColumnRoles:
         own = unpack(state)
         sampling = {name: own.pop(name) for name in ("density", "event_prob", "integral")}
         return cls(observation=OBSERVATIONS[own.pop("observed")](**sampling), **own)
+
+
+def _no_ids(table: Table, reason: str = "") -> DataError:
+    ask = "Say which column identifies the subject with groups=, or name it 'id'."
+    return DataError(f"{ask} {reason}{table.listing()}")
 
 
 def _subject_columns(table: Table, groups: Groups) -> tuple[Hashable, ...]:

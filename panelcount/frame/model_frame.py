@@ -88,7 +88,7 @@ class ModelFrame:
         if separate and not history:
             roles = self.roles.for_rows(table)
         else:
-            roles = self.roles.for_new(table, groups)
+            roles = self.roles.for_new(table, groups, with_counts or bool(history))
         response = self.response if with_counts or history else None
         given = IntervalTable.of(table, roles, response, self.sizes.cumulative)
         usable = given.with_history(history).complete(self.design.columns, "drop")

@@ -11,9 +11,10 @@ from panelcount.arguments import check_choice, check_flag
 from panelcount.data.counts import check_time_zero
 from panelcount.data.intervals import Intervals
 from panelcount.data.observation import OBSERVATIONS
+from panelcount.data.one_subject import id_like, signs_of_several
 from panelcount.data.roles import NO_TIME, ColumnRoles
 from panelcount.data.table import Table
-from panelcount.errors import DataError, warn
+from panelcount.errors import DataError, first_few, warn
 from panelcount.formula.design import Design, Rows
 from panelcount.formula.expression import Columns, columns_of
 from panelcount.formula.learning import learn_design
@@ -64,7 +65,7 @@ class Specification:
         time: str | None = None,
         cumulative: bool | None = None,
         missing: str = "drop",
-        observed: str = "panel",
+        observed: str | None = None,
         sampling: Mapping[str, Any] | None = None,
         strata: str | None = None,
         auxiliaries: Mapping[str, str] | None = None,
@@ -92,19 +93,21 @@ class Specification:
         check_choice("missing", missing, ("drop", "raise"))
         if cumulative is not None:
             check_flag("cumulative", cumulative)
+        observed = observed or "panel"
         observation = OBSERVATIONS[observed](**sampling or {})
         if not observation.interval_censored:
             if cumulative:
                 raise ValueError("cumulative=True is for panel data only.")
             cumulative = False
+        for name in () if observation.has_intervals else ("weights", "types"):
+            if columns.get(name) is not None:
+                raise ValueError(f"{name}= is not available for diaries.")
         formula = parse_formula(text, table, scope := Scope())
         if marked is not None:
             formula = formula.with_marked(marked, table, scope)
         for name, auxiliary in (auxiliaries or {}).items():
             formula = formula.with_auxiliary(name, auxiliary, table, scope)
         if isinstance(types := columns.get("types"), str):
-            if not observation.has_intervals:
-                raise ValueError("types= is not available for diaries.")
             formula = replace(formula, terms=tuple(t for t in formula.terms if t != (types,)))
             strata = _strata_of_types(table, types, strata)
         if strata is not None:
@@ -115,7 +118,12 @@ class Specification:
             time = next((name for name in ("t", "time", "stop") if name in used), NO_TIME)
         splines = formula.spline_variables
         roles = ColumnRoles.resolve(
-            table, time=time, observed=observed, spline_variables=splines, **columns
+            table,
+            time=time,
+            observed=observed,
+            spline_variables=splines,
+            may_be_one=True,
+            **columns,
         )
         if not observation.has_intervals:
             roles = replace(roles, start=None, observation=observation)
@@ -150,6 +158,8 @@ class Specification:
         everything = IntervalTable.of(table, self.roles, self.formula.response, self.cumulative)
         sampled = everything.sampled()
         informative = sampled.without_entry_rows()
+        if not self.roles.groups:
+            self._doubt_subjects(everything, tell)
         if time_zero:
             check_time_zero(informative.counts, informative.intervals, self.roles)
         if self.roles.observation.has_history:
@@ -171,6 +181,31 @@ class Specification:
             cumulative_given=self.cumulative is not None,
             individuals=None if self.roles.types is None else len(intervals.individuals),
         )
+
+    def _doubt_subjects(self, rows: IntervalTable, tell: Callable[[str], None]) -> None:
+        """Warn if a table with no ids may not be what it is taken for."""
+        table, roles = rows.table, self.roles
+        used = [*roles.columns, *columns_of([self.formula.response])]
+        if not roles.one_subject:
+            named = id_like(table, used)
+            if names := [name for name in named if table[name].nunique() < len(table)]:
+                tell(
+                    f"The table has no column 'id', so each row is taken as a subject, yet "
+                    f"{first_few(map(repr, names))} repeats. Name the subject with groups=, or "
+                    "number the rows in a column 'id'."
+                )
+            return
+        signs = [f"{name!r} varies" for name in signs_of_several(table, used, self.needed)]
+        if roles.observation.has_history and roles.start is None and rows.name:
+            early = np.delete(rows.counts == 0, rows.intervals.subjects.last)
+            early &= np.delete(rows.intervals.stop > 0, rows.intervals.subjects.last)
+            signs += ["rows before the last end with no event"] * bool(early.any())
+        if signs:
+            tell(
+                f"The table has no column 'id', so it is taken as one subject's, yet "
+                f"{first_few(signs)}. Name the subject with groups=, or confirm that there is "
+                "only one with data.assign(id=1)."
+            )
 
     def require_events(self, sizes: SampleSizes) -> None:
         """Refuse data with no events."""

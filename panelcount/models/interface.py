@@ -59,11 +59,13 @@ class Model(ABC):
     """A model frame with settings. It never changes, and its cached members follow from its fields.
 
     `name` is the user's call, which messages and saved files use. A model is refused anything that
-    is not among its `abilities`.
+    is not among its `abilities`. With a `cumulative_baseline`, the terms in time build the log of
+    the cumulative mean, so that zero for them is no hypothesis worth a test.
     """
 
     name: ClassVar[str]
     abilities: ClassVar[frozenset[Ability]] = frozenset()
+    cumulative_baseline: ClassVar[bool] = False
 
     frame: ModelFrame
 
@@ -126,6 +128,8 @@ class Model(ABC):
                 "With carryover() or n_previous(), each future event changes the rate, so a forecast "
                 "has no closed form. Use simulate()."
             )
+        if ability == "simulation" and self.frame.design.history and self.frame.roles.types:
+            raise ValueError("With types=, carryover() and n_previous() cannot be simulated.")
 
     def checked_start(self, start_params: object) -> Floats:
         """Read the user's starting values."""

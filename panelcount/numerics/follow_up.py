@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.segments import Segments
 
 ROUNDING = 1e-12
+_TIED = 1e-10
+_LARGEST_DENOMINATOR = 1e7
 
 
 def distinct_times(*arrays: Floats) -> tuple[Floats, list[Ints]]:
@@ -20,6 +23,55 @@ def distinct_times(*arrays: Floats) -> tuple[Floats, list[Ints]]:
     new = np.diff(values, prepend=-np.inf) > ROUNDING * np.abs(values)
     ends = np.cumsum([len(array) for array in arrays])
     return values[new], np.split((np.cumsum(new) - 1)[position], ends[:-1])
+
+
+def simplest_near(values: Floats, slack: Floats | float) -> Floats:
+    """Replace each value by the first convergent of its continued fraction within `slack` of it.
+
+    This gives back 0.3 or 1/12 from the sum of one and an age, less that age.
+    """
+    slack, whole = np.broadcast_to(slack, values.shape), np.floor(values)
+    found, place = values.copy(), np.arange(len(values))
+    rest = values - whole
+    # Rows are the numerator and denominator, of this convergent and of the one before.
+    now = np.array([whole, np.ones(len(values))])
+    before = np.array([np.ones(len(values)), np.zeros(len(values))])
+    while len(place):
+        near = np.abs(now[0] / now[1] - values[place]) <= slack[place]
+        found[place[near]] = now[0, near] / now[1, near]
+        going = ~near & (rest > 1 / _LARGEST_DENOMINATOR) & (now[1] < _LARGEST_DENOMINATOR)
+        whole, rest = np.divmod(1 / rest[going], 1)
+        place, now, before = place[going], whole * now[:, going] + before[:, going], now[:, going]
+    return found
+
+
+def without_near_ties(*arrays: Floats, slack: float = 0.0) -> list[Floats]:
+    """Give times that differ only by rounding, or by no more than `slack`, one common value.
+
+    A time may be a difference of larger numbers, so it is trusted to ten digits. One that is large
+    beside the range of all times, as a clock's reading is, is trusted to twelve.
+    """
+    values = np.sort(pd.unique(np.concatenate(arrays)))
+    reach = _reach(values, np.ptp(values)) + slack
+    new = np.diff(values, prepend=-np.inf) > reach
+    if new.all():
+        return list(arrays)
+    common, tied = values[new], ~np.roll(new, -1)[new]
+    common[tied] = simplest_near(common[tied], reach[new][tied] / 2)
+    common = common[np.cumsum(new) - 1]
+    return [common[np.searchsorted(values, array)] for array in arrays]
+
+
+def onto_ties(breaks: Floats, times: Floats) -> Floats:
+    """Move each break onto any of the times from which it differs only by rounding."""
+    times, breaks = np.unique(times), simplest_near(breaks, 4 * np.spacing(np.abs(breaks)))
+    nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, breaks)]
+    return np.where(np.abs(nearest - breaks) <= _reach(nearest, np.ptp(times)), nearest, breaks)
+
+
+def _reach(times: Floats, extent: float) -> Floats:
+    size = np.abs(times)
+    return np.asarray(np.maximum(ROUNDING * size, _TIED * np.minimum(size, extent)))
 
 
 def covering(first: Ints, beyond: Ints, values: Floats, size: int) -> Floats:

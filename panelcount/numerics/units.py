@@ -66,6 +66,7 @@ class Units:
         return given / self.mean_weight * (1.0 if counts is None else counts[self.owner])
 
     def totals(self, values: Floats) -> Floats:
-        """Weight the subjects' values (n, k) and add them up by unit (G, k)."""
+        """Weight the subjects' values (n, k) and add them up by unit (G, k), sparse if they are."""
         adder = sparse.csc_array((self.weights(), self.owner, np.arange(self.n_subjects + 1)))
-        return np.asarray(adder @ values)
+        totals = adder @ values
+        return sparse.csr_array(totals) if sparse.issparse(totals) else np.asarray(totals)  # type: ignore[no-any-return]

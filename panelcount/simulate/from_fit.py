@@ -40,7 +40,7 @@ def simulate_components(
         draw = _counts if frame.observation.interval_censored else _kinds
         counts = np.sum([draw(fit, component, rng) for component in components], axis=0)
         if frame.sizes.cumulative:
-            counts = intervals.subjects.cumsum(counts)
+            counts = intervals.processes.cumsum(counts)
         data = _lay_out(frame, intervals, intervals.row, counts)
         data = data.iloc[np.argsort(intervals.row)]
         index = fit.data.index[np.sort(intervals.row)]
@@ -61,6 +61,8 @@ def _observed(frame: ModelFrame, component: Component) -> Floats:
 def _counts(fit: Fit, component: Component, rng: np.random.Generator) -> Floats:
     intervals = fit.data.intervals
     means = fit.curve.count(component.params, fit.data.rows, intervals.start, intervals.stop)[0]
+    if fit.data.share is not None:
+        means = means * fit.data.share
     means = np.where(component.subjects[intervals.subject], means * component.multiplier, 0.0)
     intervals.reject(
         means < -1e-9 * means.max(),
@@ -112,17 +114,17 @@ def _lay_out(frame: ModelFrame, intervals: Intervals, row: Ints, counts: Floats)
     """Make a table of intervals, each with the other columns of a `row` of the fitted table."""
     roles, given = frame.roles, frame.data.table
     data = pd.DataFrame({name: c.iloc[row].reset_index(drop=True) for name, c in given.items()})
-    if not roles.observation.has_intervals:
+    if not roles.observation.has_intervals or roles.end_to_end:
         return _with_response(frame, data, counts)
     times = {}
     written = partial(write_times, Table(data.copy()), roles.time, roles.origin, roles.time_unit)
     if roles.observation.has_history:
         times[roles.time] = written(intervals.stop)
-    touching = intervals.start == intervals.subjects.previous(intervals.stop, 0.0)
+    touching = intervals.start == intervals.processes.previous(intervals.stop, 0.0)
     if roles.start is not None or not touching.all():
         previous = written(intervals.stop).shift()
         start = written(intervals.start)
-        times[roles.start or "start"] = start.mask(touching & ~intervals.subjects.opens, previous)
+        times[roles.start or "start"] = start.mask(touching & ~intervals.processes.opens, previous)
     for name, values in times.items():
         data[name] = values
     return _with_response(frame, data, counts)

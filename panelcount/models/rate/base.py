@@ -6,6 +6,7 @@ from functools import cached_property, partial, reduce
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from panelcount.errors import warn
 from panelcount.frame.model_frame import ModelFrame
@@ -22,10 +23,21 @@ _INTEGRALS = {"horvitz_thompson": "Horvitz-Thompson", "waagepetersen": "Waagepet
 
 
 def span_of(frame: ModelFrame) -> list[float]:
-    """Give the first and last times of follow-up; for a diary with no times, its longest length."""
+    """Give the first and last times of follow-up; for a diary with no times, its longest length.
+
+    The first and last times of each stratum follow, if there are strata.
+    """
     data = frame.extent
     first, last = float(data.intervals.start.min()), float(data.intervals.stop.max())
-    return [first, last or float(data.intervals.subjects.sum(data.exposure).max())]
+    span = [first, last or float(data.intervals.subjects.sum(data.exposure).max())]
+    if frame.design.strata is None or not frame.observation.has_intervals:
+        return span
+    ends = pd.DataFrame({"start": data.intervals.start, "stop": data.intervals.stop})
+    ends = ends.groupby(frame.design.stratum(data.rows)).agg({"start": "min", "stop": "max"})
+    ends = ends.reindex(range(len(frame.design.strata_levels))).fillna(
+        {"start": first, "stop": last}
+    )
+    return [*span, *ends.to_numpy().ravel().tolist()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +85,7 @@ class RateModel(Model):
     @property
     def rate(self) -> RateCurve:
         """The curve of one set of coefficients."""
-        return RateCurve(self.frame.design, self.span[0], self.span[1])
+        return RateCurve(self.frame.design, self.span[0], self.span[1], by_stratum=self.span[2:])
 
     def with_frame(self, frame: ModelFrame) -> Self:
         """Give the same model around another frame."""
@@ -98,9 +110,8 @@ class RateModel(Model):
                 break
             estimator = model.estimator
             start = estimator.valid_start(estimator.coordinates.working(estimate.params))
-            again = estimator.fit(
-                start, options.control, penalty=estimator.working_penalty(estimate)
-            )
+            weights, penalty = self.frame.units.weights(), estimator.working_penalty(estimate)
+            again = estimator.fit(start, options.control, weights, penalty)
             converged = again.converged and estimate.converged
             steps = again.iterations + estimate.iterations
             estimate = replace(again, converged=converged, iterations=steps)

@@ -1,7 +1,7 @@
 """A formula as the log of a rate: its integral over intervals, and its value at moments."""
 
 import ast
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 
@@ -16,6 +16,7 @@ from panelcount.formula.scope import BASES
 from panelcount.formula.terms import Term
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.follow_up import ROUNDING
 from panelcount.numerics.integrated_rate import IntegratedRate
 from panelcount.numerics.means import LogLinear, Mean
 from panelcount.numerics.quadrature import ORDER, Cells, LogRate
@@ -30,6 +31,7 @@ class Integral:
     """Some rows' intervals, with cells fine enough to integrate their rate.
 
     `shapes` holds one row for each pattern. There are no `cells` if the rate is constant in time.
+    Each row's integral is multiplied by its `share`, if there are any.
     """
 
     design: Design
@@ -39,6 +41,7 @@ class Integral:
     pattern: Ints
     shapes: Rows
     cells: Cells | None
+    share: Floats | None = None
 
     @classmethod
     def over(cls, design: Design, rows: Rows, start: Floats, stop: Floats) -> "Integral":
@@ -117,6 +120,8 @@ class Integral:
         """Give the intervals' expected counts, in working coordinates if there is a `scaling`."""
         timed = self.design.columns_where(self.design.in_time)
         at_rows, offset = self.design.row_matrix(self.rows)
+        if self.share is not None:
+            offset = offset + np.log(self.share)
         scaling = scaling or Scaling.none(len(timed))
         at_rows = scaling.apply(at_rows, ~timed)
         if self.cells is None:
@@ -189,6 +194,7 @@ class RateCurve:
     Values have shape (rows,) and gradients (rows, coefficients).
 
     A rate with a spline in time is unknown before the earliest entry, so its mean counts from there.
+    `by_stratum` holds the first and last times of each stratum in turn, if there are strata.
     """
 
     design: Design
@@ -196,6 +202,7 @@ class RateCurve:
     last: float
     increasing: bool = True
     log_linear_rate: bool = True
+    by_stratum: list[float] = field(default_factory=list)
 
     @property
     def _has_spline(self) -> bool:
@@ -204,6 +211,9 @@ class RateCurve:
 
     def limits(self, rows: Rows) -> tuple[Floats, Floats]:
         """Give the time from which the mean counts, and the end of follow-up."""
+        if self.by_stratum:
+            first, last = np.reshape(self.by_stratum, (-1, 2))[self.design.stratum(rows)].T
+            return first * self._has_spline, last
         return np.full(rows.size, self.first * self._has_spline), np.full(rows.size, self.last)
 
     def count(
@@ -229,17 +239,21 @@ class RateCurve:
         return values, np.where(np.isinf(values), np.nan, values)[:, None] * matrix
 
     def warn_outside(self, rows: Rows, times: Floats) -> None:
-        """Say how the rate is continued, if any of the times lies outside follow-up."""
-        if (late := times > self.last).any():
+        """Say how the rate is continued, if any of the times lies outside follow-up.
+
+        A rate that is constant by its formula is not extrapolated.
+        """
+        first, last = self.limits(rows)
+        if self.design.time_factors and (late := times > last * (1 + ROUNDING)).any():
             held = "with its splines held at their last value"
             warn(
-                f"Time {times[late][0]:g} is past the last visit, at {self.last:g}. The rate is "
+                f"Time {times[late][0]:g} is past the last visit, at {last[late][0]:g}. The rate is "
                 f"extrapolated {held if self._has_spline else 'by its formula'}.",
                 ExtrapolationWarning,
             )
-        if (early := (times > 0) & (times < self.limits(rows)[0])).any():
+        if (early := (times > 0) & (times < first * (1 - ROUNDING))).any():
             warn(
-                f"Time {times[early][0]:g} is before the earliest entry, at {self.first:g}. The mean "
+                f"Time {times[early][0]:g} is before the earliest entry, at {first[early][0]:g}. The mean "
                 "counts events from then on, and the rate is extrapolated from there.",
                 ExtrapolationWarning,
             )

@@ -66,21 +66,23 @@ class NHPPModel(RateModel, Refittable):
     def heterogeneity(self, estimate: Estimate) -> SubjectFrailty:
         """Give the fitted frailty."""
         own = estimate.params[len(self.frame.design.names) :]
-        return SubjectFrailty(self.rate, estimate.params, self.family.distribution(own))
+        return SubjectFrailty(
+            self.rate, estimate.params, self.family.distribution(own), self.family
+        )
 
     def _search(self, options: FitOptions) -> tuple[Self, Estimate]:
         """Fit from each of the frailty's starts, after a first fit with a gamma if it has several."""
         process, estimator, penalty = self.process, self.estimator, None
         start, control = process.working_start(options.start), options.control
-        variance = process.variance_at(start)
+        variance, weights = process.variance_at(start), self.frame.units.weights()
         if estimator.n_nuisance > 1:
             family = FrailtySettings().family(self.frame)
             gamma = estimator_under(process, family)
-            first = gamma.fit(np.append(start, family.starts(variance)[0]), control)
+            first = gamma.fit(np.append(start, family.starts(variance)[0]), control, weights)
             start, variance = gamma.coordinates.working(first.params)[:-1], first.dispersion
             penalty = np.pad(gamma.working_penalty(first)[:-1], (0, estimator.n_nuisance))
         starts = self.family.starts(variance)
-        fits = [estimator.fit(np.append(start, own), control, penalty=penalty) for own in starts]
+        fits = [estimator.fit(np.append(start, own), control, weights, penalty) for own in starts]
         # Among fits that are as good to rounding, the last start is the plainest.
         best = max(fit.llf for fit in fits)
         return self, max(reversed(fits), key=lambda fit: (fit.llf > best - 1e-6, fit.converged))
@@ -105,9 +107,10 @@ class NHPPModel(RateModel, Refittable):
     def describe(self, estimate: Estimate) -> Description:
         """Name the estimator and the frailty."""
         method = "conditional" if self.settings.frailty == "fixed" else "maximum"
+        shared = ", shared by all types" * bool(self.frame.roles.types and self.settings.frailty)
         facts = [
             ("Estimator", self._method(estimate, f"{method} likelihood")),
-            ("Frailty", self.settings.describe()),
+            ("Frailty", self.settings.describe() + shared),
         ]
         assumes = "a Poisson process, given each subject's frailty"
         if self.settings.frailty is None:

@@ -231,6 +231,8 @@ class Process:
         check_rank(design, gram[np.ix_(free, free)], basis[:, free], self._count_times)
         if not within_subjects:
             return
+        if design.strata is not None:
+            raise DataError("frailty='fixed' is not available with strata= or types=.")
         if design.terms[0].factors:
             raise DataError("frailty='fixed' needs a formula with an intercept.")
         free[0] = False
@@ -249,4 +251,5 @@ class Process:
 
 
 def _integral(design: Design, data: ModelData) -> Integral:
-    return Integral.over(design, data.rows, data.intervals.start, data.intervals.stop)
+    integral = Integral.over(design, data.rows, data.intervals.start, data.intervals.stop)
+    return replace(integral, share=data.share)

@@ -32,10 +32,13 @@ _NUDGE = 1e-5
 
 
 def sampling_arguments(
-    observed: str, density: str | float | None, event_prob: str | float | None, integral: str | None
+    observed: str | None,
+    density: str | float | None,
+    event_prob: str | float | None,
+    integral: str | None,
 ) -> dict[str, Any]:
     """Check how the data were observed, and give the arguments that say so to `build_frame`."""
-    check_choice("observed", observed, ("panel", "exact", "sampled"))
+    check_choice("observed", observed, ("panel", "exact", "sampled", None))
     if observed != "sampled":
         if any(value is not None for value in (density, event_prob, integral)):
             raise ValueError("density=, event_prob= and integral= need observed='sampled'.")

@@ -62,7 +62,12 @@ def _describe(fit: Fit) -> str:
 
 def _same_data(first: Fit, second: Fit) -> bool:
     sizes = [
-        (f.observation.name, f.observation.integral, f.sizes.subjects, f.sizes.events)
+        (
+            f.observation.name,
+            f.observation.integral,
+            f.sizes.individuals or f.sizes.subjects,
+            f.sizes.events,
+        )
         + (f.sizes.rows,) * (not f.observation.has_history)
         for f in (first.frame, second.frame)
     ]
@@ -77,14 +82,14 @@ def _same_data(first: Fit, second: Fit) -> bool:
 def _observations(fit: Fit) -> list[Floats]:
     """Give what the likelihood is of. With exact times, it does not matter where rows are cut."""
     intervals, counts = fit.data.intervals, fit.data.counts
-    rows = np.column_stack([intervals.subject, intervals.start, intervals.stop])
+    rows = np.column_stack([intervals.processes.owner, intervals.start, intervals.stop])
     if fit.data.odds is not None:
         # A diary's rows are sorted by time only if its formula reads one.
         table = np.column_stack([intervals.subject, counts, fit.data.odds])
         return [table[np.lexsort(table.T)]]
     if fit.frame.observation.interval_censored:
         return [rows, counts]
-    opens = intervals.start != intervals.subjects.previous(intervals.stop, np.nan)
+    opens = intervals.start != intervals.processes.previous(intervals.stop, np.nan)
     events = np.repeat(rows[:, ::2], counts.astype(int), axis=0)
     return [events, rows[opens, :2], intervals.stop[np.roll(opens, -1)]]
 
@@ -127,7 +132,14 @@ def compare(*results: Any, names: Sequence[Any] | None = None) -> pd.DataFrame:
     given = [fit_of(item, "Each argument") for item in results]
     labels = _labels(given) if names is None else _checked_names(names, len(given))
     fits = dict(zip(map(repr, labels), given, strict=True))
+    for fit in given:
+        refits.require_likelihood(fit.frame, "compare()", independent=False)
     check_comparable(fits)
+    if clustered := [name for name, fit in fits.items() if fit.frame.units.n_clusters]:
+        warn(
+            f"The likelihood of {first_few(clustered)} ignores the dependence within clusters, so "
+            "the criteria may favour models that are too large."
+        )
     refits.convergence_notes(*(fit.estimate for fit in given))
     if short := [name for name, fit in fits.items() if not refits.is_maximum(fit)]:
         warn(

@@ -18,12 +18,14 @@ from panelcount.stats.adequacy.refits import (
     convergence_notes,
     gamma_family,
     poisson_totals,
+    require_likelihood,
 )
 
 
 def overdispersion(fit: Fit, method: str) -> HypothesisTest:
     """Test the Poisson process against one with a frailty."""
     check_choice("method", method, ("score", "lr"))
+    require_likelihood(fit.frame, "test_overdispersion()", independent=False)
     _check_subjects(fit)
     if method == "score" and fit.design.history:
         raise ValueError(
@@ -45,6 +47,7 @@ def overdispersion(fit: Fit, method: str) -> HypothesisTest:
 
 def gamma(fit: Fit) -> HypothesisTest:
     """Test the gamma frailty against the generalised inverse Gaussian, on whose edge it lies."""
+    require_likelihood(fit.frame, "test_gamma()")
     _check_subjects(fit)
     family = gamma_family(fit)
     null = Refit.of(fit, family)

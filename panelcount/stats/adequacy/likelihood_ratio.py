@@ -42,6 +42,7 @@ def compare_lr_test(full: Fit, restricted: Fit) -> LikelihoodRatioTest:
     """Test a restricted fit against a full one."""
     fits = {"full": full, "restricted": restricted}
     for fit in fits.values():
+        refits.require_likelihood(fit.frame, "compare_lr_test()")
         refits.check_testable(fit)
     check_comparable({f"the {name} fit": fit for name, fit in fits.items()})
     families = refits.refittable(full).family, refits.refittable(restricted).family

@@ -48,18 +48,19 @@ def proportionality(fit: Fit, name: str, degree: int) -> HypothesisTest:
     term = _find_term(fit.design, name)
     # Given the totals, a rate that depends on past events has no unbiased score.
     family: Family = gamma_family(fit) if fit.design.history else Known(Conditional())
+    units = fit.frame.units
     rate, n_tested = _Rate.of(fit, term, degree), term.size * degree
-    scores = efficient_scores(rate.loglik(family), n_tested, rate.n_columns - n_tested)
+    scores = efficient_scores(rate.loglik(family), n_tested, rate.n_columns - n_tested, units)
     if not scores.df:
         raise DataError(
             f"The data cannot show whether the effect of {term.name} changes with time. That needs "
             "subjects who differ in it, and who have events and are seen over several intervals."
         )
-    robust, notes = fit.covariance.kind != "naive", []
+    robust, notes = fit.covariance.kind != "naive" or units.weighted, []
     informative = int(np.sum(np.abs(scores.by_subject).max(axis=1) > 1e-6))
     if robust and informative < _SUBJECTS_PER_DF * scores.df:
         notes.append(
-            f"The test rests on {counted(informative, 'subject')}, and the robust statistic cannot "
+            f"The test rests on {counted(informative, 'cluster' if fit.frame.sizes.clusters else 'subject')}, and the robust statistic cannot "
             f"exceed their number, so on {scores.df} df it has little power. Lower degree=, or "
             "fit with cov_type='naive' if each subject's events are a Poisson process."
         )
@@ -182,6 +183,8 @@ class _Rate:
         times = np.append(times, intervals.stop[events])
         matrix, offset = self._columns(np.append(row, events), times)
         offset = offset[:size] - offset[:size].max()
+        if data.share is not None:
+            weights = weights * data.share[row]
         exposure = weights * counts.sum() / (weights @ np.exp(offset))
         gather = sparse.csr_array((np.ones(size), (row, np.arange(size))), (len(counts), size))
         mean = SumOverNodes(LogLinear(matrix[:size], offset, exposure), gather)

@@ -13,6 +13,7 @@ from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.means import Expansion, LogLinear
 from panelcount.numerics.quadrature import ranges
 from panelcount.numerics.solver import Control, maximize
+from panelcount.numerics.units import Units
 
 _LARGEST = 25.0  # stands in for an infinite coefficient, as that of a period with no events
 _UNSEEN = 1e-7  # information, per event, below which the data say nothing of a direction
@@ -49,10 +50,10 @@ class SumOverNodes:
 
 @dataclass(frozen=True)
 class Scores:
-    """Each subject's score for the tested directions, net of all that was estimated.
+    """Each independent unit's score for the tested directions, net of all that was estimated.
 
     The directions are those that the data inform, scaled so that the information is the identity.
-    With S `by_subject` (subjects, df) and U its column sums, these are chi-square on df::
+    With S `by_subject` (units, df) and U its column sums, these are chi-square on df::
 
         model-based   U @ U
         robust        U @ inv(S.T @ S) @ U
@@ -74,12 +75,12 @@ class Scores:
         return float(total @ invert(self.by_subject.T @ self.by_subject, 1e-10)[0] @ total)
 
 
-def efficient_scores(loglik: CountLikelihood, n_tested: int, n_others: int) -> Scores:
+def efficient_scores(loglik: CountLikelihood, n_tested: int, n_others: int, units: Units) -> Scores:
     """Fit with the first `n_tested` coefficients held at zero, and give their scores.
 
     The columns are of about unit size, and the frailty's parameters follow the `n_others`.
     """
-    reach, weights = np.repeat([0, _LARGEST], [n_tested, n_others]), np.ones(loglik.n_subjects)
+    reach, weights = np.repeat([0, _LARGEST], [n_tested, n_others]), units.weights()
     lower, upper = np.hstack([[-reach, reach], loglik.family.bounds])
     start = np.append(0 * reach, loglik.family.starts(0.5)[0])
     solution = maximize(WeightedLikelihood(loglik, weights), start, lower, upper, Control(tol=1e-8))
@@ -98,4 +99,4 @@ def efficient_scores(loglik: CountLikelihood, n_tested: int, n_others: int) -> S
     values, vectors = np.linalg.eigh(information)
     known = values > floor
     whitening = vectors[:, known] / np.sqrt(values[known])
-    return Scores(scores @ projection @ whitening, solution.converged)
+    return Scores(units.totals(scores @ projection @ whitening), solution.converged)

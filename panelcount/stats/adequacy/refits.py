@@ -7,6 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelcount.errors import DataError, warn
 from panelcount.fitted.fit import Fit
+from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.gee.step_model import StepModel
 from panelcount.models.interface import Refittable
 from panelcount.numerics.arrays import Floats
@@ -45,6 +46,22 @@ def check_testable(fit: Fit) -> None:
             "This test needs panel counts or exact times. With observed='sampled', chance in the "
             "prompts would pass for a fault of the model. Use wald_test_terms() or compare()."
         )
+
+
+def require_likelihood(frame: ModelFrame, what: str, independent: bool = True) -> None:
+    """Refuse `what` under sampling weights, and under clusters if it needs `independent` subjects."""
+    if frame.units.weighted:
+        reason = "sampling weights leave none"
+    elif independent and frame.units.n_clusters is not None:
+        alike = (
+            "a subject's types of event" if frame.roles.cluster is None else "a cluster's subjects"
+        )
+        reason = f"this one takes {alike} to be independent"
+    else:
+        return
+    raise ValueError(
+        f"{what} needs a likelihood, and {reason}. Test terms with wald_test_terms() or wald_test()."
+    )
 
 
 def maximized(fit: Fit) -> Estimate:
