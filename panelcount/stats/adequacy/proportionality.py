@@ -57,10 +57,11 @@ def proportionality(fit: Fit, name: str, degree: int) -> HypothesisTest:
             "subjects who differ in it, and who have events and are seen over several intervals."
         )
     robust, notes = fit.covariance.kind != "naive" or units.weighted, []
+    unit = "cluster" if fit.frame.sizes.clusters else "subject"
     informative = int(np.sum(np.abs(scores.by_subject).max(axis=1) > 1e-6))
     if robust and informative < _SUBJECTS_PER_DF * scores.df:
         notes.append(
-            f"The test rests on {counted(informative, 'cluster' if fit.frame.sizes.clusters else 'subject')}, and the robust statistic cannot "
+            f"The test rests on {counted(informative, unit)}, and the robust statistic cannot "
             f"exceed their number, so on {scores.df} df it has little power. Lower degree=, or "
             "fit with cov_type='naive' if each subject's events are a Poisson process."
         )
