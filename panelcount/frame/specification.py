@@ -74,6 +74,7 @@ class Specification:
         numbered_steps: bool = False,
         merge_types: bool = False,
         exposure_offset: bool = False,
+        revise: Callable[[Formula, str], Formula] | None = None,
         **columns: Any,
     ) -> "Specification":
         """Parse the formulas and find the roles, to which `columns` go: groups, start and the like.
@@ -88,7 +89,8 @@ class Specification:
         Each of the `types` of event is a stratum, and a subject of its own in a cluster with the
         individual's others. With `merge_types` they are one subject, which can share a frailty.
         With `exposure_offset`, a formula for a cumulative mean that has an exposure and no term in
-        time gets the log of time as an offset, which makes its rate constant.
+        time gets the log of time as an offset, which makes its rate constant. A model may `revise` the
+        formula, given the name of the time column.
         """
         check_choice("missing", missing, ("drop", "raise"))
         if cumulative is not None:
@@ -128,6 +130,8 @@ class Specification:
         if not observation.has_intervals:
             roles = replace(roles, start=None, observation=observation)
         formula = formula.at_time(roles.time)
+        if revise is not None:
+            formula = revise(formula, roles.time)
         timed = roles.time in columns_of(formula.factors.values())
         if timed and roles.end_to_end:
             raise DataError(
