@@ -1,5 +1,6 @@
 """New tables from a fitted model, on the fitted subjects' follow-up and covariates."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -32,9 +33,15 @@ def simulate(fit: Fit, seed: Seed) -> pd.DataFrame:
 
 
 def simulate_components(
-    fit: Fit, components: list[Component], rng: np.random.Generator
+    fit: Fit,
+    components: list[Component],
+    rng: np.random.Generator,
+    events: Callable[[Periods, Component, np.random.Generator], tuple[Ints, Floats]] | None = None,
 ) -> pd.DataFrame:
-    """Draw events for components that share out the subjects; lay them out as the fitted table."""
+    """Draw events for components that share out the subjects; lay them out as the fitted table.
+
+    Exact times are drawn by `events`, unless the formula is the whole log rate.
+    """
     frame, intervals = fit.frame, fit.data.intervals
     if not frame.observation.has_history:
         draw = _counts if frame.observation.interval_censored else _kinds
@@ -47,7 +54,7 @@ def simulate_components(
         data.index = pd.RangeIndex(len(data)) if set(index.names) & set(data) else index
     else:
         periods = Periods.of(frame)
-        found = [_events(periods, component, rng) for component in components]
+        found = [(events or _events)(periods, component, rng) for component in components]
         pieces, counts = periods.with_events(*map(np.concatenate, zip(*found, strict=True)))
         data = _lay_out(frame, pieces, intervals.row[periods.source[pieces.row]], counts)
     data.attrs.update(source=f"Simulated from a fit of {frame.formula!r}.", simulated=True)

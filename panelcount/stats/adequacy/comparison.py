@@ -44,6 +44,13 @@ def check_comparable(fits: Mapping[str, Fit]) -> None:
             f"The likelihood of {first_few(given)} is conditional on each subject's total "
             "(frailty='fixed'), so it can be compared only with others that are."
         )
+    kinds = {f.model.likelihood.kind: n for n, f in fits.items() if f.model.likelihood}
+    if len(kinds) > 1:
+        found = "; ".join(f"that of {name} is {kind}" for kind, name in kinds.items())
+        raise ValueError(
+            f"Likelihoods of different kinds cannot be compared: {found}. A partial likelihood "
+            "compares only with others of the same risk sets and ties."
+        )
     # Fits that still hold their rows come first, so that each of them is checked row by row.
     (name, first), *others = sorted(fits.items(), key=lambda item: item[1].frame.stored is None)
     for other, fit in others:
@@ -117,7 +124,7 @@ def compare(*results: Any, names: Sequence[Any] | None = None) -> pd.DataFrame:
     DataError
         If the fits are not to the same counts and times.
     ValueError
-        If a fit has no likelihood, or only some condition on subjects' totals.
+        If a fit has no likelihood, or they are of different kinds, as a partial and a full one are.
 
     Examples
     --------

@@ -36,7 +36,7 @@ _MOST_VISITS = 60  # up to this many shared visit times each end a period
 _MOST_QUANTILES, _ROWS_PER_QUANTILE = 24, 8
 _NODES = 8
 _HIGHEST_DEGREE = 10
-_SUBJECTS_PER_DF = 5  # with fewer, the robust statistic can hardly reach significance
+SUBJECTS_PER_DF = 5  # with fewer, the robust statistic can hardly reach significance
 
 
 def proportionality(fit: Fit, name: str, degree: int) -> HypothesisTest:
@@ -45,7 +45,7 @@ def proportionality(fit: Fit, name: str, degree: int) -> HypothesisTest:
     if degree > _HIGHEST_DEGREE:
         raise ValueError(f"The limit on degree is {_HIGHEST_DEGREE}.")
     check_testable(fit)
-    term = _find_term(fit.design, name)
+    term = find_constant_term(fit.design, name)
     # Given the totals, a rate that depends on past events has no unbiased score.
     family: Family = gamma_family(fit) if fit.design.history else Known(Conditional())
     units = fit.frame.units
@@ -59,7 +59,7 @@ def proportionality(fit: Fit, name: str, degree: int) -> HypothesisTest:
     robust, notes = fit.covariance.kind != "naive" or units.weighted, []
     unit = "cluster" if fit.frame.sizes.clusters else "subject"
     informative = int(np.sum(np.abs(scores.by_subject).max(axis=1) > 1e-6))
-    if robust and informative < _SUBJECTS_PER_DF * scores.df:
+    if robust and informative < SUBJECTS_PER_DF * scores.df:
         notes.append(
             f"The test rests on {counted(informative, unit)}, and the robust statistic cannot "
             f"exceed their number, so on {scores.df} df it has little power. Lower degree=, or "
@@ -86,7 +86,7 @@ def _reads(design: Design, term: Term) -> set[str]:
     return set(columns_of(design.factors[name].expression for name in term.factors))
 
 
-def _find_term(design: Design, name: str) -> Term:
+def find_constant_term(design: Design, name: str) -> Term:
     """Find a covariate's term by its name, however spaced, or by a column that only it reads."""
     terms = [t for t in design.terms if not design.is_baseline(t) and not design.in_time(t)]
     found = [t for t in terms if t.name.replace(" ", "") == str(name).replace(" ", "")]
