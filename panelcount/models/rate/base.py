@@ -89,7 +89,8 @@ class RateModel(Model):
 
     def with_frame(self, frame: ModelFrame) -> Self:
         """Give the same model around another frame."""
-        return replace(self, frame=frame, built=None)
+        same = frame.design.names == self.frame.design.names
+        return replace(self, frame=frame, built=None, accurate_at=self.accurate_at if same else ())
 
     def _coefficient_sets(self, estimate: Estimate) -> Floats:
         """Give the coefficients of each rate that the model holds."""
