@@ -82,6 +82,11 @@ class Model(ABC):
         return self.frame.design
 
     @property
+    def ordinary_infinities(self) -> list[int]:
+        """The coefficients whose being infinite is a result and no fault, as for a share of zero."""
+        return []
+
+    @property
     @abstractmethod
     def estimator(self) -> Estimator:
         """What inference resamples and linearises."""
