@@ -15,6 +15,7 @@ from panelcount.arguments import check_flag, check_whole, is_number, suggests_ke
 from panelcount.errors import ExtrapolationWarning, warn
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Floats
+from panelcount.numerics.follow_up import onto_ties
 
 MAX_DEFAULT_KNOTS = 10
 
@@ -205,7 +206,8 @@ class Steps(Basis):
         """Choose the breaks; any at or past the largest value have nothing after them."""
         values = self._begin(x)
         self.given, self.numbered = breaks is not None, False
-        knots = np.unique(_vector(np.atleast_1d(breaks)) if breaks is not None else values)
+        knots = values if breaks is None else onto_ties(_vector(np.atleast_1d(breaks)), values)
+        knots = np.unique(knots)
         self.knots = knots[(knots < values.max()) & ((knots > 0) | (knots >= values.min()))]
         if not self.knots.size:
             raise ValueError(f"no break lies inside the data, which end at {values.max():g}")
