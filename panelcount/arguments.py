@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeGuard, TypeVar
 import numpy as np
 import pandas as pd
 
-from panelcount.errors import suggestion
+from panelcount.errors import suggestion, unknown_keyword
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -44,7 +44,11 @@ cumulative : bool, optional
     Whether the response is a running total. By default this is read from the data, with an
     error if they leave any doubt.
 missing : {"drop", "raise"}, default "drop"
-    What to do with a row whose count or covariates are missing."""
+    What to do with a row whose count or covariates are missing.
+confirm : str or list of str, optional
+    Warnings that you have read and that do not apply, by the word that each gives, such as
+    "offset" or "counts".\
+"""
 
 # Only the functions that honour these have them as parameters.
 _STUDY_ARGUMENTS = {
@@ -73,6 +77,7 @@ class DataArguments(TypedDict, total=False):
     time_unit: str | float | None
     cumulative: bool | None
     missing: str
+    confirm: str | Sequence[str] | None
 
 
 def with_data_arguments(function: Callable[P, R]) -> Callable[P, R]:
@@ -110,8 +115,7 @@ def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
             if name not in known and name in _STUDY_ARGUMENTS and "groups" in known:
                 raise TypeError(f"{name}= is not available in this function.")
             if name not in known:
-                hint = suggestion(name, known) or f" The arguments are {', '.join(known)}."
-                raise TypeError(f"Unexpected keyword argument {name!r}.{hint}")
+                raise unknown_keyword(function.__qualname__, name, known)
         return function(*args, **kwargs)
 
     return checked

@@ -54,9 +54,10 @@ class NHPP(BaseModel):
             ``n_previous()``.
         data : table or path
             One row for each interval. It is never changed.
-        observed : {"panel", "exact", "sampled"}, default "panel"
+        observed : {"panel", "exact", "sampled"}, optional
             Whether the response counts events somewhere in the row's interval or at its end, or a
-            row is one assessment in a diary: 1 at an event and 0 at a random prompt.
+            row is one assessment in a diary: 1 at an event and 0 at a random prompt. By default
+            "panel", with a warning if the rows look like event times.
         frailty : str or None, default "gamma"
             The distribution of :math:`z`: "gamma", "inverse_gaussian", "lognormal", "gig" (generalised
             inverse Gaussian) or "gamma_mixture". None gives a plain Poisson process, and "fixed"

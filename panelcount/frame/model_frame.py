@@ -1,19 +1,22 @@
 """The model frame: a formula bound to the usable rows of a table, and the way to read new ones."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from panelcount.arguments import Groups, TableLike
+from panelcount.checks.doubts import Doubts
 from panelcount.data.observation import Observation
 from panelcount.data.roles import ColumnRoles
 from panelcount.data.study import subjects_design, units_of
 from panelcount.data.table import Table, is_distributed
+from panelcount.errors import warn
 from panelcount.formula.design import Design
 from panelcount.formula.expression import Expression
+from panelcount.formula.privacy import withholding
 from panelcount.formula.scope import Binding
 from panelcount.frame.interval_table import IntervalTable
 from panelcount.frame.model_data import ModelData
@@ -41,6 +44,7 @@ class ModelFrame:
     stored: ModelData | None
     partitions: Partitions | None = None
     sampling: Units | None = None
+    doubts: Doubts = field(default_factory=Doubts)
 
     @property
     def observation(self) -> Observation:
@@ -89,9 +93,13 @@ class ModelFrame:
             roles = self.roles.for_rows(table)
         else:
             roles = self.roles.for_new(table, groups, with_counts or bool(history))
+        if with_counts and self.roles.terminal is not None and self.roles.terminal in table:
+            roles = replace(roles, terminal=self.roles.terminal)
         response = self.response if with_counts or history else None
         given = IntervalTable.of(table, roles, response, self.sizes.cumulative)
+        self.doubts.check_new_times(roles, given.intervals.stop)
         usable = given.with_history(history).complete(self.design.columns, "drop")
+        usable = usable.with_deaths(given, warn)
         if self.sizes.individuals == self.sizes.subjects:
             usable = usable.merged()
         rows = self.design.encode(*usable.columns(self.design.columns))
@@ -104,8 +112,9 @@ class ModelFrame:
 
     def without_rows(self) -> "ModelFrame":
         """Drop the rows, and any object in the formula that could hold subjects' data."""
-        size = self.sizes.subjects
-        frame = self.rebound(lambda item: item.withheld() if item.holds_rows(size) else item)
+        code = [self.response, *(factor.expression for factor in self.design.factors.values())]
+        table = {} if self.stored is None else self.stored.table
+        frame = self.rebound(withholding(code, self.sizes.subjects, self.roles.groups, table))
         return replace(frame, stored=None, partitions=None, sampling=self.units.without_subjects())
 
     def to_state(self) -> State:
@@ -118,6 +127,7 @@ class ModelFrame:
             "sizes": asdict(self.sizes),
             "data": None if self.stored is None else self.stored.to_state(),
             "units": asdict(self.units),
+            "doubts": asdict(self.doubts),
         }
 
     @classmethod
@@ -131,11 +141,16 @@ class ModelFrame:
             SampleSizes(**state["sizes"]),
             None if state["data"] is None else ModelData.from_state(state["data"]),
             sampling=Units(**state["units"]) if "units" in state else None,
+            doubts=Doubts(**state.get("doubts", {})),
         )
 
 
 def build_frame(
-    text: str, data: TableLike, distributable: bool = False, **arguments: Any
+    text: str,
+    data: TableLike,
+    distributable: bool = False,
+    specification: type[Specification] = Specification,
+    **arguments: Any,
 ) -> ModelFrame:
     """Check a table and bind a formula to its usable rows; the `arguments` are those of `Specification.of`.
 
@@ -143,20 +158,21 @@ def build_frame(
     """
     if isinstance(text, pd.DataFrame):
         raise TypeError("The formula comes first and the table second.")
-    specify: Callable[[Table], Specification] = partial(Specification.of, text, **arguments)
+    specify: Callable[[Table], Specification] = partial(specification.of, text, **arguments)
     stored = partitions = None
     if distributable and is_distributed(data):
         spec, design, sizes, partitions, subjects = read_partitions(specify, data)
+        doubts = partitions.doubts
     else:
         spec = specify(table := Table(data))
         usable, sizes = spec.read(table)
         spec.require_events(sizes)
-        order = usable.table_order
-        in_order = usable.intervals.repeated(order), spec.knot_rows(usable)[order]
-        design, rows = spec.learn(*usable.columns(spec.needed), *in_order)
+        doubts = spec.doubts(usable)
+        design, rows = spec.learn_from(usable)
         stored = usable.model_data(rows, spec.needed)
         subjects = subjects_design(table, spec.roles, usable.intervals)
     response, units = spec.formula.response, units_of(subjects)
     if spec.roles.cluster is not None:
         sizes = replace(sizes, clusters=len(units))
-    return ModelFrame(text, response, spec.roles, design, sizes, stored, partitions, units)
+    doubts.warn()
+    return ModelFrame(text, response, spec.roles, design, sizes, stored, partitions, units, doubts)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from panelcount.checks.doubts import Doubts
 from panelcount.data.counts import are_running_totals, check_time_zero
 from panelcount.data.intervals import Intervals
 from panelcount.data.study import subjects_design
@@ -68,6 +69,7 @@ class Partitions:
 
     shards: Shards[ModelData]
     extent: ModelData
+    doubts: Doubts
 
 
 # A partition's usable rows, their sizes, and the warnings about the rest.
@@ -106,6 +108,7 @@ def read_partitions(
     sums: dict[str, Any] = {name: sum(getattr(r.sizes, name) for r in reports) for name in _COUNTED}
     sizes = replace(reports[0].sizes, cumulative_given=spec.cumulative is not None, **sums)
     spec.require_events(sizes)
+    doubts = Doubts.agreed(partitions.map(lambda partition: spec.doubts(partition[0])))
     factors = {
         name: _learned(item, [r.values.get(name) for r in reports])
         for name, item in spec.formula.factors.items()
@@ -115,7 +118,7 @@ def read_partitions(
     members = _numbered([report.subjects.index for report in reports])
     shards = replace(partitions, members=members).then(partial(_model_data, design))
     subjects = pd.concat([r.subjects for r in reports]).iloc[np.argsort(np.concatenate(members))]
-    return spec, design, sizes, Partitions(shards, extent), subjects
+    return spec, design, sizes, Partitions(shards, extent, doubts), subjects
 
 
 def _survey(

@@ -1,6 +1,6 @@
 """A formula matched to a table's columns, and the checks that take a table to its usable rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from panelcount.arguments import check_choice, check_flag
+from panelcount.checks.doubts import Doubts, confirmed
+from panelcount.checks.evidence import Evidence
 from panelcount.data.counts import check_time_zero
 from panelcount.data.intervals import Intervals
 from panelcount.data.observation import OBSERVATIONS
@@ -55,6 +57,8 @@ class Specification:
     evaluated_starts: Callable[[Intervals, Ints], Flags] | None
     numbered_steps: bool
     merge_types: bool = False
+    stated: bool = True
+    confirm: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -66,6 +70,7 @@ class Specification:
         cumulative: bool | None = None,
         missing: str = "drop",
         observed: str | None = None,
+        confirm: str | Sequence[str] | None = None,
         sampling: Mapping[str, Any] | None = None,
         strata: str | None = None,
         auxiliaries: Mapping[str, str] | None = None,
@@ -95,7 +100,7 @@ class Specification:
         check_choice("missing", missing, ("drop", "raise"))
         if cumulative is not None:
             check_flag("cumulative", cumulative)
-        observed = observed or "panel"
+        stated, observed = observed is not None, observed or "panel"
         observation = OBSERVATIONS[observed](**sampling or {})
         if not observation.interval_censored:
             if cumulative:
@@ -146,7 +151,15 @@ class Specification:
             factors, offsets = formula.factors | offset.factors, formula.offsets + offset.offsets
             formula = replace(formula, factors=factors, offsets=offsets)
         return cls(
-            formula, roles, cumulative, missing, evaluated_starts, numbered_steps, merge_types
+            formula,
+            roles,
+            cumulative,
+            missing,
+            evaluated_starts,
+            numbered_steps,
+            merge_types,
+            stated,
+            confirmed(confirm),
         )
 
     @property
@@ -155,11 +168,15 @@ class Specification:
         derived = (self.roles.time, *self.formula.history)
         return [name for name in columns_of(self.formula.factors.values()) if name not in derived]
 
+    def intervals_of(self, table: Table) -> IntervalTable:
+        """Read all of a table's intervals and counts."""
+        return IntervalTable.of(table, self.roles, self.formula.response, self.cumulative)
+
     def read(
         self, table: Table, time_zero: bool = True, tell: Callable[[str], None] = warn
     ) -> tuple[IntervalTable, SampleSizes]:
         """Check a table, its `time_zero` if asked, and drop unusable rows, of which it will `tell`."""
-        everything = IntervalTable.of(table, self.roles, self.formula.response, self.cumulative)
+        everything = self.intervals_of(table)
         sampled = everything.sampled()
         informative = sampled.without_entry_rows()
         if not self.roles.groups:
@@ -211,6 +228,12 @@ class Specification:
                 "only one with data.assign(id=1)."
             )
 
+    def doubts(self, usable: IntervalTable) -> Doubts:
+        """Look in the usable rows for signs that the call is not the one that was meant."""
+        rows = usable.table, self.roles, self.formula, usable.intervals, usable.counts
+        of_mean = self.evaluated_starts is not None
+        return Doubts.of(Evidence(*rows, self.stated, usable.cumulative, of_mean), self.confirm)
+
     def require_events(self, sizes: SampleSizes) -> None:
         """Refuse data with no events."""
         if not sizes.events:
@@ -225,6 +248,12 @@ class Specification:
         if self.roles.observation.has_history and len(np.unique(usable.intervals.stop[events])) > 1:
             return events
         return np.ones_like(events)
+
+    def learn_from(self, usable: IntervalTable) -> tuple[Design, Rows]:
+        """Fix the design on the usable rows of a table in memory."""
+        order = usable.table_order
+        in_order = usable.intervals.repeated(order), self.knot_rows(usable)[order]
+        return self.learn(*usable.columns(self.needed), *in_order)
 
     def learn(
         self, columns: Columns, labels: pd.Index, intervals: Intervals, knot_rows: Flags

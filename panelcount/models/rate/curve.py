@@ -52,7 +52,7 @@ class Integral:
         shaping = {name for term in design.terms if design.in_time(term) for name in term.factors}
         own = replace(rows, values={n: v for n, v in rows.values.items() if n in shaping})
         pattern = np.zeros(rows.size, dtype=int)
-        pattern[lasting] = _patterns(own.take(lasting))
+        pattern[lasting] = row_patterns(own.take(lasting))
         shapes = own.take(lasting[np.unique(pattern[lasting], return_index=True)[1]])
         breaks = [_first_breaks(start[lasting], stop[lasting])]
         for expression in (design.factors[name].expression for name in design.time_factors):
@@ -173,7 +173,7 @@ def _outline(design: Design, name: str, shapes: Rows) -> LogRate:
     return log_rate
 
 
-def _patterns(rows: Rows) -> Ints:
+def row_patterns(rows: Rows) -> Ints:
     """Number the distinct rows."""
     pattern = np.zeros(rows.size, dtype=int)
     blocks = (values.reshape(rows.size, -1).T for values in rows.values.values())

@@ -230,7 +230,10 @@ class CountEvaluation:
         """
         # Without the monotone constraint an interval with no events can have a negative mean.
         variance = np.abs(self.mean.values)
-        typical = np.median(variance[(self._loglik.counts > 0) & (self.mean.values > 0)])
+        seen = variance[(self._loglik.counts > 0) & (self.mean.values > 0)]
+        typical = (
+            np.median(seen) if seen.size else variance.mean() or 1.0
+        )  # A shard may have no events.
         variance = np.maximum(variance, _LEAST_VARIANCE * typical)
         extra = self.frailty.gradient.shape[1]
 
