@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from panelcount.arguments import check_choice, check_flag, check_fraction
+from panelcount.arguments import check_choice, check_fraction
+from panelcount.fitted.estimates import Scale, estimates
 from panelcount.fitted.fit import Fit
 from panelcount.inference import intervals
 from panelcount.numerics.arrays import Floats
@@ -22,20 +22,10 @@ def band(
     method: str = "wald",
 ) -> dict[str, Floats]:
     """Give a curve's estimates, standard errors and limits; a "log" curve may take any sign."""
-    check_fraction("alpha", alpha)
-    check_flag("simultaneous", simultaneous)
     check_choice("method", method, ("wald", "small_sample"))
-    errors, df = fit.errors_and_df(gradients, method)
-    multiplier: Floats | float = intervals.pointwise_multiplier(alpha)
-    if simultaneous:
-        loadings, matrix = fit.covariance.factored(gradients)
-        multiplier = intervals.simultaneous_multiplier(loadings[np.isfinite(errors)], matrix, alpha)
-    if method == "small_sample":  # The same tail area, under Student's t.
-        multiplier = stats.t.isf(stats.norm.sf(multiplier), df)
-    lower, upper = values - multiplier * errors, values + multiplier * errors
-    if kind != "log":
-        lower, upper = intervals.wald_limits(values, multiplier * errors, on_log_scale(fit, kind))
-    return {"estimate": values, "se": errors, "lower": lower, "upper": upper}
+    scale: Scale = "linear" if kind == "log" else "log" if on_log_scale(fit, kind) else "positive"
+    fit = fit.under(method)
+    return estimates(fit, values, gradients, alpha, scale=scale, simultaneous=simultaneous)
 
 
 def on_log_scale(fit: Fit, kind: str) -> bool:
@@ -50,9 +40,16 @@ class Prediction(Saved, tag="prediction"):
     ----------
     predicted_mean, se_mean : Series
         One value for each row, labelled as the rows were. `predicted` and `se` are the same.
+    df : Series or float
+        The degrees of freedom of the limits; infinite unless the covariance is "small_sample".
     """
 
-    def __init__(self, mean: pd.Series, se: pd.Series, log_scale: bool) -> None:
+    df: pd.Series | float = np.inf
+
+    def __init__(
+        self, mean: pd.Series, se: pd.Series, log_scale: bool, df: pd.Series | float = np.inf
+    ) -> None:
+        self.df = df
         self.predicted = self.predicted_mean = mean
         self.se = self.se_mean = se
         self._log_scale = log_scale
@@ -71,7 +68,8 @@ class Prediction(Saved, tag="prediction"):
             The lower and upper limit of each row.
         """
         check_fraction("alpha", alpha)
-        margins = intervals.pointwise_multiplier(alpha) * self.se.to_numpy()
+        df = np.where(self.se > 0, self.df, np.inf)
+        margins = intervals.pointwise_multiplier(alpha, df) * self.se.to_numpy()
         limits = intervals.wald_limits(self.predicted.to_numpy(), margins, self._log_scale)
         return np.column_stack(limits)
 

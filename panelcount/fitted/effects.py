@@ -6,11 +6,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from panelcount.errors import suggestion
 from panelcount.fitted.bands import band
 from panelcount.fitted.fit import Fit
+from panelcount.fitted.hypotheses import WaldTest, wald
 from panelcount.fitted.prediction import checked_times
 from panelcount.formula.design import Design
 from panelcount.formula.expression import Expression, columns_of
@@ -110,8 +110,8 @@ def _along(fit: Fit, axis: str, at: ArrayLike | None) -> tuple[pd.Index, np.ndar
     return index, factor.evaluate({variable: pd.Series(grid)}, index)
 
 
-def smooth_test(fit: Fit, curve: SmoothCurve) -> tuple[float, float, int, float]:
-    """Test that a penalised curve is level: its edf, the statistic, its df and the p-value.
+def smooth_test(fit: Fit, curve: SmoothCurve) -> tuple[float, WaldTest]:
+    """Test that a penalised curve is level; give its edf too.
 
     As in Wood (2013), only as many directions of the curve's covariance count as it has effective
     degrees of freedom, rounded up; the penalty has all but removed the others.
@@ -120,15 +120,14 @@ def smooth_test(fit: Fit, curve: SmoothCurve) -> tuple[float, float, int, float]
     edf, reference = fit.estimate.edf[:, curve.columns].sum(axis=1)
     rank = min(int(np.ceil(reference - 0.05)), len(curve.columns))
     if rank == 0:
-        return edf, 0.0, 0, 1.0
+        return edf, WaldTest(0.0, 0)
     if not np.isfinite(fit.errors(np.eye(len(fit.params))[curve.columns])).all():
-        return edf, np.nan, rank, np.nan
+        return edf, WaldTest(np.nan, rank)
     root = np.linalg.qr(curve.spline.transform(curve.spline.grid(_GRID))).R
     covariance = fit.matrix[np.ix_(curve.columns, curve.columns)]
-    values, vectors = np.linalg.eigh(root @ covariance @ root.T)
-    components = fit.params[curve.columns] @ root.T @ vectors[:, -rank:]
-    statistic = np.sum(components**2 / values[-rank:])
-    return edf, float(statistic), rank, float(stats.chi2.sf(statistic, rank))
+    _, vectors = np.linalg.eigh(root @ covariance @ root.T)
+    leading = vectors[:, -rank:].T @ root @ np.eye(len(fit.params))[curve.columns]
+    return edf, wald(fit, leading)
 
 
 def penalized_curves(design: Design, name: str | None) -> list[SmoothCurve]:

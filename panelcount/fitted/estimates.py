@@ -30,16 +30,20 @@ def estimates(
     `gradients` are those of the `values` themselves, as is the error. Limits and tests are
     symmetric on the `scale`: "log" suits ratios and means, and "positive" is linear but cut at
     zero. `extra` (G, m) is each unit's influence with the parameters fixed, as in `Fit.errors`.
+
+    `simultaneous` limits hold for all m at once. They take the tail area that does so under the
+    normal distribution, and allow for any estimated smoothness, which the errors do not.
     """
     check_fraction("alpha", alpha)
     check_flag("simultaneous", simultaneous)
-    errors, df = fit.errors_and_df(gradients, extra=extra)
-    tail = alpha / 2
+    errors, df = fit.errors_and_df(gradients, extra)
+    tail, spread = alpha / 2, errors
     if simultaneous:
-        loadings, matrix = fit.covariance.factored(gradients)
+        loadings, matrix = fit.band_covariance(gradients, extra)
         known = np.isfinite(errors)
         tail = stats.norm.sf(intervals.simultaneous_multiplier(loadings[known], matrix, alpha))
-    margins = stats.t.isf(tail, df) * errors
+        spread = np.sqrt(np.maximum(errors**2, np.sum(loadings @ matrix * loadings, axis=1)))
+    margins = intervals.pointwise_multiplier(2 * tail, df) * spread
     lower, upper = values - margins, values + margins
     if scale != "linear":
         lower, upper = intervals.wald_limits(values, margins, scale == "log")

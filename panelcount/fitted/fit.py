@@ -1,6 +1,7 @@
 """A finished fit: a model with its estimate and covariance."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -8,10 +9,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from panelcount.errors import DataWarning, counted, first_few, warn
 from panelcount.formula.design import Design
 from panelcount.formula.scaling import covariate_columns
+from panelcount.formula.smooths import smooth_curves
 from panelcount.frame.model_data import ModelData
 from panelcount.frame.model_frame import ModelFrame
-from panelcount.inference import small_sample
-from panelcount.inference.covariance import Covariance, CovarianceRequest, estimable
+from panelcount.inference import smoothness
+from panelcount.inference.covariance import Covariance, CovarianceRequest
+from panelcount.inference.replication import Replication
 from panelcount.inference.resampling import Resampler
 from panelcount.inference.sandwich import influence, robust
 from panelcount.models.curve import Curve
@@ -22,7 +25,11 @@ from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.influence import Gradients
 from panelcount.numerics.solver import Control
 
+FEW_CLUSTERS = 30
 _FEWEST_FOR_SANDWICH = 5
+# A sandwich is checked against the small-sample covariance only where that takes a moment.
+_CHECKED_UNITS, _CHECKED_CELLS, _CHECKED_PRODUCTS = 1_000, 2_000_000, 100_000_000
+_SMALL_SAMPLE = CovarianceRequest("small_sample", False, Replication(2, None, None, None))
 
 
 @dataclass(frozen=True)
@@ -55,13 +62,8 @@ class Fit:
 
     def with_covariance(self, request: CovarianceRequest) -> "Fit":
         """Give the same estimate with another covariance."""
-        design, resampler = self.design, self.resampler()
-        plain = covariate_columns(design) & ~design.columns_where(design.is_spline)
-        n_classes = len(self.params) // len(design.names)
-        needed = (plain.sum() + len(design.strata_levels)) * n_classes + 1
-        covariance = request.compute(
-            resampler, len(resampler.units) >= max(needed, _FEWEST_FOR_SANDWICH)
-        )
+        resampler = self.resampler()
+        covariance = request.compute(resampler, self._enough_units, self.few_clusters)
         errors = None
         if covariance.kind == "bootstrap":
             errors = np.sqrt(np.diag(robust(resampler.equations())))
@@ -69,6 +71,68 @@ class Fit:
         for message, category in fit.covariance_problems():
             warn(message, category)
         return fit
+
+    @property
+    def _enough_units(self) -> bool:
+        """Whether the units outnumber the intercepts and covariates, as a sandwich needs."""
+        design = self.design
+        plain = covariate_columns(design) & ~design.columns_where(design.is_spline)
+        intercepts = len(design.strata_levels) * any(map(design.is_baseline, design.terms))
+        n_classes = len(self.params) // max(len(design.names), 1)
+        needed = (plain.sum() + intercepts) * n_classes + 1
+        return bool(len(self.frame.units) >= max(needed, _FEWEST_FOR_SANDWICH))
+
+    @property
+    def _has_rows(self) -> bool:
+        return self.frame.stored is not None or self.frame.partitions is not None
+
+    @property
+    def few_clusters(self) -> bool:
+        """Whether the user's clusters are too few for the plain sandwich."""
+        return 0 < (self.frame.sizes.clusters or 0) < FEW_CLUSTERS
+
+    @property
+    def unit(self) -> str:
+        """What the independent units are called."""
+        return "cluster" if self.frame.sizes.clusters else "subject"
+
+    def under(self, method: str) -> "Fit":
+        """Give the fit whose covariance a kind of interval uses: this one, or the small-sample one."""
+        if method != "small_sample" or self.covariance.kind == "small_sample":
+            return self
+        if len(self.frame.units) == 1:
+            raise ValueError(
+                f"method='small_sample' measures how {self.unit}s differ, so it needs several."
+            )
+        return self._small_sample
+
+    @cached_property
+    def _small_sample(self) -> "Fit":
+        covariance = _SMALL_SAMPLE.compute(self.resampler(), True)
+        return replace(self, covariance=covariance, sandwich_errors=None)
+
+    @property
+    def caution(self) -> Floats | None:
+        """Beside a sandwich, the coefficients' small-sample errors and df (2, p), if they are cheap."""
+        if self.covariance.kind != "sandwich" or not self._has_rows:
+            return self.covariance.caution
+        size, n_units = len(self.estimate.params), len(self.frame.units)
+        if (
+            n_units > _CHECKED_UNITS
+            or self.frame.sizes.rows * size > _CHECKED_CELLS
+            or n_units * size**3 > _CHECKED_PRODUCTS
+        ):
+            return None
+        return np.array(self._small_sample.errors_and_df(np.eye(len(self.params))))
+
+    @cached_property
+    def smoothness(self) -> Floats | None:
+        """What simultaneous bands add to the covariance (p, p), if any smoothness was estimated."""
+        curves = smooth_curves(self.coefficients)
+        smooths = [curve.penalized for curve in curves if curve.spline.smoothing is None]
+        if not smooths or not self._has_rows or self.covariance.kind == "none":
+            return self.covariance.smoothness
+        return smoothness.allowance(self.resampler().equations(), self.estimate.params, smooths)
 
     def resampler(self) -> Resampler:
         """Give the means to resample the independent units around the estimate."""
@@ -133,27 +197,42 @@ class Fit:
         errors = self.covariance.errors(gradients, self.estimate.infinite)
         if extra is None:
             return errors
-        through = np.zeros(1)
-        if self.covariance.kind not in ("naive", "none"):
-            g, h = self.covariance.split(gradients)
-            through = influence(self.resampler().equations(), g)
-            if h is not None and self.covariance.baseline:
-                through += np.vstack([*self.covariance.baseline.influence.on(h)])
-        return np.sqrt(np.maximum(errors**2 + np.sum(extra * (extra + 2 * through), axis=0), 0))
+        added = np.sum(extra * (extra + 2 * self._influence(gradients)), axis=0)
+        return np.sqrt(np.maximum(errors**2 + added, 0))
 
     def errors_and_df(
-        self, gradients: Gradients, method: str = "wald", extra: Floats | None = None
+        self, gradients: Gradients, extra: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """Give standard errors with degrees of freedom, which are infinite unless "small_sample"."""
-        if method != "small_sample":
-            return self.errors(gradients, extra), np.full(gradients.shape[0], np.inf)
-        if len(self.frame.units) == 1:
-            raise ValueError(
-                "method='small_sample' measures how subjects differ, so it needs several."
-            )
-        g, h = self.covariance.split(gradients)
-        errors, df = small_sample.errors_and_df(self.resampler(), g, h)
-        return np.where(estimable(g, self.estimate.infinite), errors, np.nan), df
+        """Give `errors` with their degrees of freedom, which are finite under "small_sample"."""
+        errors = self.errors(gradients, extra)
+        return errors, self.covariance.df(gradients, errors, extra)
+
+    def band_covariance(
+        self, gradients: Gradients, extra: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Give A and M such that ``A @ M @ A.T`` (m, m) is the covariance for a simultaneous band."""
+        covariance = self.covariance
+        if self.smoothness is not None:
+            covariance = replace(covariance, matrix=covariance.matrix + self.smoothness)
+        loadings, matrix = covariance.factored(gradients)
+        if extra is None:
+            return loadings, matrix
+        added = extra.T @ (extra / 2 + self._influence(gradients))
+        return np.eye(len(loadings)), loadings @ matrix @ loadings.T + added + added.T
+
+    def _influence(self, gradients: Gradients) -> Floats:
+        """Give the units' influence on functions (G, m); none if the covariance is not by unit."""
+        covariance = self.covariance
+        if covariance.kind in ("naive", "none"):
+            return np.zeros(1)
+        g, h = covariance.split(gradients)
+        if covariance.shares and covariance.shares.influence is not None:
+            found = covariance.shares.influence @ g.T
+        else:
+            found = influence(self.resampler().equations(), g)
+        if h is not None and covariance.baseline:
+            found += np.vstack([*covariance.baseline.influence.on(h)])
+        return found
 
     def estimate_problems(self) -> list[tuple[str, type[Warning]]]:
         """List what makes the estimates unsafe, for a warning and for the summary."""
@@ -165,18 +244,41 @@ class Fit:
                 "maxiter, or simplify the model."
             )
             problems.append((message, ConvergenceWarning))
-        if self.infinite.any():
-            names = first_few(np.array(self.coefficients.names)[self.infinite], 10)
+        odd = np.setdiff1d(
+            np.flatnonzero(self.infinite), getattr(self.model, "ordinary_infinities", [])
+        )
+        if odd.size:
+            names = first_few(np.array(self.coefficients.names)[odd], 10)
             message = (
                 f"These coefficients are infinite or not determined by the data: {names}. This "
                 "happens when a group has no events. The values shown are where the search "
-                "stopped, and have no standard errors; the other estimates stand."
+                "stopped, and have no standard errors. Joint tests leave them out; the other "
+                "estimates stand."
             )
             problems.append((message, DataWarning))
         return problems
 
     def covariance_problems(self) -> list[tuple[str, type[Warning]]]:
         """List what makes the covariance unsafe, for a warning and for the summary."""
+        covariance = self.covariance
+        if self.unit == "cluster" and not self._enough_units:
+            clusters = counted(len(self.frame.units), "cluster")
+            if covariance.fallback:
+                message = (
+                    f"A sandwich for this model cannot be estimated from {clusters}, so errors are "
+                    "naive and ignore the clusters. If the clusters are few, make them a term of "
+                    "the formula and leave out cluster=."
+                )
+                return [(message, DataWarning)]
+            if covariance.kind not in ("naive", "none"):
+                message = (
+                    f"With {clusters} for this many covariates, some {covariance.kind} errors may "
+                    "be far too small, above all those of a term for the clusters themselves."
+                )
+                return [(message, DataWarning), *self._failures()]
+        return self._failures()
+
+    def _failures(self) -> list[tuple[str, type[Warning]]]:
         covariance = self.covariance
         if not covariance.n_failed:
             return []
@@ -190,4 +292,5 @@ class Fit:
     def without_rows(self) -> "Fit":
         """Drop everything that is held by row or by subject."""
         model = self.model.with_frame(self.frame.without_rows())
-        return replace(self, model=model, covariance=self.covariance.without_units())
+        covariance = replace(self.covariance, smoothness=self.smoothness, caution=self.caution)
+        return replace(self, model=model, covariance=covariance.without_units())

@@ -27,9 +27,10 @@ def family_table(fit: Fit, family: Family, place: slice, alpha: float) -> pd.Dat
         if all(len(rows) == len(reported) for rows in moved):
             changes = np.array([a.linked - b.linked for a, b in zip(*moved, strict=True)])
             gradients[:, place][:, column] = changes / (2 * _STEP)
-    errors, rows = fit.errors(gradients) * [item.determined for item in reported], []
-    for item, error in zip(reported, np.where(errors > 0, errors, np.nan), strict=True):
-        reach = pointwise_multiplier(alpha) * error
+    (errors, dfs), rows = fit.errors_and_df(gradients), []
+    errors = errors * [item.determined for item in reported]
+    for item, error, df in zip(reported, np.where(errors > 0, errors, np.nan), dfs, strict=True):
+        reach = pointwise_multiplier(alpha, df) * error
         with np.errstate(over="ignore"):
             value, *limits, after = item.unlink(item.linked + np.array([0, -reach, reach, 1e-7]))
         rows.append([value, error * (after - value) / 1e-7, *limits])

@@ -7,11 +7,13 @@ from itertools import combinations
 import numpy as np
 import patsy
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import linalg, stats
 
 from panelcount.errors import suggestion
 from panelcount.fitted.fit import Fit
+from panelcount.formula.splines import Steps
 from panelcount.formula.terms import Term
+from panelcount.inference.covariance import estimable
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import invert
 
@@ -29,28 +31,12 @@ def term_rows(fit: Fit, term: Term) -> Floats:
     return np.eye(len(fit.params))[term.columns]
 
 
-def single_tests(fit: Fit, method: str) -> tuple[Floats, Floats, Floats]:
-    """Give each coefficient's standard error, its ratio to that, and the p-value."""
-    errors, df = fit.errors_and_df(np.eye(len(fit.params)), method)
+def single_tests(fit: Fit, method: str = "wald") -> tuple[Floats, Floats, Floats, Floats]:
+    """Give each coefficient's standard error, its ratio to that, the p-value and its df."""
+    errors, df = fit.under(method).errors_and_df(np.eye(len(fit.params)))
     with np.errstate(all="ignore"):
         ratios = fit.params / errors
-    return errors, ratios, 2 * stats.t.sf(np.abs(ratios), df)
-
-
-def joint_test(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> tuple[float, int]:
-    """Test ``R @ params = values`` for a `matrix` R (q, p); NaN if the covariance V cannot tell.
-
-    With d the difference of the two sides, gives ``d @ inverse(R @ V @ R.T) @ d`` and its degrees of
-    freedom. A V from G units has a rank below G.
-    """
-    covariance = matrix @ fit.matrix @ matrix.T
-    by_unit = fit.covariance.kind not in ("naive", "none")
-    too_few = by_unit and np.linalg.matrix_rank(matrix) >= len(fit.frame.units)
-    if too_few or not np.isfinite(fit.errors(matrix)).all():
-        return np.nan, len(matrix)
-    inverse, unknown = invert(covariance, cutoff=1e-10)
-    effects = matrix @ fit.params - np.ravel(values)
-    return float(effects @ inverse @ effects), len(matrix) - unknown.shape[1]
+    return errors, ratios, 2 * stats.t.sf(np.abs(ratios), df), df
 
 
 @dataclass(frozen=True)
@@ -64,14 +50,70 @@ class WaldTest:
     @property
     def pvalue(self) -> float:
         """The chance of a larger statistic under the hypothesis."""
+        if self.df == 0:
+            return 1.0
         if self.df_denom == np.inf:
             return float(stats.chi2.sf(self.statistic, self.df))
         return float(stats.f.sf(self.statistic, self.df, self.df_denom))
 
 
 def wald(fit: Fit, matrix: Floats, values: Floats | float = 0.0) -> WaldTest:
-    """Test ``R @ params = values`` for a `matrix` R (q, p), under the fit's covariance."""
-    return WaldTest(*joint_test(fit, matrix, values))
+    """Test ``R @ params = values`` for a `matrix` R (q, p); NaN if the covariance V cannot tell.
+
+    With d the difference of the two sides, the chi-square is ``d @ inverse(R @ V @ R.T) @ d``. Under
+    "small_sample" it is scaled as Hotelling's is, by ``(G - q) / (q (G - 1))``, to an F. A V from G
+    units has a rank below G. Combinations of the hypotheses that move with an infinite coefficient
+    are left out, so that the centres which have events can still be compared.
+    """
+    covariance, n_units = fit.covariance, len(fit.frame.units)
+    untestable = WaldTest(np.nan, len(matrix), np.nan if covariance.shares else np.inf)
+    combinations = _estimable_combinations(fit.padded(matrix), fit.estimate.infinite)
+    effects = combinations @ (matrix @ fit.params - np.ravel(values))
+    rows = combinations @ fit.padded(matrix)
+    if not len(rows) or not np.isfinite(variance := rows @ covariance.matrix @ rows.T).all():
+        return untestable
+    inverse, unknown = invert(variance, cutoff=1e-10)
+    q = len(rows) - unknown.shape[1]
+    if covariance.kind != "naive":
+        varying = np.linalg.matrix_rank(rows[:, np.diag(covariance.matrix) > 0]) if q else 0
+        # Clusters do not vary about terms of their own, which shows as a loss of rank.
+        if np.linalg.matrix_rank(rows) >= n_units or (fit.unit == "cluster" and q < varying):
+            return untestable
+    chi2 = float(effects @ inverse @ effects)
+    if not covariance.shares:
+        return WaldTest(chi2, q)
+    if not q:
+        return untestable
+    df_denom = covariance.df_denom(rows.T @ inverse @ rows, q)
+    return WaldTest(chi2 * (n_units - q) / (q * (n_units - 1)), q, df_denom)
+
+
+def _estimable_combinations(rows: Floats, infinite: Floats) -> Floats:
+    """Give a basis of the combinations of `rows` that stay put along the infinite directions."""
+    moving = ~estimable(rows, infinite)
+    each = np.eye(len(rows))
+    if not moving.any():
+        return each
+    moves = rows[moving] @ infinite
+    steady = linalg.null_space(moves.T, rcond=1e-4).T @ each[moving]
+    # Rows that repeat each other cancel, and what rounding leaves of them is no hypothesis.
+    real = np.linalg.norm(steady @ rows, axis=1) > 1e-10 * np.linalg.norm(rows)
+    return np.vstack([each[~moving], steady[real]])
+
+
+def has_test(fit: Fit, term: Term) -> bool:
+    """Tell whether it is a hypothesis, and one that can be tested, that a term's coefficients are zero.
+
+    A cumulative mean cannot be flat. A step at every time has as many coefficients as the data allow,
+    and those that rest on one subject seem to have no error.
+    """
+    design = fit.coefficients
+    if not (design.is_baseline(term) and design.in_time(term)):
+        return True
+    expressions = [design.factors[name].expression for name in term.factors]
+    bases = [expression.transform() for expression in expressions if expression.calls("steps")]
+    bare = any(isinstance(basis, Steps) and not basis.given for basis in bases)
+    return not (bare or getattr(fit.model, "cumulative_baseline", False))
 
 
 def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats, Floats]:

@@ -2,20 +2,22 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from panelcount.errors import counted
 from panelcount.fitted.effects import smooth_test
 from panelcount.fitted.fit import Fit
-from panelcount.fitted.hypotheses import joint_test, single_tests, term_rows
+from panelcount.fitted.hypotheses import WaldTest, has_test, single_tests, term_rows, wald
 from panelcount.formula.smooths import smooth_curves
 from panelcount.formula.terms import Term
+from panelcount.inference.intervals import pointwise_multiplier
 from panelcount.numerics.arrays import Floats
 from panelcount.reporting.sample_sizes import size_facts
 from panelcount.reporting.tables import Block, Summary, number, probability
 
 # In Hua and Zhang (2012), 95% sandwich intervals cover 84 to 92% with 50 subjects.
-_FEW_SUBJECTS = 100
+_FEW_UNITS = 100
+_MUCH_WIDER = 1.25
+_MOST_CAUTIONS = 4
 
 
 def summarize(
@@ -27,10 +29,12 @@ def summarize(
     nuisance: tuple[str, pd.DataFrame],
 ) -> Summary:
     """Assemble the summary: covariates first, then the baseline, then one line for each spline."""
+    fit = fit.under(method)
     design, description = fit.coefficients, fit.model.describe(fit.estimate)
-    errors, z, pvalues = single_tests(fit, method)
-    letter = "t" if method == "small_sample" else "z"
-    header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    errors, z, pvalues, df = single_tests(fit)
+    small = fit.covariance.kind == "small_sample"
+    letter, levels = "t" if small else "z", [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = ["coef", "std err", letter, *["df"] * small, f"P>|{letter}|", *levels]
 
     def coefficients(title: str, terms: list[Term]) -> Block:
         rows = [
@@ -38,6 +42,7 @@ def summarize(
                 design.names[i],
                 *map(number, (fit.params[i], errors[i])),
                 f"{z[i]:.2f}",
+                *[f"{df[i]:.1f}" if np.isfinite(errors[i]) else "nan"] * small,
                 probability(pvalues[i]),
                 *map(number, limits[i]),
             ]
@@ -47,13 +52,16 @@ def summarize(
         return Block([title, *header], rows)
 
     plain = [term for term in design.terms if not (design.is_spline(term) or term.logit)]
+    covariates = [term for term in plain if not design.is_baseline(term)]
+    logits = [term for term in design.terms if term.logit]
     blocks = [
-        coefficients("Covariates", [term for term in plain if not design.is_baseline(term)]),
+        coefficients("Covariates", covariates),
         coefficients("Baseline", [term for term in plain if design.is_baseline(term)]),
-        coefficients("Log odds against class 0", [term for term in design.terms if term.logit]),
+        coefficients("Log odds of a structural zero", [t for t in logits if "inflate:" in t.name]),
+        coefficients("Log odds against class 0", [t for t in logits if "inflate:" not in t.name]),
         *_splines(fit),
         Block(
-            [nuisance[0], "estimate", "std err", *header[-2:]],
+            [nuisance[0], "estimate", "std err", *levels],
             [[str(name), *map(number, row)] for name, row in nuisance[1].iterrows()],
         ),
     ]
@@ -61,46 +69,50 @@ def summarize(
     if design.strata is not None:
         facts.append(("Strata", f"{design.strata} ({len(design.strata_levels)} baselines)"))
     facts.append(("Standard errors", _covariance_name(fit)))
-    if method == "small_sample":
-        facts.append(
-            ("Coefficients", "small-sample errors, with t on the effective number of subjects")
-        )
-    elif method != "wald":
+    if method in ("percentile", "studentized"):
         facts.append(("Intervals", f"{method} bootstrap; z and P are Wald's"))
     facts += _data_facts(fit)
-    if np.isfinite(fit.estimate.llf):
+    likelihood, weighted = fit.model.likelihood, fit.frame.units.weighted
+    if likelihood and likelihood.maximised and not weighted and np.isfinite(fit.estimate.llf):
         others = ", ".join(f"{name} {value:.1f}" for name, value in criteria.items())
         facts.append(("Log likelihood", f"{fit.estimate.llf:.3f} ({others})"))
     steps = counted(fit.estimate.iterations, "iteration")
     facts.append(("Converged", f"{'yes' if fit.estimate.converged else 'NO'}, after {steps}"))
     problems = [message for message, _ in fit.estimate_problems() + fit.covariance_problems()]
-    notes = [*problems, *fit.notes, *_covariance_notes(fit, description.assumes, method)]
+    notes = [*problems, *fit.notes, *_covariance_notes(fit, description.assumes)]
+    if fit.covariance.kind == "sandwich":
+        notes += _sandwich_caution(fit, covariates or plain, alpha)
     return Summary(description.title, facts, blocks, notes)
 
 
 def _splines(fit: Fit) -> list[Block]:
+    small = fit.covariance.kind == "small_sample"
+
+    def cells(test: WaldTest) -> list[str]:
+        df = f"{test.df}, {test.df_denom:.1f}" if np.isfinite(test.df_denom) else str(test.df)
+        return [df, number(test.statistic, 2), probability(test.pvalue)]
+
     curves, plain, penalized = smooth_curves(fit.coefficients), [], []
     for term in filter(fit.coefficients.is_spline, fit.coefficients.terms):
-        if all(curve.term is not term for curve in curves):
-            statistic, df = joint_test(fit, term_rows(fit, term))
-            pvalue = stats.chi2.sf(statistic, df)
-            plain.append([term.name, str(df), number(statistic, 2), probability(pvalue)])
+        if has_test(fit, term) and all(curve.term is not term for curve in curves):
+            plain.append([term.name, *cells(wald(fit, term_rows(fit, term)))])
     for curve in curves:
-        edf, statistic, df, pvalue = smooth_test(fit, curve)
-        cells = f"{abs(edf):.2f}", str(df), number(statistic, 2), probability(pvalue)
-        penalized.append([curve.name, *cells])
-    header = ["df", "chi2", "P>chi2"]
+        edf, test = smooth_test(fit, curve)
+        penalized.append([curve.name, f"{abs(edf):.2f}", *cells(test)])
+    header = ["df", "F", "P>F"] if small else ["df", "chi2", "P>chi2"]
     return [Block(["Splines", *header], plain), Block(["Smooths", "edf", *header], penalized)]
 
 
 def _covariance_name(fit: Fit) -> str:
     covariance = fit.covariance
     if covariance.n_resamples:
-        failed = f", {covariance.n_failed} failed"
         form = "one-step " if covariance.one_step else ""
-        return f"{form}{covariance.kind} of subjects ({covariance.n_resamples} resamples{failed})"
+        counts = f"{covariance.n_resamples} resamples, {covariance.n_failed} failed"
+        return f"{form}{covariance.kind} of {fit.unit}s ({counts})"
+    by = "clustered by subject" if fit.unit == "subject" else "by cluster"
     return {
-        "sandwich": "sandwich (robust), clustered by subject",
+        "sandwich": f"sandwich (robust), {by}",
+        "small_sample": f"small-sample sandwich, {by}",
         "naive": "naive (model-based)",
         "none": "none computed",
     }[covariance.kind]
@@ -110,22 +122,47 @@ def _data_facts(fit: Fit) -> list[tuple[str, str]]:
     sizes = fit.frame.sizes
     if not fit.frame.observation.interval_censored:
         return size_facts(sizes)
-    reading = "running totals" if sizes.cumulative else "increments"
+    reading = "running totals" if sizes.cumulative else "new events"
     source = "as given" if sizes.cumulative_given else "read from the data"
     return [*size_facts(sizes), ("Response", f"{reading} ({source})")]
 
 
-def _covariance_notes(fit: Fit, assumes: str, method: str) -> list[str]:
-    covariance, n_subjects = fit.covariance, fit.frame.sizes.subjects
-    subjects, notes = counted(n_subjects, "subject"), []
-    if covariance.fallback:
-        notes.append(f"A sandwich cannot be estimated from {subjects}, so errors are naive.")
+def _covariance_notes(fit: Fit, assumes: str) -> list[str]:
+    covariance, units, notes = fit.covariance, counted(len(fit.frame.units), fit.unit), []
     if covariance.kind == "naive":
-        notes.append(f"Naive standard errors assume {assumes}.")
-    if covariance.kind == "sandwich" and n_subjects < _FEW_SUBJECTS and method == "wald":
-        notes.append(
-            f"With as few as {subjects}, sandwich intervals tend to be too narrow. Prefer "
-            "method='small_sample' in summary(), conf_int() and baseline(). A studentized bootstrap "
-            "is slower, and less reliable when subjects differ widely."
-        )
+        if covariance.fallback and fit.unit == "subject":
+            notes.append(f"A sandwich cannot be estimated from {units}, so errors are naive.")
+        ignored = ["the clusters"] * (fit.unit == "cluster" and not covariance.fallback)
+        ignored += ["the variance that sampling weights add"] * fit.frame.units.weighted
+        ignoring = f" They ignore {' and '.join(ignored)}." if ignored else ""
+        notes.append(f"Naive standard errors assume {assumes}.{ignoring}")
+    elif fit.few_clusters and covariance.kind != "none":
+        advice = "Prefer cov_type='small_sample'."
+        if covariance.kind == "small_sample":
+            advice = "They have the small-sample correction, which cov_type='sandwich' lacks."
+        notes.append(f"Standard errors from only {units} are themselves uncertain. {advice}")
     return notes
+
+
+def _sandwich_caution(fit: Fit, terms: list[Term], alpha: float) -> list[str]:
+    """Give the small-sample intervals that are much wider; failing those, go by the units' number."""
+    n_units, advice = len(fit.frame.units), "Use fit(cov_type='small_sample')."
+    if (caution := fit.caution) is None:
+        few = n_units < _FEW_UNITS and not fit.few_clusters
+        units = counted(n_units, fit.unit)
+        return [f"With {units}, sandwich intervals tend to be too narrow. {advice}"] * few
+    margins = pointwise_multiplier(alpha, caution[1]) * caution[0]
+    with np.errstate(all="ignore"):
+        ratios = margins / (pointwise_multiplier(alpha) * fit.errors(np.eye(len(fit.params))))
+    columns = [i for term in terms for i in range(len(fit.params))[term.columns]]
+    wider = sorted((i for i in columns if ratios[i] > _MUCH_WIDER), key=lambda i: -ratios[i])
+    if not wider:
+        return []
+    names, lower, upper = fit.coefficients.names, fit.params - margins, fit.params + margins
+    shown = sorted(wider[:_MOST_CAUTIONS])
+    listed = [f"{names[i]} ({number(lower[i])}, {number(upper[i])})" for i in shown]
+    listed += [f"and {len(wider) - len(shown)} more"] * (len(wider) > len(shown))
+    return [
+        f"A few {fit.unit}s carry much of the information, so sandwich intervals may be too narrow. "
+        f"Small-sample {100 * (1 - alpha):g}% intervals: {'; '.join(listed)}. {advice}"
+    ]

@@ -1,21 +1,23 @@
 """The choice of covariance, and what it yields."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from panelcount.arguments import check_choice, check_flag
-from panelcount.errors import DataError
+from panelcount.errors import DataError, warn
 from panelcount.inference.baseline import BaselineCovariance
 from panelcount.inference.replication import Replication
 from panelcount.inference.resampling import Resampler
 from panelcount.inference.sandwich import model_based, robust, smoothing_bias
+from panelcount.inference.small_sample import Shares, corrected_influence, degrees_of_freedom
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.influence import Gradients, StepInfluence
 from panelcount.serialization import State
 
-_KINDS = ("sandwich", "robust", "naive", "jackknife", "bootstrap", "none")
+_KINDS = ("sandwich", "robust", "small_sample", "naive", "jackknife", "bootstrap", "none")
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,12 @@ class Covariance:
 
     `replicates` has a row for every resample, NaN where it failed, and `replicate_errors` holds the
     standard errors of bootstrap replicates. `fallback` says that the kind was not the user's choice
-    but forced by a lack of units. A `baseline` without parameters has its own.
+    but forced by a lack of units. A `baseline` without parameters has its own. The small-sample kind
+    has the units' `shares`, from which its degrees of freedom come.
+
+    Two things that need the rows are kept when those are removed: what simultaneous bands add for
+    `smoothness` (p, p), and for a sandwich's `caution` the coefficients' small-sample errors and
+    degrees of freedom, in two rows.
     """
 
     kind: str
@@ -36,6 +43,9 @@ class Covariance:
     replicates: Floats | None = None
     replicate_errors: Floats | None = None
     baseline: BaselineCovariance | None = None
+    shares: Shares | None = None
+    smoothness: Floats | None = None
+    caution: Floats | None = None
 
     @classmethod
     def from_state(cls, state: State) -> "Covariance":
@@ -43,7 +53,8 @@ class Covariance:
         if baseline := state.get("baseline"):
             by_unit = baseline["by_unit"] and StepInfluence(**baseline["by_unit"])
             baseline = BaselineCovariance(baseline["variance"], baseline["cross"], by_unit)
-        return replace(cls(**state), baseline=baseline)
+        shares = Shares(**state["shares"]) if state.get("shares") else None
+        return replace(cls(**state), baseline=baseline, shares=shares)
 
     def split(self, gradients: Gradients) -> tuple[Floats, sparse.csr_array | None]:
         """Give gradients in all the parameters (m, p), and any in a baseline's values (m, T).
@@ -67,6 +78,52 @@ class Covariance:
             variances += self.baseline.variances(g, h) if self.baseline else np.nan
         return np.where(estimable(g, infinite), np.sqrt(np.maximum(variances, 0)), np.nan)
 
+    def df(self, gradients: Gradients, errors: Floats, extra: Floats | None = None) -> Floats:
+        """Give the degrees of freedom (m,) of functions with these `errors`; infinite but for one kind.
+
+        `extra` (G, m) is any further influence of the units on the functions.
+        """
+        if self.shares is None:
+            return np.full(len(errors), np.inf)
+        g, h = self.split(gradients)
+        others: Iterable[Floats] | None = None if extra is None else [extra]
+        if h is not None and h.nnz and self.baseline:
+            if self.shares.influence is None:
+                return np.full(len(errors), self._fallback_df())
+            blocks = self.baseline.influence.on(h)
+            others = blocks if extra is None else [extra + np.vstack([*blocks])]
+        if (powers := self.shares.fourth_powers(g, others)) is None:
+            return np.full(len(errors), self._fallback_df())
+        with np.errstate(all="ignore"):
+            return degrees_of_freedom(powers / errors**4, self.shares.n_units)
+
+    def df_denom(self, form: Floats, q: int) -> float:
+        """Give the denominator's degrees of freedom in a test of q hypotheses R (q, p).
+
+        `form` (p, p) is ``R.T @ inverse(R @ V @ R.T) @ R``.
+        """
+        if self.shares is None:
+            return np.inf
+        if (squares := self.shares.squared_forms(form)) is None:
+            return min(self._fallback_df() + (q - 1) / 2, self.shares.n_units - q)
+        return float(degrees_of_freedom(np.array(squares), self.shares.n_units, q))
+
+    def _fallback_df(self) -> float:
+        assert self.shares is not None
+        warn(
+            "These degrees of freedom need the data that remove_data() removed. The fewest that any "
+            f"parameter has, {self.shares.fallback_df:.1f}, are used in their place."
+        )
+        return self.shares.fallback_df
+
+    def _fewest_df(self) -> float:
+        """Give the least among the parameters and the middle of any baseline."""
+        size, times = len(self.matrix), len(self.baseline.variance) if self.baseline else 0
+        chosen = [*range(size), *[size + times // 2] * (times > 0)]
+        gradients = sparse.eye_array(size + times, format="csr")[chosen]
+        gradients = gradients if times else gradients.toarray()
+        return float(self.df(gradients, self.errors(gradients, np.zeros((size, 0)))).min())
+
     def factored(self, gradients: Gradients) -> tuple[Floats, Floats]:
         """Give A and M such that ``A @ M @ A.T`` (m, m) is the covariance of some functions."""
         g, h = self.split(gradients)
@@ -78,7 +135,10 @@ class Covariance:
         """Drop everything that is held by unit."""
         replicates = None if self.kind == "jackknife" else self.replicates
         baseline = self.baseline and self.baseline.without_units()
-        return replace(self, replicates=replicates, baseline=baseline)
+        shares = self.shares
+        if shares and shares.influence is not None:
+            shares = replace(shares.without_units(), fallback_df=self._fewest_df())
+        return replace(self, replicates=replicates, baseline=baseline, shares=shares)
 
 
 @dataclass(frozen=True)
@@ -95,32 +155,46 @@ class CovarianceRequest:
         if self.one_step and self.kind not in ("jackknife", "bootstrap"):
             raise ValueError("one_step=True needs cov_type='jackknife' or 'bootstrap'.")
 
-    def compute(self, resampler: Resampler, enough_units: bool) -> Covariance:
+    def compute(
+        self, resampler: Resampler, enough_units: bool, few_clusters: bool = False
+    ) -> Covariance:
         """Find the covariance; by default the sandwich, if there are `enough_units` for it.
 
-        The bootstrap's is the covariance of its replicates. The jackknife's is ``(G - 1) / G`` times
-        their sum of squares about the mean, scaled up for any that failed. The model-based one
-        takes sampling weights at face value, as weighted regressions do.
+        With `few_clusters` the default is the small-sample one. The bootstrap's is the covariance
+        of its replicates. The jackknife's is ``(G - 1) / G`` times their sum of squares about the
+        mean, scaled up for any that failed. The model-based one takes sampling weights at face
+        value, as weighted regressions do.
         """
-        default = "sandwich" if enough_units else "naive"
+        default = ("small_sample" if few_clusters else "sandwich") if enough_units else "naive"
         kind = "sandwich" if self.kind == "robust" else self.kind or default
         units, size = resampler.units, len(resampler.estimate.params)
-        found = Covariance(kind, np.full((size, size), np.nan))
+        fallback = self.kind is None and kind != "sandwich"
+        found = Covariance(kind, np.full((size, size), np.nan), fallback=fallback)
         if kind == "none":
             return found
         if kind != "naive" and len(units) == 1:
+            noun, column = (
+                ("clusters", "cluster") if units.n_subjects > 1 else ("subjects", "groups")
+            )
             raise DataError(
-                f"cov_type={self.kind!r} measures how subjects differ, and the data hold only one. "
-                "Use cov_type='naive', or check groups=."
+                f"cov_type={self.kind!r} measures how {noun} differ, and the data hold only one. "
+                f"Use cov_type='naive', or check {column}=."
             )
         equations = resampler.equations()
         baseline = BaselineCovariance.of(equations, units, model_based=kind == "naive")
         found = replace(found, one_step=bool(self.one_step), baseline=baseline)
         if kind == "naive":
             matrix = model_based(equations) / units.mean_weight
-            return replace(found, matrix=matrix, fallback=self.kind is None)
+            return replace(found, matrix=matrix)
         if kind == "sandwich":
             return replace(found, matrix=robust(equations))
+        if kind == "small_sample":
+            influence = corrected_influence(equations)
+            if baseline:
+                baseline = replace(baseline, cross=baseline.influence.products(influence))
+            matrix = influence.T @ influence + smoothing_bias(equations)
+            shares = Shares(len(units), influence)
+            return replace(found, matrix=matrix, baseline=baseline, shares=shares)
         if kind == "jackknife":
             replicates = resampler.jackknife(None if self.one_step else self.replication)
         else:

@@ -1,7 +1,7 @@
 """Confidence intervals, confidence bands and prediction intervals."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from panelcount.inference.covariance import Covariance, succeeded
 from panelcount.numerics.arrays import Floats
@@ -31,9 +31,11 @@ def bootstrap_interval(
     return (params - pivots * sandwich_errors).T
 
 
-def pointwise_multiplier(alpha: float) -> float:
-    """Give the number of standard errors in half a Wald interval."""
-    return float(stats.norm.isf(alpha / 2))
+def pointwise_multiplier(alpha: float, df: Floats | float = np.inf) -> Floats:
+    """Give the number of standard errors in half a Wald interval, by Student's t if `df` is finite."""
+    if np.isinf(df).all():
+        return np.asarray(-special.ndtri(alpha / 2))
+    return np.asarray(stats.t.isf(alpha / 2, df))
 
 
 def simultaneous_multiplier(gradients: Floats, matrix: Floats, alpha: float) -> float:
@@ -51,12 +53,12 @@ def simultaneous_multiplier(gradients: Floats, matrix: Floats, alpha: float) -> 
     lengths = np.linalg.norm(loadings, axis=1)
     loadings = loadings[lengths > 0] / lengths[lengths > 0, None]
     if len(loadings) < 2:
-        return pointwise_multiplier(alpha)
+        return float(pointwise_multiplier(alpha))
     draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(scale)))
     count = min(_BAND_DRAWS, 1 + _BAND_DRAWS * len(loadings) // _BLOCK_CELLS)
     blocks = np.array_split(draws, count)
     largest = np.concatenate([np.abs(block @ loadings.T).max(axis=1) for block in blocks])
-    return max(float(np.quantile(largest, 1 - alpha)), pointwise_multiplier(alpha))
+    return max(float(np.quantile(largest, 1 - alpha)), float(pointwise_multiplier(alpha)))
 
 
 def wald_limits(values: Floats, margins: Floats, log_scale: bool) -> tuple[Floats, Floats]:

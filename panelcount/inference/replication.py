@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from panelcount.arguments import Seed, check_flag, check_whole
-from panelcount.inference.parallel import Streams, run_tasks
+from panelcount.inference.parallel import ADVICE, Streams, run_tasks
 from panelcount.limits import check_limit
 
 T = TypeVar("T")
@@ -29,10 +29,12 @@ class Replication:
         if self.progress is not None:
             check_flag("progress", self.progress)
 
-    def run(self, draw: Callable[[np.random.Generator], T], label: str) -> list[T]:
+    def run(
+        self, draw: Callable[[np.random.Generator], T], label: str, advice: str = ADVICE
+    ) -> list[T]:
         """Call `draw` once for each replicate, with that replicate's own generator."""
         task = partial(_numbered, draw, Streams.from_seed(self.seed))
-        return run_tasks(task, self.reps, label, self.n_jobs, self.progress)
+        return run_tasks(task, self.reps, label, self.n_jobs, self.progress, advice)
 
 
 def _numbered(draw: Callable[[np.random.Generator], T], streams: Streams, number: int) -> T:

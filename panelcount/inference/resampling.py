@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from panelcount.inference import one_step
-from panelcount.inference.parallel import run_tasks
+from panelcount.inference.parallel import ADVICE, run_tasks
 from panelcount.inference.replication import Replication
 from panelcount.inference.sandwich import robust
 from panelcount.numerics.arrays import Floats
@@ -14,6 +14,8 @@ from panelcount.numerics.estimators.estimate import Estimate, Estimator
 from panelcount.numerics.information import Linearization
 from panelcount.numerics.solver import Control
 from panelcount.numerics.units import Units
+
+_QUICKER = "one_step=True is far quicker, and differs little in a large study."
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,14 @@ class Resampler:
         """Give the parameters without each unit (G, p): by one step, or by refits run as `how` says."""
         if how is None:
             return self.estimate.params + one_step.leave_one_out(self.equations())
-        count = len(self.units)
-        return np.array(run_tasks(self._without, count, "jackknife", how.n_jobs, how.progress))
+        count, settings = len(self.units), (how.n_jobs, how.progress, _QUICKER)
+        return np.array(run_tasks(self._without, count, "jackknife", *settings))
 
     def bootstrap(self, single_step: bool, how: Replication) -> tuple[Floats, Floats]:
         """Give the parameters of each resample, and their sandwich standard errors (reps, p)."""
         equations = self.equations() if single_step else None
-        draws = np.array(how.run(partial(self._draw, equations), "bootstrap"))
+        advice = ADVICE if single_step else _QUICKER
+        draws = np.array(how.run(partial(self._draw, equations), "bootstrap", advice))
         return draws[:, 0], np.sqrt(draws[:, 1])
 
     def _refit(self, counts: Floats) -> Estimate | None:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import (
     ContrastResults,
@@ -15,7 +14,7 @@ from statsmodels.stats.contrast import (
 )
 
 from panelcount.arguments import check_choice, check_fraction, suggests_keywords
-from panelcount.fitted import hypotheses
+from panelcount.fitted import diagnostics, hypotheses
 from panelcount.fitted.fit import Fit
 from panelcount.inference import intervals
 from panelcount.inference.covariance import estimable, succeeded
@@ -37,11 +36,23 @@ class CoefficientResults(LikelihoodModelResults):
         self.dispersion: Any = float(estimate.dispersion)
         self.n_subjects, self.nobs = sizes.subjects, sizes.rows
         self.cov_type, self.n_failed = fit.covariance.kind, fit.covariance.n_failed
+        self.use_t = self._small = fit.covariance.kind == "small_sample"
         self.df_model, self.df_resid = len(fit.params) - 1, sizes.rows - len(fit.params)
 
     @property
     def _model(self) -> Model:
         return self._fit.model
+
+    @property
+    def pvalues(self) -> Floats:
+        """The two-sided p-value of each coefficient."""
+        return hypotheses.single_tests(self._fit)[2]
+
+    @property
+    def df_coefficients(self) -> pd.Series:
+        """Each coefficient's degrees of freedom; infinite unless the covariance is "small_sample"."""
+        df = hypotheses.single_tests(self._fit)[3]
+        return pd.Series(df, self._fit.coefficients.names, name="df")
 
     @property
     def llf(self) -> float:
@@ -62,13 +73,13 @@ class CoefficientResults(LikelihoodModelResults):
     def replicates(self) -> pd.DataFrame | None:
         """The estimates of each resample that succeeded; None if there were no resamples.
 
-        Jackknife rows are labelled by the subject left out, and bootstrap rows by number.
+        Jackknife rows are labelled by the subject or cluster left out, and bootstrap rows by number.
         """
         fit, values = self._fit, self._fit.covariance.replicates
-        by_subject = self.cov_type == "jackknife" and fit.frame.partitions is None
-        index = fit.data.intervals.ids if by_subject else None
         if values is None:
             return None
+        by_unit = self.cov_type == "jackknife" and fit.frame.partitions is None
+        index = diagnostics.unit_labels(fit) if by_unit else None
         table = pd.DataFrame(values[:, : len(fit.params)], index, fit.coefficients.names)
         return table[succeeded(values)]
 
@@ -110,8 +121,8 @@ class CoefficientResults(LikelihoodModelResults):
         alpha : float, default 0.05
             One minus the confidence level.
         method : {"wald", "small_sample", "percentile", "studentized"}, default "wald"
-            "small_sample" is a t interval with a leverage-corrected sandwich, whatever `cov_type`
-            is; prefer it with fewer than 100 subjects. The last two need ``cov_type="bootstrap"``.
+            "wald" follows `cov_type`. "small_sample" gives the intervals of
+            ``cov_type="small_sample"`` from any fit. The last two need ``cov_type="bootstrap"``.
 
         Returns
         -------
@@ -122,8 +133,8 @@ class CoefficientResults(LikelihoodModelResults):
         check_choice("method", method, ("wald", "small_sample", "percentile", "studentized"))
         fit = self._fit
         if method in ("wald", "small_sample"):
-            errors, df = fit.errors_and_df(np.eye(len(fit.params)), method)
-            reach = stats.t.isf(alpha / 2, df) * errors
+            errors, df = fit.under(method).errors_and_df(np.eye(len(fit.params)))
+            reach = intervals.pointwise_multiplier(alpha, df) * errors
             return np.column_stack([fit.params - reach, fit.params + reach])
         if self.cov_type != "bootstrap":
             raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
@@ -168,14 +179,20 @@ class CoefficientResults(LikelihoodModelResults):
         cov_p : array_like, optional
             A covariance to use in place of the fit's.
         use_t : bool, optional
-            Whether to use Student's t in place of the normal distribution.
+            Whether to use Student's t in place of the normal distribution. It is the default under
+            "small_sample", where each hypothesis has its own degrees of freedom.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
         matrix, values = hypotheses.constraints(self._fit, r_matrix)
-        return super().t_test((matrix, values.ravel()), cov_p=cov_p, use_t=use_t)
+        use_t = self.use_t and cov_p is None if use_t is None else use_t
+        found = super().t_test((matrix, values.ravel()), cov_p=cov_p, use_t=use_t)
+        if not (use_t and self._small and cov_p is None):
+            return found
+        df = np.squeeze(self._fit.errors_and_df(matrix)[1])[()]
+        return ContrastResults(effect=found.effect, t=found.tvalue, sd=found.sd, df_denom=df)
 
     def wald_test(
         self,
@@ -198,15 +215,20 @@ class CoefficientResults(LikelihoodModelResults):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            Its statistic is NaN if the covariance cannot support the test.
+            A chi-square test or, under "small_sample", an F test. Its statistic is NaN if the
+            covariance cannot support it. Whatever rests on an infinite coefficient is left out.
         """
         matrix, values = hypotheses.constraints(self._fit, r_matrix)
         if cov_p is not None or invcov is not None:
             given = matrix, values.ravel()
             return super().wald_test(given, cov_p, invcov, use_f, df_constraints, scalar)
-        chi2, df = hypotheses.joint_test(self._fit, matrix, values)
-        df = df_constraints or df
-        statistic = np.float64(chi2) if scalar else np.array([[chi2]])
+        test = hypotheses.wald(self._fit, matrix, values)
+        df = df_constraints or test.df
+        statistic = np.float64(test.statistic) if scalar else np.array([[test.statistic]])
+        if self._small:
+            if use_f is False:
+                raise ValueError("Under cov_type='small_sample' joint tests are F tests.")
+            return ContrastResults(F=statistic * test.df / df, df_denom=test.df_denom, df_num=df)
         if use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
         reference = {"distribution": "chi2", "distargs": (df,), "df_denom": df}
@@ -235,6 +257,8 @@ class CoefficientResults(LikelihoodModelResults):
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
+            Tests as in `wald_test`. The row is NaN for a baseline that has no such test: one that is
+            a cumulative mean, as in `gee`, or that has a step at every time.
         """
         terms = {t.name: hypotheses.term_rows(self._fit, t) for t in self._fit.coefficients.terms}
         tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
@@ -243,13 +267,21 @@ class CoefficientResults(LikelihoodModelResults):
                 raise ValueError(f"No term's name contains {part!r}. The terms are {list(terms)}.")
             tests.append((part, np.vstack(chosen)))
         tests += extra_constraints or []
-        found = []
+        fit, found = self._fit, []
+        untested = [
+            terms[t.name] for t in fit.coefficients.terms if not hypotheses.has_test(fit, t)
+        ]
         for _, rows in tests:
-            chi2, df = hypotheses.joint_test(self._fit, *hypotheses.constraints(self._fit, rows))
-            found.append((chi2, stats.chi2.sf(chi2, df), df))
-        columns = ["statistic", "pvalue", "df_constraint"]
+            if any(rows is own for own in untested):
+                found.append((np.nan, np.nan, len(rows), np.nan))
+                continue
+            test = hypotheses.wald(fit, *hypotheses.constraints(fit, rows))
+            found.append((test.statistic, test.pvalue, test.df, test.df_denom))
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
         table = pd.DataFrame(found, [name for name, _ in tests], columns)
-        return WaldTestResults(None, "chi2", None, table=table)
+        if self._small:
+            return WaldTestResults(None, "F", None, table=table)
+        return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
 
     def t_test_pairwise(self, term_name: str, method: Any = "hs", alpha: float = 0.05) -> Any:
         """Compare every pair of a factor's levels, with p-values corrected for their number.

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import panelcount as pcm
 from panelcount.fitted import prediction
-from panelcount.inference import intervals, small_sample
+from panelcount.inference import intervals
 from panelcount.inference.covariance import Covariance, CovarianceRequest
 from panelcount.inference.replication import Replication
 from panelcount.inference.resampling import Resampler
@@ -159,7 +159,8 @@ def test_small_sample_errors_include_the_baseline():
     # With no parameters there is no leverage to correct for.
     fitted = Fitted(0, CLUSTERED)
     gradients = fitted.gradients([], *SPANS[1:])
-    errors, _ = small_sample.errors_and_df(fitted.resampler, *fitted.covariance.split(gradients))
+    request = CovarianceRequest("small_sample", False, Replication(2, None, None, None))
+    errors = request.compute(fitted.resampler, True).errors(gradients, np.zeros((0, 0)))
     assert_allclose(errors, fitted.errors(gradients))
 
 

@@ -1,3 +1,8 @@
+import itertools
+import warnings
+from types import SimpleNamespace
+
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import panelcount as pcm
-from panelcount.inference import intervals
+from panelcount.inference import intervals, parallel
 from panelcount.inference.parallel import Streams
+from panelcount.inference.resampling import Resampler
 
 # Knots are fixed on the whole sample, so a refit by hand must spell them out.
 FORMULA = "N ~ bs(t, knots=[4, 7], lower_bound=1, upper_bound=11) + arm + x"
@@ -98,23 +104,27 @@ def test_progress_bar(trial, capsys, monkeypatch):
     assert "40/40" in capsys.readouterr().err
 
 
-def test_small_sample_interval_for_a_mean_by_hand():
-    totals = np.array([0, 1, 1, 2, 3, 4, 6, 15])
-    data = {"id": range(8), "t": 1, "N": totals}
-    res = pcm.gee("N ~ offset(np.log(t))", data, cov="poisson").fit()
-    # The correction turns the sandwich's divisor n into n - 1.
-    squares = (totals - 4) ** 2
-    se = totals.std(ddof=1) / np.sqrt(8) / 4
-    freedom = 1 / (2 * (squares**2).sum() / squares.sum() ** 2 - 4 / 8)
-    limits = np.log(4) + stats.t.ppf([0.025, 0.975], freedom) * se
-    assert_allclose(res.conf_int(method="small_sample").loc["Intercept"], limits)
-    assert_allclose(
-        res.baseline([1], method="small_sample").loc[1, ["lower", "upper"]], np.exp(limits)
-    )
-    text = str(res.summary(method="small_sample"))
-    assert f"{2 * stats.t.sf(np.log(4) / se, freedom):.3f}" in text
-    assert "too narrow" in str(res.summary())
-    assert "too narrow" not in text
+def test_the_multiprocessing_backend_gives_the_same_resamples(trial):
+    def shifted(x):
+        return x + 1
+
+    model = pcm.gee("N ~ np.log(t) + shifted(x)", trial)
+    with joblib.parallel_config(backend="multiprocessing"):
+        parallel = model.fit("bootstrap", reps=7, seed=1, n_jobs=2)
+    assert parallel.replicates.equals(model.fit("bootstrap", reps=7, seed=1).replicates)
+
+
+def test_hours_of_work_are_announced_after_one_refit(monkeypatch):
+    model = pcm.nhpp("N ~ 1", pcm.simulate.panel(60, lambda t: 3 * t, [1], seed=0))
+    ticks = itertools.count(step=300.0)
+    monkeypatch.setattr(parallel, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    refits = []
+    monkeypatch.setattr(Resampler, "_without", lambda self, unit: refits.append(unit))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(pcm.DataWarning, match=r"about 5 hours\. one_step=True"):
+            model.fit("jackknife")
+    assert refits == [0]
 
 
 def test_simultaneous_multiplier_has_sidak_and_pointwise_as_its_extremes():

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import linalg
 
 import panelcount as pcm
 from panelcount.errors import DataError
-from panelcount.inference import small_sample
 from panelcount.inference.covariance import CovarianceRequest
 from panelcount.inference.parallel import Streams
 from panelcount.inference.replication import Replication
@@ -160,12 +160,20 @@ def test_a_stacked_sandwich_is_the_sum_of_squared_derivatives_in_the_clusters_we
 
     slopes = np.array([(params(g, 1e-5) - params(g, -1e-5)) / 2e-5 for g in range(G)])
     assert_allclose(covariance(UNITS, "sandwich", root=STACKED).matrix, slopes.T @ slopes, 1e-6)
-    fitted = resampler(UNITS, STACKED)
-    left_out = fitted.jackknife() - fitted.estimate.params
-    errors, _ = small_sample.errors_and_df(fitted, np.eye(4))
-    assert_allclose(errors**2, np.abs(slopes * left_out).sum(axis=0), 1e-6)
     with pytest.raises(ValueError, match="no model-based covariance"):
         covariance(UNITS, "naive", root=STACKED)
+
+
+@pytest.mark.parametrize("root", [POISSON, STACKED], ids=["symmetric", "stacked"])
+def test_small_sample_scores_are_divided_by_a_matrix_square_root(root):
+    params = resampler(UNITS, root).estimate.params
+    members = WEIGHTS * (np.arange(G)[:, None] == CLUSTER)
+    scores, own = members @ root.scores(params), np.tensordot(members, root.jacobians(params), 1)
+    inverse = np.linalg.inv(own.sum(axis=0))
+    roots = [linalg.sqrtm(np.eye(len(params)) - each @ inverse) for each in own]
+    effects = np.linalg.solve(roots, scores[..., None])[..., 0] @ inverse.T
+    found = covariance(UNITS, "small_sample", root=root)
+    assert_allclose(found.matrix, effects.T @ effects, 1e-8)
 
 
 def test_a_singular_matrix_that_is_not_symmetric_has_a_generalised_inverse():
@@ -177,7 +185,11 @@ def test_a_singular_matrix_that_is_not_symmetric_has_a_generalised_inverse():
 
 @pytest.mark.parametrize(
     ("kind", "one_step"),
-    [("sandwich", False), *((k, s) for k in ("jackknife", "bootstrap") for s in (False, True))],
+    [
+        ("sandwich", False),
+        ("small_sample", False),
+        *((k, s) for k in ("jackknife", "bootstrap") for s in (False, True)),
+    ],
 )
 def test_the_scale_of_the_weights_changes_nothing(kind, one_step):
     tenfold = covariance(Units(N, CLUSTER, 10 * WEIGHTS), kind, one_step)
@@ -188,9 +200,10 @@ def test_small_sample_errors_count_clusters():
     # For a mean of equally large clusters, the correction turns the divisor G into G - 1.
     cluster = np.arange(N) % 6
     mean = Root(lambda params: (Y - params)[:, None], (1.0,))
-    errors, df = small_sample.errors_and_df(resampler(Units(N, cluster), mean), np.eye(1))
+    found = covariance(Units(N, cluster), "small_sample", root=mean)
+    errors = np.sqrt(found.matrix[0])
     assert errors[0] == pytest.approx(Y.reshape(-1, 6).mean(axis=0).std(ddof=1) / np.sqrt(6))
-    assert 1 <= df[0] <= 5
+    assert found.df(np.eye(1), errors) == 5
 
 
 def test_one_cluster_has_no_sandwich():
