@@ -8,7 +8,7 @@ from panelcount.models.mcf.curves import COLUMNS, Group, StepCurve
 from panelcount.numerics.arrays import Floats
 from panelcount.plotting import style
 from panelcount.plotting.bands import QUANTITIES, Curve, draw_bands, scale_to_lines
-from panelcount.plotting.style import Axes, Figure
+from panelcount.plotting.style import Artist, Axes, Figure
 
 _MOST_DRAWN = 2000
 _TAIL_SHOWN = 0.15  # of the time before it
@@ -37,17 +37,17 @@ def plot_mcf(
     if not 1 <= len(panels) <= 1 + terminal:
         raise ValueError("ax must be one Axes or, with terminal=, two: for the mean and survival.")
 
-    curves = _curves(groups, by, lambda group, times: group.mean(times, alpha))
-    keys = [*draw_bands(panels[0], curves), style.band_key(alpha)]
+    curves, keys = _draw(panels[0], groups, by, lambda group, times: group.mean(times, alpha))
+    keys.append(style.band_key(alpha))
     scale_to_lines(panels[0], curves)
     label = "Mean number of events, allowing for death" if terminal else QUANTITIES["cumulative"]
-    figure = style.finish(panels[0], time, label, keys, by, loc="upper left")
+    figure = style.finish(panels[0], time, label, keys, by)
     for beside in panels[1:]:
-        draw_bands(beside, _curves(groups, by, lambda group, times: group.survival(times, alpha)))
+        _draw(beside, groups, by, lambda group, times: group.survival(times, alpha))
         beside.set_ylim(0, 1.02)
         style.finish(beside, time, "Share alive")
-    begin, end = min(c.x[0] for c in curves), max(c.x[-1] for c in curves)
-    solid = max(curve.thin_from for curve in curves)
+    begin, end = min(c.x[0] for c in curves), max(g.curve.times[-1] for g in groups)
+    solid = max(curve.x[-1] for curve in curves)
     for panel in panels:
         panel.set_xlim(begin, min(end, solid + _TAIL_SHOWN * (solid - begin)))
         if at_risk:
@@ -55,20 +55,24 @@ def plot_mcf(
     return figure
 
 
-def _curves(groups: list[Group], by: str, table: Callable[[Group, Floats], Floats]) -> list[Curve]:
-    """Give each group's curve, whose band ends where few are left at risk."""
+def _draw(
+    ax: Axes, groups: list[Group], by: str, table: Callable[[Group, Floats], Floats]
+) -> tuple[list[Curve], list[Artist]]:
+    """Draw each curve faintly, and over it in full the part that has enough subjects at risk."""
     curves = []
     for position, group in enumerate(groups):
         times, steps = group.curve.times, isinstance(group.curve, StepCurve)
         if len(times) > _MOST_DRAWN:
             times = np.linspace(times[0], times[-1], _MOST_DRAWN)
-        thin = np.inf if group.at_risk is None else group.at_risk.thin_from
-        band = dict(zip(COLUMNS, table(group, times).T, strict=True))
-        beyond = np.searchsorted(times, thin) + 1
-        band["lower"][beyond:] = band["upper"][beyond:] = np.nan
+        thin = times[-1] if group.at_risk is None else group.at_risk.thin_from
+        rows = table(group, np.append(times, thin))
+        joins = "steps-post" if steps else "default"
+        ax.plot(times, rows[:-1, 0], color=style.colour(position), lw=0.8, alpha=0.45, ds=joins)
+        solid = np.append(times < thin, True)
+        band = dict(zip(COLUMNS, rows[solid].T, strict=True))
         label = group.label if by else "Estimate"
-        curves.append(Curve(label, position, times, band, steps, thin_from=thin))
-    return curves
+        curves.append(Curve(label, position, np.append(times, thin)[solid], band, steps))
+    return curves, draw_bands(ax, curves)
 
 
 def _write_at_risk(ax: Axes, groups: list[Group], named: bool) -> None:

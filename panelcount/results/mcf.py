@@ -15,7 +15,7 @@ from panelcount.models.mcf.study import families
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.follow_up import ROUNDING
 from panelcount.plotting.mcf import plot_mcf
-from panelcount.plotting.style import Axes, Figure
+from panelcount.plotting.style import Axes, Figure, time_label
 from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.reporting.tables import Block, Summary, number
 from panelcount.serialization import Saved
@@ -285,7 +285,7 @@ class MCFResults(Saved, tag="mcf"):
     ) -> Figure:
         """Draw each group's curve in its pointwise band; with a terminal event, survival beside it.
 
-        Once few are left at risk a curve has no band and does not set the scale.
+        Once few are left at risk a curve is faint, has no band and does not set the scale.
 
         Parameters
         ----------
@@ -303,7 +303,7 @@ class MCFResults(Saved, tag="mcf"):
         """
         check_fraction("alpha", alpha)
         check_flag("at_risk", at_risk)
-        time = self._time if self._unit in (None, self._time) else f"{self._time} ({self._unit})"
+        time = time_label(self._time, self._unit)
         return plot_mcf(self._groups, ", ".join(self._names), time, ax, alpha, at_risk)
 
     def __repr__(self) -> str:
