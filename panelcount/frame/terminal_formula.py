@@ -1,0 +1,170 @@
+"""A second formula, for the log hazard of a terminal event, on the same rows as the first."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from panelcount.data.table import Table
+from panelcount.errors import DataError
+from panelcount.formula.design import AuxiliaryFormula, Design, Rows
+from panelcount.formula.parse import Formula, parse_formula
+from panelcount.formula.scope import BASES, Scope
+from panelcount.formula.terms import Term
+from panelcount.frame.interval_table import IntervalTable
+from panelcount.frame.specification import Specification
+from panelcount.numerics.arrays import Flags, Floats
+
+TERMINAL, _OFFSETS = "terminal", "terminal offsets"  # among a design's auxiliary formulas
+PREFIX = "death:"
+UNCOUNTED = (
+    1e-100  # the share of an interval that is at risk of death, but whose events are unknown
+)
+
+
+@dataclass(frozen=True)
+class _PartlyCounted(IntervalTable):
+    """Intervals of which those in the table's `uncounted` rows say only whether the subject died."""
+
+    uncounted: Flags | None = None
+
+    def _share(self) -> Floats:
+        assert self.uncounted is not None
+        return np.where(self.uncounted[self.intervals.row], UNCOUNTED, 1.0)
+
+
+@dataclass(frozen=True)
+class JointSpecification(Specification):
+    """A formula whose design also holds the factors, and the terms, of the `terminal_formula`."""
+
+    rate_formula: Formula | None = None
+    terminal_formula: Formula | None = None
+
+    @classmethod
+    def of(
+        cls, text: str, table: Table, *, terminal: object = None, **arguments: Any
+    ) -> "JointSpecification":
+        """Parse both formulas; the left side of the second is the column of terminal events."""
+        if (
+            not isinstance(terminal, str)
+            or not terminal.partition("~")[0].strip()
+            or "~" not in terminal
+        ):
+            raise DataError(
+                "terminal= must be a formula for the log hazard, with the 0/1 column of terminal "
+                f"events on its left, such as 'death ~ np.log(t) + treat'; not {terminal!r}."
+            )
+        second = parse_formula(terminal, table, Scope())
+        columns = list(second.response.columns.values())
+        if len(columns) != 1 or not (second.response.is_column or second.response.code[:2] == "Q("):
+            raise DataError(
+                f"The left side of terminal= must be a column, not {second.response.code}. Add it "
+                "to the table."
+            )
+        spec = super().of(text, table, terminal=columns[0], **arguments)
+        assert isinstance(spec, JointSpecification)
+        first, second = spec.formula, second.at_time(spec.roles.time)
+        both = replace(first, factors=first.factors | second.factors)
+        spec = replace(spec, formula=both, rate_formula=first, terminal_formula=second)
+        if columns[0] in spec.needed:
+            raise DataError(
+                f"{columns[0]!r} is the terminal event, so it cannot be a covariate too."
+            )
+        return spec
+
+    def intervals_of(self, table: Table) -> IntervalTable:
+        """Keep last rows with no count, if deaths end some: they are time alive after the last visit."""
+        rows = super().intervals_of(table)
+        if self.missing == "raise" or not self.roles.observation.interval_censored:
+            return rows
+        last = rows.intervals.subjects.last
+        last = last[np.isnan(rows.counts[last])]
+        if not table[self.roles.terminal].iloc[rows.intervals.row[last]].eq(1).any():
+            return rows
+        counts, uncounted = rows.counts.copy(), np.zeros(len(table), dtype=bool)
+        counts[last], uncounted[rows.intervals.row[last]] = 0, True
+        return _PartlyCounted(**vars(rows) | {"counts": counts}, uncounted=uncounted)
+
+    def learn_from(self, usable: IntervalTable) -> tuple[Design, Rows]:
+        """Fix each formula on its own events, which place its knots, and join the two designs."""
+        assert self.rate_formula is not None
+        assert self.terminal_formula is not None
+        assert usable.terminal is not None
+        if not usable.terminal.any():
+            raise DataError(
+                f"Column {self.roles.terminal!r} holds no terminal events, so their hazard cannot "
+                "be estimated. Use nhpp()."
+            )
+        design, rows = Specification.learn_from(replace(self, formula=self.rate_formula), usable)
+        order, deaths = usable.table_order, usable.terminal
+        several = len(np.unique(usable.intervals.stop[deaths])) > 1
+        other, other_rows = replace(self, formula=self.terminal_formula).learn(
+            *usable.columns(self.needed),
+            usable.intervals.repeated(order),
+            deaths[order] | (not several),
+        )
+        # A factor in both is the same in both, unless it is one of time that events have shaped.
+        apart = {
+            name: PREFIX + name
+            for name in set(design.time_factors) & set(other.time_factors)
+            if design.factors[name].expression.is_stateful
+            if not design.factors[name].expression.calls("ps")
+        }
+        terms = [with_factors(term, apart) for term in other.terms]
+        factors = {apart.get(name, name): factor for name, factor in other.factors.items()}
+        offsets = [apart.get(name, name) for name in other.offsets]
+        terminal = AuxiliaryFormula(terms, other.names)
+        return replace(
+            design,
+            factors=design.factors | {n: f for n, f in factors.items() if n not in design.factors},
+            reference=_joined(design.reference, other.reference),
+            varying=design.varying
+            | {PREFIX + smooth: PREFIX + by for smooth, by in other.varying.items()},
+            auxiliaries={TERMINAL: terminal, _OFFSETS: AuxiliaryFormula([], offsets)},
+        ), _joined(rows, other_rows)
+
+
+def _joined(first: Rows, second: Rows) -> Rows:
+    return Rows(first.size, second.values | first.values, second.columns | first.columns)
+
+
+def with_factors(term: Term, names: dict[str, str]) -> Term:
+    """Give some of a term's factors other names."""
+    products = [[(names.get(name, name), coding) for name, coding in p] for p in term.products]
+    return replace(
+        term, factors=[names.get(name, name) for name in term.factors], products=products
+    )
+
+
+def sides(design: Design) -> tuple[Design, Design]:
+    """Give the designs of the rate and of the hazard, each with only its own factors."""
+    hazard = replace(design.auxiliary(TERMINAL), offsets=design.auxiliaries[_OFFSETS].names)
+
+    def alone(side: Design) -> Design:
+        used = {*side.offsets, *(name for term in side.terms for name in term.factors)}
+        return replace(side, factors={n: f for n, f in side.factors.items() if n in used})
+
+    return alone(design), alone(hazard)
+
+
+def joint_coefficients(design: Design) -> Design:
+    """Follow the rate's terms with the hazard's, under the prefix.
+
+    Their plain covariates take it too, so that neither formula's main effect passes for the other's.
+    """
+    hazard, size = sides(design)[1], len(design.names)
+    plain = {
+        name: PREFIX + name
+        for name, factor in hazard.factors.items()
+        if name not in hazard.time_factors and not factor.expression.calls(*BASES)
+    }
+    terms = [
+        replace(with_factors(term, plain), name=PREFIX + term.name, first=size + term.first)
+        for term in hazard.terms
+    ]
+    return replace(
+        design,
+        factors=design.factors | {new: design.factors[old] for old, new in plain.items()},
+        terms=design.terms + terms,
+        names=design.names + [PREFIX + name for name in hazard.names],
+    )

@@ -1,0 +1,285 @@
+"""What a joint model says of counts that death can end, of survival, and of subjects' frailties.
+
+A subject who is alive at time s, with totals (n, 0, R, H), has from then on the moments::
+
+    G_j(u) = E[z**j exp(-z**power H(s, u))] = exp(M(n + j, 0, R, H + H(s, u)) - M(n, 0, R, H))
+    E[N(s, t)]               = integral of G_1(u) dR(u) over (s, t]
+    E[N(s, t) (N(s, t) - 1)] = integral of 2 R(s, u) G_2(u) dR(u)
+
+and G_0 is its chance of living to u. A new subject has s = 0 and totals of zero. The rate and the
+hazard are integrated by their own curves; the outer integral is the trapezoidal rule in R on pieces of
+time and on their halves, extrapolated as Simpson's is.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from panelcount.formula.design import Rows
+from panelcount.frame.model_data import ModelData
+from panelcount.models.curve import expected_counts
+from panelcount.models.heterogeneity import Component, Future, Heterogeneity, Posterior
+from panelcount.models.rate.curve import RateCurve, row_patterns
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.joint.frailty import Totals
+from panelcount.numerics.joint.likelihood import JointFamily
+from panelcount.numerics.segments import Segments
+
+_GRID = np.union1d(np.geomspace(1e-6, 1 / 12, 24), np.linspace(0, 1, 49))  # shares of follow-up
+_BLOCK_SUBJECTS = 1000
+
+
+@dataclass(frozen=True)
+class _Known:
+    """Subjects' `totals`, with the gradients (m, k) of their integrated rate and hazard."""
+
+    totals: Totals
+    by_rate: Floats
+    by_hazard: Floats
+
+    @classmethod
+    def nothing(cls, size: int, width: int) -> "_Known":
+        return cls(Totals(*np.zeros((4, size))), *np.zeros((2, size, width)))
+
+    def take(self, rows: Ints | slice) -> "_Known":
+        totals = Totals(*(values[rows] for values in vars(self.totals).values()))
+        return _Known(totals, self.by_rate[rows], self.by_hazard[rows])
+
+
+@dataclass(frozen=True)
+class TerminalHazard:
+    """The hazard at a frailty of 1, as a curve whose coefficients begin at position `first`."""
+
+    curve: RateCurve
+    first: int
+    increasing: bool = True
+    log_linear_rate: bool = True
+
+    def limits(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Give the time from which the hazard counts, and the end of follow-up."""
+        return self.curve.limits(rows)
+
+    def count(
+        self, params: Floats, rows: Rows, start: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        """Give the hazard's integral over ``(start, stop]``."""
+        values, gradients = self.curve.count(params[self.first :], rows, start, stop)
+        return values, _placed(gradients, self.first, len(params))
+
+    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give the hazard of each row at its time."""
+        values, gradients = self.curve.rate(params[self.first :], rows, times)
+        return values, _placed(gradients, self.first, len(params))
+
+    def warn_outside(self, rows: Rows, times: Floats) -> None:
+        """Say how the hazard is continued, if any of the times lies outside follow-up."""
+        self.curve.warn_outside(rows, times)
+
+
+def _placed(gradients: Floats, first: int, width: int) -> Floats:
+    return np.pad(gradients, ((0, 0), (first, width - first - gradients.shape[1])))
+
+
+@dataclass(frozen=True)
+class _Pieces:
+    """The times at which m subjects' paths are cut, in order, each followed by a midpoint.
+
+    `start` and `stop` give the places among them of the ends of the periods that were asked for.
+    """
+
+    owner: Ints
+    times: Floats
+    start: Ints
+    stop: Ints
+
+    @classmethod
+    def of(
+        cls, subject: Ints, start: Floats, stop: Floats, origin: Floats, last: float
+    ) -> "_Pieces":
+        end = origin.copy()
+        np.maximum.at(end, subject, stop)
+        grid = _GRID * max(last, end.max())
+        within, place = np.nonzero((grid > origin[:, None]) & (grid < end[:, None]))
+        owner = np.concatenate([subject, subject, within])
+        times = np.concatenate([start, stop, grid[place]])
+        order = np.lexsort((times, owner))
+        new = (np.diff(owner[order], prepend=-1) != 0) | (np.diff(times[order], prepend=-1) != 0)
+        found = np.empty(len(order), dtype=int)
+        found[order] = 2 * (np.cumsum(new) - 1)
+        owner, times = owner[order][new], times[order][new]
+        following = np.where(np.diff(owner, append=-1) == 0, np.roll(times, -1), times)
+        both = np.column_stack([times, (times + following) / 2]).ravel()
+        return cls(owner.repeat(2), both, found[: len(start)], found[len(start) : 2 * len(start)])
+
+    @cached_property
+    def _rule(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Give, for the half piece that ends at each time, its step in R and its weights for G."""
+        left = 2 * np.flatnonzero(np.diff(self.owner[::2]) == 0)
+        shape = (len(self.times),) * 2
+
+        def matrix(first: list[float], second: list[float]) -> sparse.csr_array:
+            rows, columns = np.repeat([1, 2], 3), np.tile([0, 1, 2], 2)
+            places = (left[:, None] + rows).ravel(), (left[:, None] + columns).ravel()
+            return sparse.csr_array((np.tile([*first, *second], len(left)), places), shape)
+
+        return matrix([-1, 1, 0], [0, -1, 1]), matrix([3, 4, -1], [-1, 4, 3]) / 6
+
+    def integral(self, of: Floats, against: Floats) -> Floats:
+        """Integrate over each period. In all three arrays the first column's gradient follows it."""
+        steps, heights = self._rule[0] @ against, self._rule[1] @ of
+        gains = steps * heights[:, :1]
+        gains[:, 1:] += steps[:, :1] * heights[:, 1:]
+        running = Segments(self.owner).cumsum(gains)
+        return running[self.stop] - running[self.start]
+
+
+@dataclass(frozen=True)
+class MarginalMean:
+    """The mean count of subjects who may die, averaged over the frailty."""
+
+    recurrent: RateCurve
+    terminal: TerminalHazard
+    family: JointFamily
+    increasing: bool = True
+    log_linear_rate: bool = True
+
+    def limits(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Give the time from which the mean counts, and the end of follow-up."""
+        return self.recurrent.limits(rows)
+
+    def warn_outside(self, rows: Rows, times: Floats) -> None:
+        """Say how the curves are continued, if any of the times lies outside follow-up."""
+        (self.recurrent if self.recurrent.design.time_factors else self.terminal).warn_outside(
+            rows, times
+        )
+
+    def chain(self, params: Floats, known: _Known, gradient: Floats) -> Floats:
+        """Turn gradients (m, 4) in the rate, hazard, variance and power into those in `params`."""
+        total = gradient[:, :1] * known.by_rate + gradient[:, 1:2] * known.by_hazard
+        total[:, -self.family.size :] += gradient[:, 2:] @ self.family.slopes(params)
+        return total
+
+    def _log_marginal(self, params: Floats, known: _Known) -> Floats:
+        found = self.family.member(params).marginal(known.totals, order=1)
+        return np.column_stack([found.values, self.chain(params, known, found.gradient)])
+
+    def _moment(
+        self, params: Floats, known: _Known, owner: Ints, hazard: tuple[Floats, Floats], j: int
+    ) -> Floats:
+        """Give G_j and then its gradient, (m, 1 + k), after a further `hazard` of some subjects."""
+        own = known.take(owner)
+        totals = replace(
+            own.totals, events=own.totals.events + j, hazard=own.totals.hazard + hazard[0]
+        )
+        logs = self._log_marginal(params, _Known(totals, own.by_rate, own.by_hazard + hazard[1]))
+        logs -= self._log_marginal(params, known)[owner]
+        return np.exp(logs[:, :1]) * np.column_stack([np.ones(len(logs)), logs[:, 1:]])
+
+    def _from_entry(self, params: Floats, rows: Rows, times: Floats, j: int) -> Floats:
+        hazard = self.terminal.count(params, rows, np.zeros(rows.size), times)
+        first = np.zeros(rows.size, dtype=int)
+        return self._moment(params, _Known.nothing(1, len(params)), first, hazard, j)
+
+    def moments(
+        self, params: Floats, known: _Known, rows: Rows, origin: Floats, pieces: _Pieces, order: int
+    ) -> list[Floats]:
+        """Give the periods' factorial moments up to an `order` of 2, each with its gradient after it."""
+        paths = rows.take(pieces.owner), origin[pieces.owner], pieces.times
+        values, gradients = self.recurrent.count(params, *paths)
+        rate = np.column_stack([values, _placed(gradients, 0, len(params))])
+        hazard = self.terminal.count(params, *paths)
+        found = [pieces.integral(self._moment(params, known, pieces.owner, hazard, 1), rate)]
+        if order == 2:  # Its gradient is not needed.
+            second = self._moment(params, known, pieces.owner, hazard, 2)
+            found.append(pieces.integral(second[:, :1], rate[:, :1] ** 2))
+        return found
+
+    def count(
+        self, params: Floats, rows: Rows, start: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        """Give the expected count of ``(start, stop]`` for each row, among all who entered."""
+        pattern, found = row_patterns(rows), np.zeros((rows.size, 1 + len(params)))
+        for block in np.unique(pattern // _BLOCK_SUBJECTS):
+            own = np.flatnonzero(pattern // _BLOCK_SUBJECTS == block)
+            _, first, subject = np.unique(pattern[own], return_index=True, return_inverse=True)
+            zero, known = np.zeros(len(first)), _Known.nothing(len(first), len(params))
+            pieces = _Pieces.of(subject, start[own], stop[own], zero, self.recurrent.last)
+            found[own] = self.moments(params, known, rows.take(own[first]), zero, pieces, 1)[0]
+        return found[:, 0], found[:, 1:]
+
+    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give the slope of that mean."""
+        values, gradients = self.recurrent.rate(params, rows, times)
+        alive = self._from_entry(params, rows, times, 1)
+        with np.errstate(invalid="ignore"):  # A rate may be infinite at time zero.
+            gradients = (
+                alive[:, :1] * _placed(gradients, 0, len(params)) + values[:, None] * alive[:, 1:]
+            )
+        return values * alive[:, 0], gradients
+
+
+@dataclass(frozen=True)
+class Mortality(MarginalMean):
+    """The mean count of terminal events: the chance of dying."""
+
+    def count(
+        self, params: Floats, rows: Rows, start: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        """Give the chance of dying in ``(start, stop]``."""
+        change = self._from_entry(params, rows, start, 0) - self._from_entry(params, rows, stop, 0)
+        return np.maximum(change[:, 0], 0), change[:, 1:]
+
+    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Refuse: only the chance itself is reported."""
+        raise ValueError("Survival is given at times, not as a rate.")
+
+
+@dataclass(frozen=True)
+class JointFrailty(Heterogeneity):
+    """A frailty of which both a subject's events and its survival tell."""
+
+    mean: MarginalMean
+
+    def _known(self, data: ModelData) -> _Known:
+        intervals, total, params = data.intervals, data.intervals.subjects.sum, self.params
+        rate, by_rate = map(total, expected_counts(self.curve, params, data))
+        periods = data.rows, intervals.start, intervals.stop
+        hazard, by_hazard = map(total, self.mean.terminal.count(params, *periods))
+        totals = Totals(total(data.counts), data.terminal, rate, hazard)
+        return _Known(totals, _placed(by_rate, 0, len(params)), by_hazard)
+
+    def posterior(self, data: ModelData) -> Posterior:
+        """Give each subject's frailty, given its events and whether it has died."""
+        known = self._known(data)
+        found = self.mean.family.member(self.params).marginal(known.totals, order=2)
+        mean, variance = -found.gradient[:, :1], found.hessian[:, 0, :1]
+
+        def slopes(counts: Floats, scales: Floats) -> Floats:
+            return -counts * self.mean.chain(self.params, known, found.hessian[:, 0])
+
+        return Posterior(np.ones_like(mean), mean, variance, mean[:, 0], slopes)
+
+    def relative_variances(self, data: ModelData) -> float:
+        """Give the frailty variance at entry."""
+        return self.mean.family.member(self.params).variance
+
+    def draw(self, data: ModelData, rng: np.random.Generator) -> list[Component]:
+        """Refuse: a new frailty would need a new time of death."""
+        raise ValueError("A fit of joint gives no simulation.")
+
+    def future(
+        self, data: ModelData, rows: Rows, start: Floats, stop: Floats, scales: Floats
+    ) -> Future:
+        """Give the moments of each subject's further count, which its death may cut short."""
+        known, parts = self._known(data), []
+        for own in np.array_split(np.arange(rows.size), 1 + rows.size // _BLOCK_SUBJECTS):
+            periods = np.arange(len(own)), start[own], stop[own]
+            pieces = _Pieces.of(*periods, start[own], self.mean.recurrent.last)
+            paths = known.take(own), rows.take(own), start[own], pieces
+            parts.append(np.hstack(self.mean.moments(self.params, *paths, order=2)))
+        found = np.vstack(parts)
+        mean, frailty = found[:, 0], self.posterior(data).relative_rate
+        excess = np.maximum(found[:, -1] - mean**2, 0)
+        return Future(mean, found[:, 1:-1], excess, frailty, np.zeros(len(mean)))

@@ -1,0 +1,1 @@
+"""Recurrent events and a terminal event that share a gamma frailty."""

@@ -1,0 +1,255 @@
+"""The results of `joint`, whose predictions say whether they allow for death."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Concatenate, NoReturn, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from panelcount.arguments import Groups, TableLike, suggests_keywords
+from panelcount.fitted import frailty, prediction, standardization
+from panelcount.fitted.bands import Prediction
+from panelcount.fitted.estimates import estimates
+from panelcount.fitted.population import By
+from panelcount.fitted.weibull import weibull
+from panelcount.frame.terminal_formula import sides
+from panelcount.models.curve import fitted_values
+from panelcount.models.joint.curves import Mortality
+from panelcount.models.joint.model import JointModel
+from panelcount.numerics.arrays import Floats
+from panelcount.plotting.curves import quantity
+from panelcount.results.base import Results, ResultsWrapper, wrap
+
+P = ParamSpec("P")
+R = TypeVar("R")
+_ALLOWING, _ALIVE = "allowing for death", "while alive, as if nobody died"
+
+
+def _says_which(
+    method: Callable[Concatenate["JointResults", P], R], fixed: str | None = None
+) -> Callable[Concatenate["JointResults", P], R]:
+    """Make a method write on its table or figure which kind of mean it holds."""
+
+    @wraps(method)
+    def labelled(self: "JointResults", /, *args: P.args, **kwargs: P.kwargs) -> R:
+        found, label = method(self, *args, **kwargs), fixed or self._label
+        if isinstance(found, pd.DataFrame):
+            found.columns.name = label
+        else:
+            quantities = tuple(quantity(self._fit, kind) for kind in ("cumulative", "rate"))
+            for ax in found.axes:  # type: ignore[attr-defined]
+                if (text := ax.get_ylabel()).startswith(quantities) and "\n" not in text:
+                    ax.yaxis.label.set_text(f"{text}\n{label}")
+        return found
+
+    return labelled
+
+
+class JointResults(Results):
+    """A fitted joint frailty model.
+
+    Its curves and predictions are those of a subject who stays alive, at the mean frailty of 1: what
+    would be seen if nobody died. `marginal` gives results whose curves allow for death, and forecasts
+    always do. Each table, Series and figure is labelled with which it is.
+    """
+
+    _model: JointModel
+
+    baseline = _says_which(Results.baseline)
+    standardize = _says_which(Results.standardize)
+    contrast = _says_which(Results.contrast)
+    plot = _says_which(Results.plot)
+    forecast = _says_which(Results.forecast, _ALLOWING)
+
+    @property
+    def _label(self) -> str:
+        return _ALLOWING if self._model.marginal else _ALIVE
+
+    def marginal(self) -> ResultsWrapper:
+        """Give the same fit, with curves that allow for death.
+
+        Returns
+        -------
+        JointResults
+            Its `baseline`, `predict`, `standardize`, `contrast` and `plot` give the mean number of
+            events among all who entered, the dead having no more: what ``mcf(terminal=)`` estimates.
+            Coefficients and rate ratios are unchanged, and are not ratios of these means.
+        """
+        self._refuse_history("marginal")
+        return wrap(replace(self._fit, model=replace(self._model, marginal=True)))
+
+    def _refuse_history(self, name: str) -> None:
+        if self._fit.design.history:
+            raise ValueError(
+                f"With carryover() or n_previous() each event changes the rates, so {name}() has "
+                "no closed form."
+            )
+
+    @wraps(Results.predict)
+    def predict(  # noqa: D102
+        self, data: TableLike | None = None, which: str | None = None, groups: Groups = None
+    ) -> pd.Series:
+        self._check_path(data, groups)
+        return super().predict(data, which, groups).rename(self._label)
+
+    @wraps(Results.get_prediction)
+    def get_prediction(  # noqa: D102
+        self, data: TableLike | None = None, which: str | None = None, groups: Groups = None
+    ) -> Prediction:
+        self._check_path(data, groups)
+        found = super().get_prediction(data, which, groups)
+        found.predicted_mean.name = self._label
+        return found
+
+    def _check_path(self, data: TableLike | None, groups: Groups) -> None:
+        """Refuse covariates of death that change, as survival to a row is worked out from that row's."""
+        if not self._model.marginal:
+            return
+        frame = self._fit.frame
+        rows = frame.data if data is None else frame.read_new(data, groups, with_counts=False)
+        for name in sides(frame.design)[1].columns:
+            rows.intervals.require_constant(
+                pd.factorize(rows.table[name])[0][rows.intervals.row],
+                f"Column {name!r} of the terminal formula",
+                "A mean that allows for death needs it to keep one value.",
+            )
+
+    @suggests_keywords
+    def survival(
+        self, by: By | None, times: ArrayLike, data: TableLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Give the share who have not had the terminal event, over the frailty and the subjects.
+
+        Parameters
+        ----------
+        by, times, data, alpha
+            As in `standardize`; with ``by=None`` the subjects keep all their own covariates.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by level and time. The
+            limits are symmetric on the log-log scale.
+        """
+        self._refuse_history("survival")
+        fit = replace(self._fit, own_curve=Mortality(**vars(self._model.mean)))
+        table = standardization.standardize(fit, by, times, "cumulative", data, alpha)
+        dead = table["estimate"]
+        alive = 1 - dead
+        with np.errstate(all="ignore"):  # The margin is recovered from a limit on the log scale.
+            reach = (dead * np.log(table["upper"] / dead) / (alive * np.log(alive))).where(
+                dead > 0, 0
+            )
+            return table.assign(
+                estimate=alive, lower=alive ** np.exp(-reach), upper=alive ** np.exp(reach)
+            )
+
+    @suggests_keywords
+    def terminal_baseline(
+        self,
+        times: ArrayLike | None = None,
+        kind: str = "cumulative",
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Give the hazard of the terminal event at a frailty of 1, zero covariates and reference levels.
+
+        Parameters
+        ----------
+        times, kind, alpha, simultaneous
+            As in `baseline`: the cumulative hazard, or with ``kind="rate"`` the hazard.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by time.
+        """
+        fit = replace(self._fit, own_curve=self._model.hazard)
+        return prediction.baseline(fit, times, kind, alpha, simultaneous, None)
+
+    @wraps(Results.weibull)
+    def weibull(  # noqa: D102
+        self, at: float | None = None, data: TableLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        model, rate = self._model, self._model.rate
+        alone = model.with_frame(replace(model.frame, design=rate.design))
+        table = weibull(replace(self._fit, model=alone, own_curve=rate), at, data, alpha)
+        return table.rename_axis(columns=_ALIVE)
+
+    def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
+        return "Frailty", self.frailty_params(alpha)
+
+    @suggests_keywords
+    def frailty_params(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the frailty's variance and, if it was estimated, its power in the hazard.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``. A parameter on the edge of its
+            range has no error, and with a variance of zero the power has no estimate.
+        """
+        fit, family, size = self._fit, self._model.family, len(self.params)
+        table = frailty.family_table(fit, family.scale, slice(size, size + 1), alpha)
+        if family.power is None:
+            params = fit.estimate.params
+            power = pd.DataFrame(
+                estimates(fit, params[-1:], np.eye(len(params))[-1:], alpha), ["power"]
+            )
+            power.loc[~(power["se"] > 0), ["se", "lower", "upper"]] = np.nan
+            table = pd.concat([table, power])
+        if not self.dispersion:
+            table.iloc[:] = np.nan
+            table.loc["variance", "estimate"] = 0.0
+        return table
+
+    def _by_row(self) -> tuple[Floats, Floats]:
+        """Give each row's count, and what is expected of it at its subject's posterior frailty."""
+        data = self._fit.data
+        runs = data.intervals.table_rows
+        frailties = self.frailties().to_numpy()[data.intervals.subject[runs.first]]
+        expected = fitted_values(self._model.rate, self._fit.estimate.params, data)
+        return runs.sum(data.counts), frailties * expected
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The expected count of each fitted row's interval, as `predict` gives it."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """Each interval's count minus what is expected at its subject's posterior mean frailty.
+
+        The frail die first, so residuals from `fittedvalues` would drift even in a true model.
+        """
+        return self._fit.data.by_row(np.subtract(*self._by_row()))
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Response residuals over the square root of what is expected."""
+        observed, expected = self._by_row()
+        with np.errstate(all="ignore"):
+            scaled = np.where(observed == expected, 0.0, (observed - expected) / np.sqrt(expected))
+        return self._fit.data.by_row(scaled)
+
+    def plot_diagnostics(self) -> NoReturn:
+        """Refuse: residuals from the mean rate drift in a true model, as the frail die first.
+
+        Raises
+        ------
+        ValueError
+            Always.
+        """
+        raise ValueError(
+            "A fit of joint gives no plot_diagnostics(): the frail die first, so residuals from the "
+            "mean rate drift even in a true model. Compare marginal().plot() and survival() with "
+            "mcf(terminal=), and see influence()."
+        )
