@@ -177,8 +177,10 @@ def _read_intervals(table: Table, roles: ColumnRoles, subject: Ints, ids: pd.Ind
     return intervals
 
 
-def checked_spells(intervals: Intervals, start: Ints, stop: Ints, counts: Floats) -> Segments:
-    """Find the spells, from the places of the intervals' ends among the distinct times.
+def checked_spells(
+    intervals: Intervals, start: Floats | Ints, stop: Floats | Ints, counts: Floats
+) -> Segments:
+    """Find the spells, from the intervals' ends or their places among the distinct times.
 
     An event at the instant a spell opens lies in no interval at risk, so it cannot be counted.
     """

@@ -18,7 +18,7 @@ from panelcount.formula.design import Rows
 from panelcount.formula.expression import Expression
 from panelcount.frame.model_data import ModelData, read_response
 from panelcount.numerics.arrays import Flags, Floats, Ints
-from panelcount.numerics.follow_up import ROUNDING, distinct_times
+from panelcount.numerics.follow_up import ROUNDING
 
 _MERGING = " A missing running total merges its interval into the next, unless a gap parts them."
 
@@ -150,7 +150,7 @@ class IntervalTable:
     def check_ties(self, needed: Sequence[str]) -> None:
         """Refuse exact events outside all time at risk, and ties that only their order would resolve."""
         intervals = self.intervals
-        _, (start, stop) = distinct_times(intervals.start, intervals.stop)
+        start, stop = intervals.start, intervals.stop
         checked_spells(intervals, start, stop, self.counts)
 
         def repeats(name: str) -> Flags:
