@@ -180,7 +180,7 @@ def _terms_of(fit: Fit, effect: str) -> list[Term]:
     """Give the terms that hold a factor, if they come to one ratio at all times and values."""
     design, rate_terms = fit.coefficients, _rate_terms(fit.coefficients)
     terms = [term for term in rate_terms if effect in term.factors]
-    others = set(factors_reading(design, columns_of([design.factors[effect].expression])))
+    others = set(factors_reading(fit.design, columns_of([design.factors[effect].expression])))
     tied = [t for t in rate_terms if set(t.factors) & (others - {effect})]
     if wrong := [term.name for term in terms if design.in_time(term)] + [t.name for t in tied]:
         raise DataError(
