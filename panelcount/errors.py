@@ -135,10 +135,16 @@ def _edits(one: str, other: str, most: int) -> int:
     return 1 + min(_edits(*rest, most - 1) for rest in rests)
 
 
+def as_called(function: str) -> str:
+    """Give a function's qualified name as the user calls it: "gee()" for "GEE.from_formula"."""
+    owner, _, name = function.rpartition(".")
+    if name == "memorize_chunk":
+        return "this term"
+    return f"{owner.lower() if name == 'from_formula' else name}()"
+
+
 def unknown_keyword(function: str, name: str, known: Sequence[str]) -> TypeError:
     """Refuse a keyword of the function with some qualified name, and point to the one to use."""
-    owner, _, call = function.rpartition(".")
-    call = {"from_formula": owner.lower(), "memorize_chunk": "this term"}.get(call, call)
     ours, advice = _OTHER_NAMES.get(name, ((), ""))
     if usable := [keyword for keyword in ours if keyword in known]:
         hint = f" Use {usable[0]}=.{advice and ' ' + advice}"
@@ -148,5 +154,4 @@ def unknown_keyword(function: str, name: str, known: Sequence[str]) -> TypeError
         hint = " Pass cov_type= to fit(); errors are robust by default."
     else:
         hint = suggestion(name, known) or f" The arguments are {', '.join(known)}."
-    called = call if " " in call else f"{call}()"
-    return TypeError(f"Unexpected keyword argument {name!r} in {called}.{hint}")
+    return TypeError(f"Unexpected keyword argument {name!r} in {as_called(function)}.{hint}")

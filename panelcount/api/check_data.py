@@ -9,8 +9,9 @@ from typing import Any, TypeVar, Unpack
 import numpy as np
 import pandas as pd
 
-from panelcount.arguments import DataArguments, TableLike, check_choice, with_data_arguments
-from panelcount.data import counts as response
+from panelcount.api.random_effects import is_condition
+from panelcount.arguments import Column, DataArguments, TableLike, check_choice, with_data_arguments
+from panelcount.data import counts as counting
 from panelcount.data.intervals import Intervals, read_intervals
 from panelcount.data.roles import ColumnRoles
 from panelcount.data.table import Table, plain_column
@@ -18,14 +19,15 @@ from panelcount.errors import DataError, DataWarning, counted, first_few
 from panelcount.formula.expression import Expression, columns_of
 from panelcount.formula.factors import learn_factor
 from panelcount.formula.parse import parse_formula
+from panelcount.formula.random_terms import random_terms, without
 from panelcount.formula.scope import Scope
 from panelcount.frame.model_data import read_response
 from panelcount.frame.model_frame import build_frame
+from panelcount.frame.response import formula_or_column, is_formula, response_column
 from panelcount.reporting.tables import Summary
 from panelcount.serialization import Saved
 
 T = TypeVar("T")
-_RESPONSES = ("N", "count", "event", "events")
 
 
 @dataclass(repr=False)
@@ -40,7 +42,8 @@ class DataReport(Saved, tag="data report"):
     problems : list of str
         What would stop a model, each with its place and its fix.
     notes : list of str
-        What a model would go ahead with, such as missing values.
+        What a model would go ahead with, such as missing values, and every warning that it would give
+        about the call.
     """
 
     n_subjects: int = 0
@@ -90,7 +93,13 @@ def check_data(
     data: TableLike,
     formula: str | None = None,
     *,
-    observed: str = "panel",
+    response: str | None = None,
+    observed: str | None = None,
+    weights: Column = None,
+    cluster: Column = None,
+    exposure: Column = None,
+    types: str | None = None,
+    terminal: Column = None,
     **arguments: Unpack[DataArguments],
 ) -> DataReport:
     """Count a table's subjects, visits, events and gaps, and list every problem in it.
@@ -101,11 +110,14 @@ def check_data(
     ----------
     data : table or path
         One row for each visit or event.
-    formula : str, optional
+    formula, response : str, optional
         The model's formula, or just the name of the response. Without a formula every other column
         is checked as a covariate, and the response is ``N``, ``count``, ``event`` or ``events``.
-    observed : {"panel", "exact"}, default "panel"
-        Whether the response counts events somewhere in the row's interval, or at its end.
+    observed : {"panel", "exact"}, optional
+        Whether the response counts events somewhere in the row's interval, or at its end. By
+        default "panel", with a note if the rows look like event times.
+    terminal : str or Series, optional
+        The 0/1 column of a terminal event, such as death.
     {data_arguments}
 
     Returns
@@ -114,31 +126,42 @@ def check_data(
         With ``n_subjects``, ``n_visits``, ``n_events``, ``n_gaps``, ``problems``, ``notes``, ``ok``
         and ``summary()``.
     """
-    check_choice("observed", observed, ("panel", "exact"))
-    report = DataReport()
+    check_choice("observed", observed, ("panel", "exact", None))
+    text, report = formula_or_column(formula, response), DataReport()
+    study = {"weights": weights, "cluster": cluster, "exposure": exposure, "types": types}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
-        _check(report, Table(data), formula, observed, arguments)
+        _check(report, Table(data), text, observed, study | {"terminal": terminal}, arguments)
     report.notes += dict.fromkeys(str(w.message) for w in caught if w.category is DataWarning)
     return report
 
 
 def _check(
-    report: DataReport, table: Table, text: str | None, observed: str, arguments: Mapping[str, Any]
+    report: DataReport,
+    table: Table,
+    text: str | None,
+    observed: str | None,
+    study: Mapping[str, Any],
+    arguments: Mapping[str, Any],
 ) -> None:
     parsed, counted_by, covariates = None, None, []
-    if text is not None and "~" in text:
-        if parsed := report._attempt(lambda t: parse_formula(text, t, Scope()), table):
+    if is_formula(text, table):
+        if parsed := report._attempt(
+            lambda t: parse_formula(_fixed(str(text), t), t, Scope()), table
+        ):
             counted_by, covariates = parsed.response, list(parsed.factors.values())
     else:
-        counted_by = report._attempt(lambda t: _response(t, text), table)
+        counted_by = report._attempt(lambda t: _column(response_column(t, text)), table)
     id_, time, start, origin = map(arguments.get, ("groups", "time", "start", "origin"))
     splines, unit = parsed.spline_variables if parsed else [], arguments.get("time_unit")
     roles = report._attempt(
-        lambda t: ColumnRoles.resolve(t, id_, time, start, origin, observed, splines, unit), table
+        lambda t: ColumnRoles.resolve(
+            t, id_, time, start, origin, observed or "panel", splines, unit, **study
+        ),
+        table,
     )
     responses = [counted_by] if counted_by else []
-    if roles and (text is None or "~" not in text):
+    if roles and not is_formula(text, table):
         taken = [*roles.columns, *columns_of(responses)]
         covariates = [_column(name) for name in table.names if name not in taken]
     counts = counted_by and report._attempt(lambda t: _counts(t, counted_by), table)
@@ -151,24 +174,29 @@ def _check(
         return
     name = counted_by.code if counted_by else ""
     _describe(report, *found, roles, counts, name, arguments.get("cumulative"))
-    if parsed and report.ok:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
-            report._attempt(
-                partial(build_frame, parsed.text, observed=observed, **arguments), table
-            )
+    if not counted_by:
+        return
+    whole = parsed.text if parsed else f"Q({name!r}) ~ 1"
+    # A list of events in which none is censored never falls; the doubts should still be heard.
+    given = {**study, **arguments, "observed": observed, "missing": "drop"}
+    if any("cumulative=False for new events" in problem for problem in report.problems):
+        given["cumulative"] = False
+    # A model stops at the problems that are listed already, so only a first one is news.
+    news = report if report.ok else DataReport()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        if frame := news._attempt(partial(build_frame, whole, **given), table):
+            report.notes += frame.doubts.notes
+
+
+def _fixed(text: str, table: Table) -> str:
+    """Give a formula without the random effects that `mixed` reads."""
+    terms = [term for term in random_terms(text) if not is_condition(term, table)]
+    return without(text, terms[0]) if len(terms) == 1 and terms[0].columns else text
 
 
 def _column(name: Any) -> Expression:
     return Expression(str(name), "_0", {"_0": name}, {})
-
-
-def _response(table: Table, name: str | None) -> Expression:
-    found = [name] if name else [known for known in _RESPONSES if known in table]
-    if len(found) != 1:
-        raise DataError(f"Say which column holds the counts, with formula=. {table.listing()}")
-    table[found[0]]  # An unknown name gets the table's own error.
-    return _column(found[0])
 
 
 def _counts(table: Table, counted_by: Expression) -> pd.Series:
@@ -230,9 +258,9 @@ def _describe(
             report.problems.append(str(error))
             return None
 
-    if cumulative is None and roles.observation.interval_censored:
-        cumulative = once(lambda: response.are_running_totals(counts, name, intervals))
-    if cumulative and (increments := once(lambda: response.to_increments(counts, name, intervals))):
+    if cumulative is None and roles.observation.interval_censored and not roles.end_to_end:
+        cumulative = once(lambda: counting.are_running_totals(counts, name, intervals))
+    if cumulative and (increments := once(lambda: counting.to_increments(counts, name, intervals))):
         counts = increments[0]
     if cumulative is not None:
         report._facts.append(("Response", "running totals" if cumulative else "increments"))
@@ -240,8 +268,8 @@ def _describe(
         lost = by_position.isna().reindex(table.positions, fill_value=False).to_numpy()
         report.n_gaps += int((lost[intervals.row] & (intervals.stop > intervals.start)).sum())
     report.n_events = int(np.nansum(counts))
-    once(lambda: response.find_entry_rows(counts, name, intervals, roles))
+    once(lambda: counting.find_entry_rows(counts, name, intervals, roles))
     if (lasting := intervals.stop > intervals.start).any():
-        once(lambda: response.check_time_zero(counts[lasting], intervals.keep(lasting), roles))
+        once(lambda: counting.check_time_zero(counts[lasting], intervals.keep(lasting), roles))
     if not report.n_events:
         report.problems.append(f"The response {name!r} holds no events.")

@@ -1,9 +1,14 @@
 """The call `mixed`."""
 
+from dataclasses import replace
 from typing import Self, Unpack
 
+import pandas as pd
+
 from panelcount.api.base import LatentModel
+from panelcount.api.random_effects import RandomEffects
 from panelcount.arguments import Column, DataArguments, TableLike, check_choice, with_data_arguments
+from panelcount.data.table import Table
 from panelcount.frame.model_frame import build_frame
 from panelcount.models.latent.mixed import METHODS, MixedModel
 from panelcount.models.rate.sampled import sampling_arguments
@@ -30,7 +35,7 @@ class Mixed(LatentModel):
         *,
         k: int | str = 1,
         method: str = "laplace",
-        observed: str = "panel",
+        observed: str | None = None,
         density: str | float | None = None,
         event_prob: str | float | None = None,
         integral: str | None = None,
@@ -44,11 +49,13 @@ class Mixed(LatentModel):
         Parameters
         ----------
         formula : str
-            The fixed part of the log rate, as in `nhpp`.
+            The log rate, as in `nhpp`. It may hold the random effects as lme4 writes them:
+            ``(1 | id)``, ``(x | id)`` or ``(0 + x | id)``.
         data : table or path
             One row for each interval or assessment. It is never changed.
         random : str, default "~ 1"
-            The terms whose coefficients vary between subjects, such as ``"~ 1 + x"``; at most 8
+            The terms whose coefficients vary between subjects, such as ``"~ 1 + x"`` or
+            ``"~ 1 + x | id"``; at most 8
             columns, which hold their row's value and so cannot be functions of time. With
             ``types="kind"``, ``"~ 0 + kind"`` gives each type an effect, and correlates them.
         k : int or "auto", default 1
@@ -71,16 +78,19 @@ class Mixed(LatentModel):
         Kulvanich (2013), chapter 3.
         """
         check_choice("method", method, tuple(METHODS))
-        auxiliaries = {"membership": "~ 1", "random": random}
-        has_slopes = str(random).rpartition("~")[2].strip() != "1"
-        if observed == "sampled" and integral is None and has_slopes:
+        if isinstance(formula, pd.DataFrame):
+            raise TypeError("The formula comes first and the table second.")
+        effects = RandomEffects.of(formula, random, arguments.get("groups"), table := Table(data))
+        arguments["groups"] = effects.groups
+        auxiliaries = {"membership": "~ 1", "random": effects.random}
+        if observed == "sampled" and integral is None and effects.has_slopes:
             integral = "waagepetersen"
         seen = sampling_arguments(observed, density, event_prob, integral)
         # The class means of the random terms are coefficients, so those terms join the formula.
         frame = build_frame(
-            formula,
-            data,
-            marked=None if k == 1 else random,
+            effects.fixed,
+            table,
+            marked=None if k == 1 else effects.random,
             auxiliaries=auxiliaries,
             cluster=cluster,
             exposure=exposure,
@@ -89,7 +99,7 @@ class Mixed(LatentModel):
             **seen,
             **arguments,
         )
-        return cls(MixedModel.of(frame, k, method))
+        return cls(MixedModel.of(replace(frame, formula=formula), k, method))
 
 
 mixed = Mixed.from_formula

@@ -204,7 +204,17 @@ class Expression:
         except Warning:
             raise
         except Exception as error:
-            raise DataError(f"{self.code} cannot be evaluated: {error}") from error
+            raise DataError(f"{self.code} cannot be evaluated: {error}{self.collision}") from error
+
+    @property
+    def collision(self) -> str:
+        """A sentence that names any formula term which an object of the caller's hides."""
+        hidden = [
+            b.name for b in self.bindings.values() if TERMS.get(b.name, b.value) is not b.value
+        ]
+        if not hidden:
+            return ""
+        return f" (Your own {hidden[0]!r} hides the formula's term of that name. Rename yours.)"
 
     def _without_settings(self) -> "Expression":
         """Drop the arguments that splines no longer need, and whatever only they refer to."""

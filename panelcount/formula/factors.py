@@ -51,6 +51,7 @@ class Factor:
         if np.ndim(value) not in (1, 2) or len(value) != len(labels):
             raise DataError(
                 f"{code} does not give one value for each row. Is it a column of the table?"
+                + self.expression.collision
             )
         if self.levels is None:
             return _numbers(value, code, labels, self.width)

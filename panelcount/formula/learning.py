@@ -12,7 +12,7 @@ from panelcount.formula.factors import Factor, check_reference, learn_factor
 from panelcount.formula.parse import Formula
 from panelcount.formula.scope import BASES
 from panelcount.formula.terms import Term, code_terms
-from panelcount.limits import check_size
+from panelcount.limits import check_matrix, check_size
 from panelcount.numerics.arrays import Flags, Floats
 
 _TRIAL_ROWS = 2_000
@@ -111,7 +111,7 @@ def _check_width(expression: Expression, columns: Columns, size: int, held: int)
     except DataError:  # So few rows may not suit it; any real fault shows on the whole table.
         return
     if len(shape) == 2 and shape[0] == _TRIAL_ROWS:
-        check_size(held + shape[1], size, expression.code, "Lower its df.")
+        check_matrix(held + shape[1], size, expression.code, "Lower its df.")
 
 
 def _learn_in_time(

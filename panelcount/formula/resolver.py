@@ -15,6 +15,7 @@ from panelcount.formula.freezing import frozen, is_fixed
 from panelcount.formula.scope import BASES, TERMS, Binding, Scope, own_version
 
 _BITWISE = {ast.BitOr: "|", ast.BitAnd: "&", ast.BitXor: "^", ast.Invert: "~"}
+_HISTORY = ("carryover", "n_previous")
 _CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 
 
@@ -157,6 +158,8 @@ class Resolver(ast.NodeTransformer):
         named = isinstance(node.func, ast.Name) and node.func.id not in self.local
         label = ast.unparse(node.func)
         function = self._find(label, called=True) if named else self._dotted(node.func)
+        if named and label in _HISTORY and not self._reads_table(node):
+            function = TERMS[label]  # The user's own function of that name would need a column.
         if function is TERMS["Q"] and node.args and isinstance(node.args[0], ast.Constant):
             return self.visit_Name(ast.Name(str(node.args[0].value)))
         if function is TERMS["carryover"] or function is TERMS["n_previous"]:
@@ -176,6 +179,11 @@ class Resolver(ast.NodeTransformer):
             keyword.value = (self.visit if is_data else visit)(keyword.value)
         self.in_settings = outer
         return node
+
+    def _reads_table(self, call: ast.Call) -> bool:
+        nodes = [node for part in (*call.args, *call.keywords) for node in ast.walk(part)]
+        names = [node.id for node in nodes if isinstance(node, ast.Name)]
+        return any(n in self.table or n == "Q" or np.ndim(self._outside(n)) for n in names)  # type: ignore[arg-type]
 
     def _setting(self, node: ast.expr) -> ast.expr:
         """Resolve an argument such as a contrast or ``df=k``, which a column of that name cannot be."""

@@ -147,6 +147,12 @@ class Binding:
             inspector.dump(self.value)
         return inspector.found
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle a formula term by its name, as terms are told apart by identity."""
+        if any(self.value is term for term in TERMS.values()):
+            return Binding.from_state, (self.to_state(),)
+        return Binding, (self.name, self.value, self.record)
+
     def withheld(self) -> "Binding":
         """Give the binding without its object."""
         return Binding(self.name, record={"name": self.name, "kind": "absent"})

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from panelcount.arguments import check_flag, check_whole, is_number, suggests_keywords
 from panelcount.errors import ExtrapolationWarning, warn
-from panelcount.limits import check_limit
+from panelcount.limits import check_limit, check_matrix
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.follow_up import onto_ties
 
@@ -217,7 +217,7 @@ class Steps(Basis):
         step = np.searchsorted(self.knots, self._clipped(x))
         if self.numbered and self.in_time:
             return step.astype(float)
-        check_limit("design columns", len(self.knots), "steps()", "Give fewer breaks=.")
+        check_matrix(len(self.knots), len(step), "steps()", "Give fewer breaks=.")
         return (step[:, None] == np.arange(1, len(self.knots) + 1)).astype(float)
 
     def breaks(self) -> Floats:

@@ -1,9 +1,15 @@
 """A model as the statsmodels object that users hold."""
 
+import pickle
+from collections.abc import Callable
+from typing import NoReturn, Self
+
+import cloudpickle
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model as StatsmodelsModel
 
+from panelcount.errors import suggestion
 from panelcount.models.interface import Model
 
 
@@ -25,9 +31,46 @@ class Labels:
 class Handle(StatsmodelsModel):
     """Shows users a model's formula and names, and none of its workings."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *others: object, **keywords: object) -> None:
+        if others or keywords or not isinstance(model, Model):
+            raise TypeError(
+                f"Make this model from a formula and a table: {type(self).__name__.lower()}"
+                "('N ~ np.log(t) + treat', data)."
+            )
         self._model, self.formula = model, model.frame.formula
         self.data = Labels(model.frame.response.code, model.coefficients.names)
+
+    def predict(self, *args: object, **kwargs: object) -> NoReturn:
+        """Refuse: predictions come from the results, which hold more than the coefficients."""
+        raise NotImplementedError(
+            f"A model from {self._model.name}() predicts through its results: use "
+            "model.fit().predict(data)."
+        )
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        hint = (
+            suggestion(name, dir(self)) or " Estimates and tests are members of what fit() returns."
+        )
+        raise AttributeError(f"A model from {self._model.name}() has no {name!r}.{hint}")
+
+    def __repr__(self) -> str:
+        return f"<panelcount {self._model.name} model of {self.formula!r}; see fit()>"
+
+    def __copy__(self) -> Self:
+        return type(self)(self._model)  # The model behind never changes, so copies can share it.
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self.__copy__()
+
+    def __reduce__(self) -> tuple[Callable[..., "Handle"], tuple[type["Handle"], bytes]]:
+        """Pickle for another process of the same versions. Only results are kept for good."""
+        return _unpickled, (type(self), cloudpickle.dumps(self._model))
+
+
+def _unpickled(kind: type[Handle], content: bytes) -> Handle:
+    return kind(pickle.loads(content))
 
 
 def model_behind(item: object) -> Model | None:

@@ -6,16 +6,18 @@ import numpy as np
 
 from panelcount.arguments import DataArguments, TableLike, check_choice, with_data_arguments
 from panelcount.data.table import Table
-from panelcount.errors import DataError, counted
+from panelcount.errors import counted
+from panelcount.formula.parse import parse_formula
+from panelcount.formula.scope import Scope
 from panelcount.frame.grouping import Grouping, find_groups
 from panelcount.frame.model_frame import ModelFrame, build_frame
+from panelcount.frame.response import formula_or_column, is_formula, response_column
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.follow_up import spells
 from panelcount.numerics.segments import Segments
 from panelcount.plotting import style
 from panelcount.plotting.style import Artist, Axes, Figure
 
-_USUAL = {"event": "exact", "N": "panel"}
 _MOST_LABELS = 45
 _MOST_SHAPES = 5000
 
@@ -26,6 +28,7 @@ def plot_events(
     response: str | None = None,
     observed: str | None = None,
     *,
+    formula: str | None = None,
     by: str | None = None,
     sort: str = "follow_up",
     ax: Axes | None = None,
@@ -40,8 +43,9 @@ def plot_events(
     ----------
     data : DataFrame, Polars or Arrow table, or dict of columns
         Exact event times or panel counts.
-    response : str, optional
-        The column that counts events. By default the only one of ``event`` and ``N``.
+    response, formula : str, optional
+        The column that counts events, or a model's formula, of which the left side is used. By
+        default the column ``N``, ``count``, ``event`` or ``events``.
     observed : {"exact", "panel"}, optional
         By default "exact" for a response named ``event``, and "panel" for any other.
     by : str, optional
@@ -59,10 +63,10 @@ def plot_events(
     """
     check_choice("observed", observed, ("exact", "panel", None))
     check_choice("sort", sort, ("follow_up", "events", "id"))
-    response = _response(data, response, by)
-    observed = observed or _USUAL.get(response, "panel")
-    formula = f"Q({response!r}) ~ " + ("1" if by is None else f"Q({by!r})")
-    frame = build_frame(formula, data, observed=observed, **arguments)
+    table = Table(data)
+    name, text = _formula(table, formula_or_column(formula, response), by)
+    observed = observed or ("exact" if name == "event" else None)
+    frame = build_frame(text, table, observed=observed, **arguments)
     model_data, grouping = frame.data, find_groups(frame)
     intervals, subjects = model_data.intervals, model_data.intervals.subjects
     orders = {
@@ -84,17 +88,18 @@ def plot_events(
     return style.finish(ax, *labels, keys, by, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _response(data: TableLike, response: str | None, by: str | None) -> str:
-    table = Table(data)
-    for argument, name in (("response", response), ("by", by)):
-        if not isinstance(name, str | None):
-            raise TypeError(f"{argument} must be the name of a column.")
-        if name is not None:
-            table[name]  # An unknown name gets the table's own error.
-    found = [name for name in _USUAL if name in table] if response is None else [response]
-    if len(found) != 1:
-        raise DataError(f"Say which column counts the events with response=. {table.listing()}")
-    return found[0]
+def _formula(table: Table, text: str | None, by: str | None) -> tuple[str, str]:
+    """Give the response's name, and a formula of it and the groups."""
+    if not isinstance(by, str | None):
+        raise TypeError("by must be the name of a column.")
+    if by is not None:
+        table[by]  # An unknown name gets the table's own error.
+    if is_formula(text, table):
+        name = code = parse_formula(str(text), table, Scope()).response.code
+    else:
+        name = response_column(table, text)
+        code = f"Q({name!r})"
+    return name, f"{code} ~ " + ("1" if by is None else f"Q({by!r})")
 
 
 def _draw(ax: Axes, frame: ModelFrame, height: Floats, grouping: Grouping) -> list[Artist]:
