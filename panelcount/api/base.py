@@ -46,9 +46,11 @@ class BaseModel(Handle):
 
         Parameters
         ----------
-        cov_type : {"sandwich", "robust", "naive", "jackknife", "bootstrap", "none"}, optional
+        cov_type : {"sandwich", "robust", "small_sample", "naive", "jackknife", "bootstrap", "none"}
             The covariance behind every standard error, test and band. The default is the sandwich
             ("robust" is the same), or the model-based "naive" if there are too few subjects for it.
+            "small_sample" corrects the sandwich for leverage and uses t and F. Prefer it with under
+            100 subjects; it is the default with fewer than 30 clusters.
         one_step : bool, default False
             Replace each refit of a jackknife or bootstrap with one scoring step.
         reps : int, default 999

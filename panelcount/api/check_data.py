@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from keyword import iskeyword
 from typing import Any, TypeVar, Unpack
 
 import numpy as np
@@ -156,7 +157,16 @@ def _check(
     splines, unit = parsed.spline_variables if parsed else [], arguments.get("time_unit")
     roles = report._attempt(
         lambda t: ColumnRoles.resolve(
-            t, id_, time, start, origin, observed or "panel", splines, unit, **study
+            t,
+            id_,
+            time,
+            start,
+            origin,
+            observed or "panel",
+            splines,
+            unit,
+            may_be_one=True,
+            **study,
         ),
         table,
     )
@@ -176,7 +186,12 @@ def _check(
     _describe(report, *found, roles, counts, name, arguments.get("cumulative"))
     if not counted_by:
         return
-    whole = parsed.text if parsed else f"Q({name!r}) ~ 1"
+    code = (
+        name
+        if name.isidentifier() and not iskeyword(name)
+        else f"Q({counted_by.columns.get('_0')!r})"
+    )
+    whole = parsed.text if parsed else f"{code} ~ 1"
     # A list of events in which none is censored never falls; the doubts should still be heard.
     given = {**study, **arguments, "observed": observed, "missing": "drop"}
     if any("cumulative=False for new events" in problem for problem in report.problems):
@@ -184,9 +199,8 @@ def _check(
     # A model stops at the problems that are listed already, so only a first one is news.
     news = report if report.ok else DataReport()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        if frame := news._attempt(partial(build_frame, whole, **given), table):
-            report.notes += frame.doubts.notes
+        warnings.filterwarnings("ignore", "Dropped ", DataWarning)  # Those are noted by column.
+        news._attempt(partial(build_frame, whole, **given), table)
 
 
 def _fixed(text: str, table: Table) -> str:

@@ -41,7 +41,7 @@ class RandomEffects:
                 "Two brackets for one subject ask for uncorrelated random effects, and mixed always "
                 f"estimates their correlation. Write them in one, as in (1 + x | {terms[0].group})."
             )
-        if apart and right.startswith("(") and 0 < apart[0].last - apart[0].first < len(right):
+        if apart and apart[0].last - apart[0].first < len(right):
             raise DataError(f"random={random!r} must have all its terms before the bar.")
         fixed = without(formula, inline[0]) if inline else formula
         return cls(fixed, f"~ {terms[0].terms}", _subject(columns[0], groups, table))

@@ -1,6 +1,5 @@
 """The value of an expression as checked numbers, or as codes of known levels."""
 
-import copy
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -194,27 +193,26 @@ def _levels(column: pd.Series, given: Sequence[Hashable] | None, code: str) -> l
 
 def _by_label(contrast: Any, column: pd.Series, given: Sequence[Hashable] | None) -> Any:
     """Name a reference level that was given by its position, before absent levels are dropped."""
-    member, position = _reference_of(contrast)
+    position = _reference_of(contrast)
     if given is None and isinstance(column.dtype, pd.CategoricalDtype):
         given = column.cat.categories
     labels = [] if given is None else pd.Index(given).tolist()
     if position is None or not 0 <= position < len(labels) or any(map(is_number, labels)):
         return contrast
-    named = copy.copy(contrast)
-    setattr(named, member, labels[position])
-    return named
+    return type(contrast)(labels[position])
 
 
-def _reference_of(contrast: object) -> tuple[str, int | None]:
-    """Give the member of a contrast that holds its reference level, and that if it is an integer."""
-    member = "omit" if isinstance(contrast, patsy.Sum) else "reference"
-    level = getattr(contrast, member, None)
-    return member, int(level) if isinstance(level, Integral) else None
+def _reference_of(contrast: object) -> int | None:
+    """Give the level that a contrast leaves out, if it was given as an integer."""
+    if not isinstance(contrast, patsy.Treatment | patsy.Sum):
+        return None
+    level = contrast.omit if isinstance(contrast, patsy.Sum) else contrast.reference
+    return int(level) if isinstance(level, Integral) else None
 
 
 def check_reference(factor: Factor, contrast: object) -> None:
     """Refuse a number that is no level among numbers, which patsy would take as a position."""
-    level, levels = _reference_of(contrast)[1], factor.levels or []
+    level, levels = _reference_of(contrast), factor.levels or []
     if level is not None and level >= 0 and level not in levels and any(map(is_number, levels)):
         raise DataError(
             f"The reference level {level} of {factor.expression.code} is not found in the rows "

@@ -50,7 +50,7 @@ _BAR = (
     "pass cluster=; for a baseline in each, strata=."
 )
 _SYNTAX = {
-    r"%in%": "For %in%, write x.isin([...]), or a/b for nesting.",
+    r"% ?in ?%": "For %in%, write x.isin([...]), or a/b for nesting.",
     r"\|\|": f"Write (a) | (b) for 'or'. {_BAR}",
     r"&&": "Write (a) & (b) for 'and'.",
     r"!(?!=)": "Write ~(a) inside I() for 'not'.",

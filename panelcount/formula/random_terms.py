@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from panelcount.errors import DataError
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|\|\||[()\[\]{}|]""")
-_COLUMN = r"""(?:[^\W\d]\w*|Q\(\s*(?:'[^']*'|"[^"]*")\s*\))"""
+_COLUMN = r"""(?:Q\(\s*(?:'[^']*'|"[^"]*")\s*\)|[^\W\d]\w*)"""
 
 
 @dataclass(frozen=True)

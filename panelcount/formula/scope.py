@@ -1,10 +1,8 @@
 """What the names in a formula stand for, and how those objects are saved."""
 
 import builtins
-import contextlib
 import importlib
 import inspect
-import io
 import pickle
 import sys
 from collections.abc import Mapping
@@ -44,7 +42,6 @@ TERMS: dict[str, object] = {
 }
 BASES = ("bs", "ps", "steps")
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
-_SMALL = 10  # Containers up to this length are settings, such as knots, in a study of any size.
 
 
 class Scope:
@@ -110,25 +107,6 @@ def own_version(value: object) -> object:
     return bs if value is patsy.builtins.bs else value
 
 
-class _RowFinder(cloudpickle.Pickler):
-    """Walks through all that pickling an object would save, looking for tables and long lists."""
-
-    def __init__(self, length: int) -> None:
-        super().__init__(io.BytesIO())
-        self.length, self.found = length, False
-
-    def persistent_id(self, item: object) -> str | None:
-        """Note an item that may hold subjects' data, and skip its contents."""
-        if isinstance(item, np.ndarray):
-            rows = item.size >= self.length
-        elif isinstance(item, list | dict | set):
-            rows = len(item) >= self.length
-        else:
-            rows = isinstance(item, pd.DataFrame | pd.Series) or hasattr(type(item), "to_pandas")
-        self.found |= rows
-        return "rows" if rows else None
-
-
 @dataclass(frozen=True)
 class Binding:
     """An object that a formula refers to by `name`.
@@ -139,13 +117,6 @@ class Binding:
     name: str
     value: Any = None
     record: State | None = None
-
-    def holds_rows(self, n_subjects: int) -> bool:
-        """Tell whether the object contains a table, or anything with an entry for each subject."""
-        inspector = _RowFinder(max(n_subjects, _SMALL + 1))
-        with contextlib.suppress(Exception):  # What cannot be pickled is not saved either.
-            inspector.dump(self.value)
-        return inspector.found
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle a formula term by its name, as terms are told apart by identity."""

@@ -28,7 +28,7 @@ def response_column(table: Table, name: str | None) -> str:
         found = first
     if len(found) != 1:
         raise DataError(
-            f"Say which column counts the events, with response= or formula=. {table.listing()}"
+            f"Say which column holds the counts, with response= or formula=. {table.listing()}"
         )
     table[found[0]]  # An unknown name gets the table's own error.
     return found[0]

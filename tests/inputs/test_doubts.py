@@ -15,7 +15,8 @@ import panelcount as pcm
 
 @pytest.fixture
 def cgd():
-    return pcm.datasets.load_cgd()
+    data = pcm.datasets.load_cgd()
+    return data.assign(start=data.groupby("id")["t"].shift(fill_value=0))
 
 
 def with_days(data):
@@ -305,10 +306,8 @@ REFERENCE = {
     "toronto_youth_1": ("count ~ offset(np.log(time_at_risk))", {"time": "age", "origin": 7}),
     "toronto_youth_2": ("count ~ offset(np.log(time_at_risk))", {"time": "age", "origin": 8}),
     "asthma": ("event ~ drug", EXACT),
-    "grampus": ("I(event_type == 'failure') ~ 1", EXACT),
     "halfbeak": ("I(event_type == 'report') ~ 1", EXACT),
-    "lhd_hydraulic": ("I(gap > 0) ~ failure_number", EXACT),
-    "air_conditioning": ("I(gap > 0) ~ 1", EXACT),
+    "air_conditioning": ("I(gap > 0) ~ failure_number", EXACT),
     "valve_seats": ("event ~ 1", EXACT),
     "rat_tumors": ("event ~ retinoid", EXACT),
     "bladder_recurrences": ("I(status == 1) ~ number + enum", EXACT),

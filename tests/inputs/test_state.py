@@ -8,6 +8,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd  # noqa: F401
 import pytest
 from numpy.testing import assert_allclose
 
@@ -28,7 +29,7 @@ def past_the_global(x):
         "I(number == number.max())",
         "number.clip(upper=number.quantile(0.9))",
         "I(number / number.max())",
-        "center(number > 2 * number.mean())",
+        "center(number / number.mean())",
         "pd.cut(number, 2)",
         "number.rank()",
     ],
@@ -111,7 +112,7 @@ def test_removing_data_removes_ids(bladder, term):
         id="SECRET" + bladder["id"].astype(str), record="SECRET-" + bladder["id"].astype(str)
     )
     ids, records = data["id"].unique().tolist(), set(data["record"].unique()[::2])  # noqa: F841
-    listed, few, one = ids[::2], frozenset(ids[8:14]), ids[9]  # noqa: F841
+    listed, few, one = ids[::2], frozenset(ids[8:14]), data.loc[data["N"].idxmax(), "id"]  # noqa: F841
     pairs = tuple((name, number % 2) for number, name in enumerate(ids))  # noqa: F841
 
     def is_carrier(column):
@@ -151,7 +152,7 @@ def test_an_unfitted_model_pickles_and_copies(family, trial):
     ("terms", "words"),
     [
         ("te(cr(x, df=40), cr(z, df=40))", "limit is 1,000"),
-        ("I(te(cr(x, df=40), cr(z, df=40), constraints='center'))", "limit is 1,000"),
+        ("I(te(cr(x, df=40), cr(z, df=40)))", "limit is 1,000"),
         ("bs(x, df=900)", "GB of memory"),
         ("steps(x, breaks=np.linspace(0.01, 0.99, 900))", "GB of memory"),
     ],

@@ -120,7 +120,7 @@ def carryover_test(
     null = NullModel.of(frame, len(deltas), frailty)
     signed, score = _checked_statistics(null, test, deltas), null.observed.score
 
-    notes, sides = [], _SIDES[alternative]
+    notes, sides = frame.doubts.notes, _SIDES[alternative]
     if replication is None:
         distribution: NormalSearch | SimulatedSearch = NormalSearch(sides, score.covariance)
         source = "chi-square" if test == "lr" and len(deltas) == 1 else "standard normal"

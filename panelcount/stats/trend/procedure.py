@@ -116,7 +116,7 @@ def trend_test(
     _check_follow_up(trend)
     informative = _informative_processes(trend)
     statistic = _statistic(trend)
-    notes = _notes(trend, informative, resampled=replication is not None)
+    notes = frame.doubts.notes + _notes(trend, informative, resampled=replication is not None)
 
     df = 2.0 * int(trend.free.sum()) if method == "military_handbook" else None
     if replication is None:
