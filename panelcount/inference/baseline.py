@@ -1,6 +1,8 @@
 """The uncertainty of a baseline that has no parameters, such as Breslow's."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -37,7 +39,7 @@ class BaselineCovariance:
 
     `variance` (T,) is ``sum_u psi_u**2`` and `cross` (T, p) is ``sum_u outer(psi_u, phi_u)``, or
     zero if model-based. They serve a function of one time, in constant time. Functions of several
-    times, and simultaneous bands, take a pass over the units in `by_unit`.
+    times, and simultaneous bands, need the units in `by_unit`.
     """
 
     variance: Floats
@@ -48,15 +50,10 @@ class BaselineCovariance:
     def of(
         cls, equations: Linearization, units: Units, model_based: bool
     ) -> "BaselineCovariance | None":
-        """Find it from the equations of the units, if they have such a baseline."""
+        """Find it, when it is first used, from the units' equations, if they have a baseline."""
         if equations.baseline is None:
             return None
-        own, size = equations.baseline(model_based), len(equations.basis)
-        if model_based:
-            own = own.scaled(np.full(own.size, units.mean_weight**-0.5))
-            return cls(own.variance(), np.zeros((len(own.shapes), size)), own)
-        own = own.over(units)
-        return cls(own.variance(), own.products(influence(equations, np.eye(size))), own)
+        return _Deferred.until_read(partial(_computed, equations, units, model_based))
 
     @property
     def influence(self) -> StepInfluence:
@@ -72,7 +69,7 @@ class BaselineCovariance:
         """Give the baseline's part of the variances (m,), for g (m, p) and h (m, T)."""
         own, several = h.power(2) @ self.variance, np.flatnonzero(np.diff(h.indptr) > 1)
         if several.size:
-            own[several] = sum((block**2).sum(axis=0) for block in self.influence.on(h[several]))
+            own[several] = self.influence.variances_of(h[several], self.variance)
         return np.asarray(own + 2 * np.sum((h @ self.cross) * g, axis=1))
 
     def covariances(self, g: Floats, h: sparse.csr_array) -> Floats:
@@ -86,9 +83,39 @@ class BaselineCovariance:
         """Replace the units by the principal components of their influence, if times are few."""
         size = len(self.variance)
         if size > _MOST_TIMES:
-            return replace(self, by_unit=None)
+            return BaselineCovariance(self.variance, self.cross, None)
         each = sparse.eye_array(size, format="csr")
         values, vectors = np.linalg.eigh(self.covariances(0 * self.cross, each))
         steps = np.diff((vectors * np.sqrt(np.maximum(values, 0))).T, prepend=0).reshape(-1, 1)
         owner, time = np.divmod(np.arange(size**2), size)
-        return replace(self, by_unit=StepInfluence(size, owner, time, steps, np.ones((size, 1))))
+        components = StepInfluence(size, owner, time, steps, np.ones((size, 1)))
+        return BaselineCovariance(self.variance, self.cross, components)
+
+
+def _computed(equations: Linearization, units: Units, model_based: bool) -> BaselineCovariance:
+    assert equations.baseline is not None
+    # Beside an infinite coefficient the baseline may overflow, and its errors are NaN anyway.
+    with np.errstate(over="ignore", invalid="ignore"):
+        own, size = equations.baseline(model_based), len(equations.basis)
+        if model_based:
+            own = own.scaled(np.full(own.size, units.mean_weight**-0.5))
+            return BaselineCovariance(own.variance(), np.zeros((len(own.shapes), size)), own)
+        own = own.over(units)
+        cross = own.products(influence(equations, np.eye(size)))
+        return BaselineCovariance(own.variance(), cross, own)
+
+
+class _Deferred(BaselineCovariance):
+    """One whose fields are computed when first read, as most fits are read for coefficients alone."""
+
+    @classmethod
+    def until_read(cls, compute: Callable[[], BaselineCovariance]) -> BaselineCovariance:
+        deferred = object.__new__(cls)
+        vars(deferred)["_compute"] = compute
+        return deferred
+
+    def __getattr__(self, name: str) -> object:
+        if name not in (field.name for field in fields(self)):
+            raise AttributeError(name)
+        vars(self).update(vars(vars(self)["_compute"]()), _compute=None)
+        return vars(self)[name]

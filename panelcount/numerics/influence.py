@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.dominance import dominated_sums
+from panelcount.numerics.quadrature import ranges
 from panelcount.numerics.segments import Segments
 from panelcount.numerics.units import Units
 
@@ -15,6 +17,7 @@ from panelcount.numerics.units import Units
 Gradients: TypeAlias = Floats | sparse.csr_array
 
 _BLOCK_CELLS = 4_000_000
+_BLOCK_PAIRS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,44 @@ class StepInfluence:
         for step, shape in zip(steps.T, self.shapes.T, strict=True):
             by_time = sparse.coo_array((step, (time, rows)), (len(shape), len(values)))
             total += shape[:, None] * np.cumsum(by_time @ values, axis=0)
+        return total
+
+    def variances_of(self, gradients: sparse.csr_array, variance: Floats) -> Floats:
+        """Give the sum of squared influences (m,) on functions with `gradients` (m, T).
+
+        `variance` is that at each time. It goes by a pass over the owners, or by pairs of times,
+        whichever is less work.
+        """
+        entries, steps = np.diff(gradients.indptr), np.bincount(self.owner)
+        pairs = np.sum(steps**2.0) + np.sum(entries**2.0) * (1 + np.sum(steps**2.0) // _BLOCK_PAIRS)
+        if self.size * gradients.nnz < pairs * self.shapes.shape[1] * np.log2(len(variance) + 1):
+            return np.asarray(sum((block**2).sum(axis=0) for block in self.on(gradients)))
+        function, entry = np.repeat(np.arange(len(entries)), entries), np.arange(gradients.nnz)
+        first, second = ranges(entry + 1, gradients.indptr[1:][function] - entry - 1)
+        between = self._covariance(gradients.indices[first], gradients.indices[second])
+        between *= 2 * gradients.data[first] * gradients.data[second]
+        own = gradients.power(2) @ variance
+        return np.asarray(own + np.bincount(function[first], between, len(entries)))
+
+    def _covariance(self, first: Ints, second: Ints) -> Floats:
+        """Give ``sum_i psi_i(first) psi_i(second)``, from the pairs of each owner's steps."""
+        order, total = np.argsort(self.owner, kind="stable"), np.zeros(len(first))
+        counts = np.bincount(self.owner)
+        opens, partners = (np.cumsum(counts) - counts)[self.owner[order]], counts[self.owner[order]]
+        block = np.cumsum(partners) // _BLOCK_PAIRS
+        for own in np.split(np.arange(len(order)), np.flatnonzero(np.diff(block)) + 1):
+            left, right = ranges(opens[own], partners[own])
+            left, right = order[own][left], order[right]
+            values = (self.steps[left].T[:, None] * self.steps[right].T).reshape(-1, len(left))
+            sums = dominated_sums(self.time[left], self.time[right], values, first, second)
+            sums = sums.reshape(self.steps.shape[1], -1, len(first))
+            total += np.einsum("qa,abq,qb->q", self.shapes[first], sums, self.shapes[second])
+        if self.loadings is not None and self.curves is not None:
+            cross = self._running(self.time, self.steps, self.owner, self.loadings)
+            for own, plain, whole in zip(
+                self.curves.T, cross.T, self.products(self.loadings).T, strict=True
+            ):
+                total += own[first] * plain[second] + own[second] * whole[first]
         return total
 
     def on(self, gradients: sparse.csr_array) -> Iterator[Floats]:

@@ -1,15 +1,32 @@
 """The results of `cox`."""
 
-import pandas as pd
+from dataclasses import replace
+from functools import partial
 
-from panelcount.arguments import suggests_keywords
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from panelcount.arguments import Seed, suggests_keywords
 from panelcount.fitted import frailty
 from panelcount.models.survival.cox import CoxModel
+from panelcount.plotting import style
+from panelcount.plotting.curves import plot_curves, time_label
+from panelcount.plotting.effect_over_time import plot_effect_over_time
+from panelcount.plotting.style import Axes, Figure
+from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.results.base import Results
+from panelcount.simulate.free_baseline import events_under
+from panelcount.simulate.from_fit import simulate_components
+from panelcount.stats.adequacy import effect_over_time as over_time
 
 
 class CoxResults(Results):
-    """A fitted proportional rates model."""
+    """A fitted proportional rates model.
+
+    Its ``llf`` is the log partial likelihood, on the scale of R's ``coxph``. Its baseline is a step
+    at each event time, so it has a cumulative mean and no rate.
+    """
 
     _model: CoxModel
 
@@ -32,3 +49,165 @@ class CoxResults(Results):
         """
         place = slice(len(self.params), None)
         return frailty.family_table(self._fit, self._model.family, place, alpha)
+
+    def _require_residuals(self) -> None:
+        if self._model.settings.terminal:
+            raise ValueError(
+                "cox(terminal=) models the mean over the living and the dead, which the rows of "
+                "the living need not match, so it has no residuals. Use test_proportionality(), "
+                "or compare plot() with mcf(terminal=)."
+            )
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """Each interval's count minus its expected count."""
+        self._require_residuals()
+        return super().resid_response
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Response residuals over their standard deviations, frailty included."""
+        self._require_residuals()
+        return super().resid_pearson
+
+    @property
+    def resid_martingale(self) -> pd.Series:
+        """Each row's martingale residual, as in R's ``coxph``.
+
+        It is `resid_response`, but given the posterior frailty and with Efron's rule for ties.
+        """
+        self._require_residuals()
+        data, model = self._fit.data, self._model
+        own = model.estimator.rates(self._fit.estimate).expected
+        expected = np.bincount(model.risk_table.source, own, len(data.counts))
+        return data.by_row(data.intervals.table_rows.sum(data.counts - expected))
+
+    def plot_diagnostics(self) -> Figure:
+        """Draw residuals over time, subjects' totals against their means, and their influence.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        self._require_residuals()
+        return super().plot_diagnostics()
+
+    @suggests_keywords
+    def test_proportionality(
+        self, term: str | None = None, *, transform: str = "identity", robust: bool | None = None
+    ) -> HypothesisTest:
+        """Test whether covariates multiply the rate by the same factor at all times.
+
+        This is the score test of Grambsch and Therneau (1994) for a column ``x * g(t)``. With
+        ``transform="km", robust=False`` it is R's ``cox.zph``, which takes a subject's events as
+        independent. A fit with a frailty is tested without it, as its rate ratios are the same.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term of the formula; a factor's levels are tested together, and a spline by its fitted
+            curve. By default all are tested jointly, and the summary has a row for each.
+        transform : {"identity", "log", "km"}, default "identity"
+            The function g: time, its log, or one minus the Kaplan-Meier curve of all rows.
+        robust : bool, optional
+            Whether the variance is found from the scores of subjects or clusters. By default it is,
+            unless the fit's ``cov_type`` is "naive".
+
+        Returns
+        -------
+        HypothesisTest
+            With ``statistic``, ``pvalue``, ``df`` and ``summary()``.
+        """
+        return over_time.proportionality(self._fit, term, transform, robust)
+
+    @suggests_keywords
+    def effect_over_time(
+        self, term: str, times: ArrayLike | None = None, df: int = 4, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Give the log rate ratio of a term as a smooth curve in time.
+
+        Like a smooth of scaled Schoenfeld residuals, it is one scoring step from the constant
+        effect, so it shows the shape of a change better than the size of a large one. Its errors
+        are robust unless the fit's are naive.
+
+        Parameters
+        ----------
+        term : str
+            A term of the formula with a constant effect, such as ``"treat"``.
+        times : array_like, optional
+            By default a grid from the first event to the last. The curve is level outside those.
+        df : int, default 4
+            The number of knots of the natural cubic spline, which are at quantiles of the events.
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by time; also by
+            coefficient if the term has several.
+        """
+        curves, constant = over_time.effect_over_time(self._fit, term, times, df, alpha)
+        return curves if len(constant) > 1 else curves.droplevel(0)
+
+    @suggests_keywords
+    def plot_proportionality(
+        self, term: str | None = None, ax: Axes | None = None, df: int = 4, alpha: float = 0.05
+    ) -> Figure:
+        """Draw `effect_over_time` against the constant effect.
+
+        Parameters
+        ----------
+        term : str, optional
+            As in `effect_over_time`. By default the formula's first term with a constant effect.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        df, alpha
+            As in `effect_over_time`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        curves, constant = over_time.effect_over_time(self._fit, term, None, df, alpha)
+        return plot_effect_over_time(curves, constant, self._time_label, alpha, ax)
+
+    @property
+    def _time_label(self) -> str:
+        if self._model.settings.clock == "total":
+            return time_label(self._fit)
+        return style.time_label("Time since the last event", self._fit.frame.roles.unit_name)
+
+    def _draw_curves(
+        self, ax: Axes | None, kind: str, by: str | bool | None, alpha: float, simultaneous: bool
+    ) -> Figure:
+        model = self._model
+        if model.settings.by_event is None and model.settings.clock == "total":
+            return super()._draw_curves(ax, kind, by, alpha, simultaneous)
+        # Subjects move between these baselines, so no average of them is anyone's mean.
+        bare = replace(self._fit, model=model.with_frame(replace(model.frame, stored=None)))
+        figure = plot_curves(bare, ax := style.axes(ax), kind, by, alpha, simultaneous)
+        ax.set(xlabel=self._time_label, ylabel="Cumulative hazard at zero covariates")
+        return figure
+
+    @suggests_keywords
+    def simulate(self, seed: Seed = None) -> pd.DataFrame:
+        """Draw a new table from the fitted model, on the fitted subjects' follow-up and covariates.
+
+        Events are a Poisson process, given any frailty, which is drawn afresh. Fit with
+        ``frailty="gamma"`` for subjects who differ as the real ones do.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            Seed of all draws.
+
+        Returns
+        -------
+        DataFrame
+            Laid out so that the same formula can be fitted to it, with ``attrs["simulated"]`` true.
+        """
+        self._model.require("simulation")
+        fit, rng = self._fit, np.random.default_rng(seed)
+        events = partial(events_under, self._model.curve)
+        return simulate_components(fit, fit.heterogeneity.draw(fit.data, rng), rng, events)

@@ -60,7 +60,7 @@ class CoxModel(Model):
     @cached_property
     def estimator(self) -> CoxEstimator:
         """The estimator, which maximises the partial likelihood less any penalties."""
-        basis, family = self.risk_table.scaling.basis, self.family
+        basis, family = np.diag(1 / self.risk_table.reach), self.family
         smooths = tuple(curve.smooth(basis) for curve in smooth_curves(self.frame.design))
         essential = np.ones(len(basis), dtype=bool)
         for smooth in smooths:
@@ -88,7 +88,7 @@ class CoxModel(Model):
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
         """Find the coefficients, and then the baseline."""
         estimator, table = self.estimator, self.risk_table
-        start = np.zeros(len(table.scaling.reach))
+        start = np.zeros(len(table.reach))
         if options.start is not None:
             start = estimator.coordinates.working(options.start)
             with np.errstate(all="ignore"):
@@ -103,12 +103,7 @@ class CoxModel(Model):
 
     def _baseline(self, estimate: Estimate) -> FreeBaseline:
         rates, table = self.estimator.rates(estimate), self.risk_table
-        jumps, sets, centre, reach = (
-            rates.jumps,
-            rates.jumps.sets,
-            table.scaling.centre,
-            table.scaling.reach,
-        )
+        jumps, sets, reach = rates.jumps, rates.jumps.sets, table.reach
         units = np.append(reach, np.ones(len(rates.slopes) - len(reach)))
         parts = (
             rates.sizes,
@@ -120,7 +115,7 @@ class CoxModel(Model):
         else:
             totals = Segments(sets.stratum).cumsum(steps)
         curves = totals[:, 0].copy(), np.ascontiguousarray(totals[:, 1:])
-        at = estimate.params, centre, reach, rates.shift
+        at = estimate.params, table.centres, reach, rates.shift
         return FreeBaseline(sets.times, sets.stratum, *curves, *at, table.spans)
 
     @property

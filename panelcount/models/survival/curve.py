@@ -23,10 +23,10 @@ _VANISHED = 1e-7
 class FreeBaseline:
     """The cumulative baseline at T event times, with the strata end to end.
 
-    `times`, `stratum` and `cumulative` are (T,). It is that of a row whose columns are the `centre`
-    (p,) and whose offset is `shift`; the columns lie within `reach` (p,) of the centre. `slopes`
-    (T, q) are minus its derivatives in the `params` (q,) at which it was fitted. `spans`
-    (2, strata) are the times between which each stratum was followed.
+    `times`, `stratum` and `cumulative` are (T,). It is that of a row whose p columns and offset are
+    its stratum's `centres` (strata, p + 1), with `shift` added to the log risk. The columns lie
+    within `reach` (p,) of those. `slopes` (T, q) are minus its derivatives in the `params` (q,) at
+    which it was fitted. `spans` (2, strata) are the times between which each stratum was followed.
     """
 
     times: Floats
@@ -34,7 +34,7 @@ class FreeBaseline:
     cumulative: Floats
     slopes: Floats
     params: Floats
-    centre: Floats
+    centres: Floats
     reach: Floats
     shift: float
     spans: Floats
@@ -104,13 +104,19 @@ class CoxCurve:
         )
         return values, gradients
 
+    def risk(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give the factor by which each row multiplies the baseline, and its centred columns."""
+        base, (matrix, offset) = self.baseline, self.design.matrix(rows, times)
+        centres = base.centres[self.design.stratum(rows)]
+        matrix, offset = matrix - centres[:, :-1], offset - centres[:, -1] - base.shift
+        return np.exp(matrix @ params[: len(base.reach)] + offset), matrix
+
     def _level(
         self, params: Floats, rows: Rows, start: Floats, stop: Floats
     ) -> tuple[Floats, sparse.csr_array]:
         """Give the counts of intervals within which no effect changes."""
-        base, (matrix, offset) = self.baseline, self.design.matrix(rows, stop)
-        matrix, size = matrix - base.centre, len(base.params)
-        risk = np.exp(matrix @ params[: len(base.centre)] + offset - base.shift)
+        base, (risk, matrix) = self.baseline, self.risk(params, rows, stop)
+        size = len(base.params)
         ends = np.column_stack([start, stop]) * (1 + ROUNDING)
         stratum, zero = self.design.stratum(rows), clock_zero(rows)
         place = np.column_stack([base.place(stratum, end - zero) for end in ends.T])

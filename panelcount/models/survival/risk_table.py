@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelcount.errors import DataError
-from panelcount.formula.scaling import Scaling
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.survival.curve import clock_zero, cut_at_breaks
 from panelcount.models.survival.settings import CoxSettings, time_breaks
@@ -26,12 +25,14 @@ _MOST_TIES = 50_000_000
 class RiskTable:
     """The partial likelihood of a frame.
 
-    `source` (R,) is the frame's interval behind each row at risk, and `spans` (2, strata) are the
+    Its p columns and its offset are less their `centres` (strata, p + 1), and the columns are over
+    their `reach` (p,). `source` (R,) is the frame's interval behind each row at risk, and `spans` (2, strata) are the
     times between which each stratum was followed.
     """
 
     partial: PartialLikelihood
-    scaling: Scaling
+    centres: Floats
+    reach: Floats
     source: Ints
     spans: Floats
 
@@ -60,13 +61,24 @@ class RiskTable:
         if settings.terminal:
             jumps = _with_deaths(frame, jumps, grid, source, stop, closes, dead)
 
-        columns = np.ascontiguousarray(matrix.T)
-        low, high = columns.min(axis=1), columns.max(axis=1)
-        centre, reach = (low + high) / 2, (high - low) / 2
-        reach = np.where(reach > 1e-13 * np.abs(centre), reach, np.maximum(np.abs(centre), 1.0))
-        columns = (columns - centre[:, None]) / reach[:, None]
-        partial = PartialLikelihood(jumps, columns, offset)
-        return cls(partial, Scaling(0 * centre, centre, reach), source, times[spans])
+        columns, centres = _centred(np.vstack([matrix.T, offset]), stratum, spans.shape[1])
+        reach, size = np.abs(columns[:-1]).max(axis=1), np.abs(centres[:, :-1]).max(axis=0)
+        # What varies only by rounding is constant, and must not be blown up into a column of noise.
+        reach = np.where(reach > 1e-13 * size, reach, np.maximum(size, 1.0))
+        columns[:-1] /= reach[:, None]
+        partial = PartialLikelihood(jumps, columns[:-1], columns[-1])
+        return cls(partial, centres, reach, source, times[spans])
+
+
+def _centred(columns: Floats, stratum: Ints, n_strata: int) -> tuple[Floats, Floats]:
+    """Centre columns (k, R) on the middle of their range in each stratum; give the centres too."""
+    if n_strata == 1:
+        centres = (columns.min(axis=1) + columns.max(axis=1))[None] / 2
+        return np.subtract(columns, centres.T, order="C"), centres
+    own = columns.take(order := np.argsort(stratum), axis=1)
+    first = Segments(stratum[order]).first
+    centres = (np.minimum.reduceat(own, first, 1) + np.maximum.reduceat(own, first, 1)) / 2
+    return np.subtract(columns, centres[:, stratum], order="C"), centres.T
 
 
 def _pieces(frame: ModelFrame, settings: CoxSettings) -> tuple[Ints, Floats, Floats, Floats, Flags]:
@@ -90,12 +102,13 @@ def _ranks(start: Floats, stop: Floats, size: float) -> tuple[Floats, Ints, Ints
 
     Times that are differences of others as large as `size` share their rounding.
     """
-    apart = start != np.roll(stop, 1)
-    times, (own, closes) = distinct_times(start[apart] + size, stop + size)
-    opens = np.roll(closes, 1)
-    opens[apart] = own
+    apart, zero = start != np.roll(stop, 1), start == 0
+    late = np.flatnonzero(apart & ~zero)
+    times, (_, own, closes) = distinct_times(np.full(1, size), start[late] + size, stop + size)
+    opens = np.where(zero, 0, np.roll(closes, 1))
+    opens[late] = own
     if size:
-        times[own], times[closes] = start[apart], stop
+        times[0], times[own], times[closes] = 0, start[late], stop
     return times, opens, closes
 
 
@@ -136,7 +149,7 @@ class _Grid:
             return cls(width, np.unique(keys), None)
         present = np.zeros(width * n_strata, dtype=bool)
         present[keys] = True
-        return cls(width, np.flatnonzero(present), np.cumsum(present, dtype=np.int32))
+        return cls(width, np.flatnonzero(present), np.cumsum(present))
 
     def passed(self, stratum: Ints, place: Ints | int) -> Ints:
         """Count the event times in earlier strata, and up to a place in its own."""

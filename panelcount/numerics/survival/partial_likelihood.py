@@ -70,17 +70,21 @@ class Rates:
 
     def gradient(self, weights: Floats) -> Floats:
         """Give the total score (p,) under the weights that the jumps have."""
-        return self.columns @ (self.jumps.row_weights * (self.jumps.sets.events - self.expected))
+        return self.columns @ (self.jumps.weighted_events - self.jumps.row_weights * self.expected)
 
     def information(self, weights: Floats) -> Floats:
         """Give the sum of the subjects' information (p, p) under any weights."""
         jumps, x, slopes = self.jumps, self.columns.T, self.slopes.T
         if self.given_slopes is None and np.array_equal(weights, jumps.weights):
-            return self.information_times(np.ones(len(jumps.mass)))
+            return self._whole.copy()
         by_row = weights[jumps.sets.subject]
         cross = weighted_product(self._sums(by_row * self.risk).T, jumps.mass, slopes)
         between = weighted_product(slopes, self.sizes * jumps.at_risk(by_row * self.risk), slopes)
         return weighted_product(x, by_row * self.expected, x) - cross - cross.T + between
+
+    @cached_property
+    def _whole(self) -> Floats:
+        return self.information_times(np.ones(len(self.totals)))
 
     def information_times(self, factor: Floats) -> Floats:
         """Give the information (p, p), with each jump's part multiplied by a `factor` (K,)."""
@@ -130,7 +134,7 @@ class Rates:
 
 @dataclass(frozen=True)
 class PartialLikelihood:
-    """The log partial likelihood under the weights that its `jumps` have, shared out by subject.
+    """The log partial likelihood under the weights that its `jumps` have.
 
     `columns` is (p, R) and `offset` (R,).
     """
@@ -162,9 +166,10 @@ class PartialLikelihood:
         return self._cache.get(params, self._at)[0]
 
     def values(self, params: Floats) -> Floats:
-        """Give the terms of each subject's events (n,)."""
-        sets, (log_risk, rates) = self.jumps.sets, self._cache.get(params, self._at)
-        return sets.by_subject(sets.events * log_risk - self.jumps.at_events(np.log(rates.totals)))
+        """Give an equal share of the log likelihood for each unit of weight (n,)."""
+        jumps, (log_risk, rates) = self.jumps, self._cache.get(params, self._at)
+        total = jumps.weighted_events @ log_risk - jumps.mass @ np.log(rates.totals)
+        return np.full(self.n_subjects, total / jumps.weights.sum())
 
     def evaluate(self, params: Floats) -> Rates:
         """Give the derivatives."""

@@ -29,8 +29,14 @@ class Ranges:
             for width in 2 ** np.arange(self._depth):
                 nodes[2 * width : 4 * width] += np.repeat(nodes[width : 2 * width], 2)
             return np.asarray(nodes[2**self._depth :][: self.size])
+        follows, apart, opening = self._links
+        net = np.zeros(len(values))
+        np.multiply(follows, values[1:], out=net[:-1])
+        changes = np.bincount(self.beyond, np.subtract(values, net, out=net), self.size + 1)
+        np.subtract.at(changes, opening, values.take(apart))
         # From the end, where risk sets are smallest.
-        return np.cumsum((self._ends.T @ values)[:0:-1])[::-1]
+        np.cumsum(changes[::-1], out=changes[::-1])
+        return changes[1:]
 
     def gather(self, values: Floats, careful: bool = False) -> Floats:
         """Add up in each range (R,) the `values` (size,) of its places."""
@@ -42,14 +48,16 @@ class Ranges:
             return np.asarray(self._nodes @ nodes)
         running = np.zeros(self.size + 1)
         np.cumsum(values, out=running[1:])
-        return np.asarray(self._ends @ running)
+        totals = running.take(self.beyond)
+        totals -= running.take(self.first)
+        return totals
 
     @cached_property
-    def _ends(self) -> sparse.csr_array:
-        count = len(self.first)
-        places = np.column_stack([self.first, self.beyond]).astype(np.int32).ravel()
-        entries = np.tile([-1.0, 1.0], count), places, np.arange(0, 2 * count + 1, 2, np.int32)
-        return sparse.csr_array(entries, (count, self.size + 1))
+    def _links(self) -> tuple[Floats, Ints, Ints]:
+        """1 where the next range begins as each ends; the ranges that follow none, and their firsts."""
+        follows = self.first[1:] == self.beyond[:-1]
+        apart = np.flatnonzero(np.append(True, ~follows)[: len(self.first)])
+        return 1.0 * follows, apart, self.first[apart]
 
     @property
     def _depth(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.influence import Accrual
+from panelcount.numerics.quadrature import ranges
 from panelcount.numerics.survival.range_sums import Ranges
 
 
@@ -31,9 +32,14 @@ class RiskSets:
         return np.flatnonzero(self.events)
 
     @cached_property
+    def last_time(self) -> Ints:
+        """The last event time up to the end of each row, or else the first of all."""
+        return np.maximum(self.ranges.beyond - 1, 0).astype(np.intp)
+
+    @cached_property
     def event_time(self) -> Ints:
         """The place among the event times of each of the `event_rows`."""
-        return self.ranges.beyond[self.event_rows] - 1
+        return self.last_time[self.event_rows]
 
     @cached_property
     def stratum_end(self) -> Ints:
@@ -71,6 +77,11 @@ class Jumps:
         return self.weights[self.sets.subject]
 
     @cached_property
+    def weighted_events(self) -> Floats:
+        """Each row's events times its weight (R,)."""
+        return self.row_weights * self.sets.events
+
+    @cached_property
     def _number(self) -> Ints:
         """The number of jumps at each event time (T,). Events of no weight have none."""
         rows = self.sets.event_rows
@@ -82,20 +93,27 @@ class Jumps:
         return bool((self._number == 1).all())
 
     @cached_property
+    def _tied(self) -> tuple[Ints, Ints, Ints, Ints, Floats]:
+        """The rows with tied events and their times; the jumps there, their times, and 1 - c.
+
+        Times are numbered among those that have several jumps, which may be few.
+        """
+        sets, several = self.sets, self._number > 1
+        own, number = several[sets.event_time], self._number[several]
+        time, k = ranges(0 * number, number)
+        first = (np.cumsum(self._number) - self._number)[several]
+        place = np.searchsorted(np.flatnonzero(several), sets.event_time[own])
+        return sets.event_rows[own], place, first[time] + k, time, k / number[time]
+
+    @cached_property
     def time(self) -> Ints:
         """The place of each jump among the event times (K,)."""
         return np.repeat(np.arange(len(self._number)), self._number)
 
     @cached_property
-    def _fraction(self) -> Floats:
-        before = np.cumsum(self._number) - self._number
-        return (np.arange(len(self.time)) - before[self.time]) / self._number[self.time]
-
-    @cached_property
     def mass(self) -> Floats:
         """The weighted number of events at each jump (K,)."""
-        rows = self.sets.event_rows
-        events = self.sets.by_time(self.sets.events[rows] * self.row_weights[rows])
+        events = self.sets.by_time(self.weighted_events[self.sets.event_rows])
         return events[self.time] / self._number[self.time]
 
     def by_time(self, values: Floats) -> Floats:
@@ -107,26 +125,26 @@ class Jumps:
         total = self._spread(values)
         if self._one_each:
             return total
-        leaving = self.sets.by_time(values[self.sets.event_rows])
-        return total[self.time] - self._fraction * leaving[self.time]
+        (rows, place, jumps, time, fraction), total = self._tied, total.take(self.time)
+        total[jumps] -= fraction * np.bincount(place, values[rows])[time]
+        return total
 
     def accrued(self, values: Floats) -> Floats:
         """Give ``sum_k c[r, k] values[k]`` for each row (R,)."""
         total = self._gather(self.by_time(values))
         if not self._one_each:
-            total[self.sets.event_rows] -= self._missed(values)
+            total[self._tied[0]] -= self._missed(values)
         return total
 
     def at_events(self, values: Floats) -> Floats:
         """Give each row's events times the mean of the `values` (K,) at their time (R,)."""
-        sets, found = self.sets, np.zeros(len(self.sets.events))
         means = values if self._one_each else self.by_time(values) / np.maximum(self._number, 1)
-        found[sets.event_rows] = sets.events[sets.event_rows] * means[sets.event_time]
-        return found
+        return self.sets.events * means.take(self.sets.last_time)
 
     def _missed(self, values: Floats) -> Floats:
-        """Give ``sum_k (1 - c[r, k]) values[k]`` for each of the rows with events."""
-        return self.by_time(self._fraction * values)[self.sets.event_time]
+        """Give ``sum_k (1 - c[r, k]) values[k]`` for each of the rows with tied events."""
+        _, place, jumps, time, fraction = self._tied
+        return np.bincount(time, fraction * values[jumps])[place]
 
     def _spread(self, values: Floats) -> Floats:
         return self.sets.ranges.spread(values, self.careful)
@@ -149,8 +167,6 @@ class Jumps:
         sets, per_risk = self.sets, sizes / totals
         last = self.at_events(1 / totals)
         if not self._one_each:
-            last[sets.event_rows] += risk[sets.event_rows] * self._missed(per_risk)
-        ranges = sets.ranges
-        return [
-            Accrual(sets.subject, ranges.first, ranges.beyond, -risk, self.by_time(per_risk), last)
-        ]
+            last[self._tied[0]] += risk[self._tied[0]] * self._missed(per_risk)
+        first, beyond = sets.ranges.first, sets.ranges.beyond
+        return [Accrual(sets.subject, first, beyond, -risk, self.by_time(per_risk), last)]
