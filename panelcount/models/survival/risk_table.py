@@ -26,8 +26,8 @@ class RiskTable:
     """The partial likelihood of a frame.
 
     Its p columns and its offset are less their `centres` (strata, p + 1), and the columns are over
-    their `reach` (p,). `source` (R,) is the frame's interval behind each row at risk, and `spans` (2, strata) are the
-    times between which each stratum was followed.
+    their `reach` (p,). `source` (R,) is the frame's interval behind each row at risk, and `spans`
+    (2, strata) are the times between which each stratum was followed.
     """
 
     partial: PartialLikelihood

@@ -186,7 +186,7 @@ def effect_over_time(
     basis, along = (spline(np.interp(t, times, share)) for t in (constant.times, grid))
     directions = constant.directions(term)
     added, curves = constant.added(directions, basis.T), {}
-    reach, z = constant.model.risk_table.scaling.reach, stats.norm.isf(alpha / 2)
+    reach, z = constant.model.risk_table.reach, stats.norm.isf(alpha / 2)
     if fit.covariance.kind == "small_sample":
         z = stats.t.isf(alpha / 2, len(fit.frame.units) - 1)
     fitted = pd.Series(constant.fit.params, fit.design.names).iloc[term.columns]

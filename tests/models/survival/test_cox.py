@@ -118,6 +118,7 @@ def test_tied_events_of_one_subject_are_the_same_in_one_row_or_several():
         assert_same(pcm.cox(MAIN, pd.concat([CGD, CGD[twice > 0]]), **arguments).fit(), counted)
 
 
+@pytest.mark.filterwarnings("ignore:.*as the code for an event")
 def test_types_have_their_own_baselines_and_one_subject():
     kinds = pd.concat([CGD.assign(kind="a"), CGD.assign(kind="b", t=2 * CGD["t"])])
     single = pcm.cox("event ~ treat", CGD).fit()
@@ -158,6 +159,7 @@ def test_an_infinite_coefficient_leaves_the_others_as_without_its_group():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*foretells the event")
 def test_a_covariate_that_orders_the_events_is_infinite():
     rows = pd.DataFrame({"id": range(12), "t": np.arange(1.0, 13), "event": 1, "x": -np.arange(12)})
     with pytest.warns(pcm.DataWarning, match="infinite.*: x"):

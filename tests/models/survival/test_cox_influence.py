@@ -143,7 +143,7 @@ def test_subjects_information_adds_up_to_the_slope_of_the_score(arguments):
 def test_the_jackknife_refits_without_each_cluster(arguments):
     replicates = fit(DATA, "jackknife", **arguments).replicates
     without = fit(DATA[DATA["site"] != 2], "none", **arguments)
-    assert_allclose(replicates.iloc[2], without.params, atol=1e-6)
+    assert_allclose(replicates.loc[2], without.params, atol=1e-6)
 
 
 @pytest.mark.parametrize("arguments", [{}, {"frailty": "gamma"}, {"terminal": "death"}], ids=str)
