@@ -8,6 +8,7 @@ from panelcount import datasets, simulate
 from panelcount.api.check_data import check_data
 from panelcount.api.cox import Cox, cox
 from panelcount.api.gee import GEE, gee
+from panelcount.api.joint import Joint, joint
 from panelcount.api.mcf import mcf
 from panelcount.api.mixed import Mixed, mixed
 from panelcount.api.mixture import Mixture, mixture
@@ -37,6 +38,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "ExtrapolationWarning",
+    "Joint",
     "Mixed",
     "Mixture",
     "carryover_test",
@@ -46,6 +48,7 @@ __all__ = [
     "datasets",
     "from_wide",
     "gee",
+    "joint",
     "load",
     "mcf",
     "mixed",
