@@ -53,16 +53,19 @@ class Term:
         return {name: np.concatenate(parts) for name, parts in found.items()}
 
     def build(self, values: Mapping[str, np.ndarray], n_rows: int) -> Floats:
-        """Multiply out the columns; as in patsy, the first factor varies fastest."""
-        blocks = [np.empty((n_rows, 0))]
+        """Multiply out the columns; as in patsy, the first factor varies fastest.
+
+        The result may be one of the `values` itself.
+        """
+        blocks = []
         for product in self.products:
-            block = np.ones((n_rows, 1))
-            for name, contrast in product:
-                coded = values[name] if contrast is None else contrast[values[name]]
+            factors = (values[name] if c is None else c[values[name]] for name, c in product)
+            block = next(factors) if product else np.ones((n_rows, 1))
+            for coded in factors:
                 width = block.shape[1] * coded.shape[1]
                 block = (coded[:, :, None] * block[:, None, :]).reshape(n_rows, width)
             blocks.append(block)
-        return np.hstack(blocks)
+        return blocks[0] if len(blocks) == 1 else np.hstack([np.empty((n_rows, 0)), *blocks])
 
 
 def code_terms(
