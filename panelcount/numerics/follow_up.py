@@ -51,7 +51,8 @@ def without_near_ties(*arrays: Floats, slack: float = 0.0) -> list[Floats]:
     A time may be a difference of larger numbers, so it is trusted to ten digits. One that is large
     beside the range of all times, as a clock's reading is, is trusted to twelve.
     """
-    values = np.sort(pd.unique(np.concatenate(arrays)))
+    values = np.sort(np.concatenate(arrays))
+    values = values[np.diff(values, prepend=-np.inf) > 0]
     reach = _reach(values, np.ptp(values)) + slack
     new = np.diff(values, prepend=-np.inf) > reach
     if new.all():
@@ -59,7 +60,11 @@ def without_near_ties(*arrays: Floats, slack: float = 0.0) -> list[Floats]:
     common, tied = values[new], ~np.roll(new, -1)[new]
     common[tied] = simplest_near(common[tied], reach[new][tied] / 2)
     common = common[np.cumsum(new) - 1]
-    return [common[np.searchsorted(values, array)] for array in arrays]
+    # Among many times a few are near by chance, and only those need looking up.
+    moved = common != values
+    old, common = pd.Index(values[moved]), np.append(common[moved], np.nan)
+    places = map(old.get_indexer, arrays)
+    return [np.where(at < 0, array, common[at]) for array, at in zip(arrays, places, strict=True)]
 
 
 def onto_ties(breaks: Floats, times: Floats) -> Floats:
