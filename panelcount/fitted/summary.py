@@ -79,7 +79,12 @@ def summarize(
     steps = counted(fit.estimate.iterations, "iteration")
     facts.append(("Converged", f"{'yes' if fit.estimate.converged else 'NO'}, after {steps}"))
     problems = [message for message, _ in fit.estimate_problems() + fit.covariance_problems()]
-    notes = [*problems, *fit.notes, *_covariance_notes(fit, description.assumes)]
+    notes = [
+        *fit.frame.doubts.notes,
+        *problems,
+        *fit.notes,
+        *_covariance_notes(fit, description.assumes),
+    ]
     if fit.covariance.kind == "sandwich":
         notes += _sandwich_caution(fit, covariates or plain, alpha)
     return Summary(description.title, facts, blocks, notes)
