@@ -191,7 +191,9 @@ def _column(table: Table, role: str, given: Column) -> str | None:
     """Give the name of a column of the table, to which a Series or an array is first added."""
     if isinstance(given, pd.Series | pd.Index | pd.Categorical | np.ndarray):
         table.attach(f"{role}=", given)
-        return f"{role}="
+        name = getattr(given, "name", None)
+        own = isinstance(name, str) and name in table and table[name].equals(table[f"{role}="])
+        return name if own else f"{role}="
     if not isinstance(given, str | None):
         raise TypeError(f"{role} must be the name of one column.")
     if given is not None:

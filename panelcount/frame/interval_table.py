@@ -23,6 +23,10 @@ from panelcount.numerics.follow_up import ROUNDING
 _MERGING = " A missing running total merges its interval into the next, unless a gap parts them."
 
 
+class NoUsableRowsError(DataError):
+    """Every row was set aside, which is no fault in one partition of a larger table."""
+
+
 @dataclass(frozen=True)
 class IntervalTable:
     """A table on its way to a `ModelData`: all its intervals, with counts that may be missing."""
@@ -50,7 +54,7 @@ class IntervalTable:
         if counted_by is None:
             return cls(table, roles, "", intervals, np.zeros(len(intervals)), False, none, {})
         name, counts = counted_by.code, read_response(table, counted_by)[intervals.row]
-        if cumulative is None and not roles.end_to_end:
+        if cumulative is None:
             cumulative = response.are_running_totals(counts, name, intervals)
         if cumulative:
             counts, intervals = response.to_increments(counts, name, intervals)
@@ -68,7 +72,9 @@ class IntervalTable:
     def keep(self, wanted: Flags) -> "IntervalTable":
         """Select intervals; an error if none is left."""
         if not wanted.any():
-            raise DataError("No row has an interval of some length and all the formula's values.")
+            raise NoUsableRowsError(
+                "No row has an interval of some length and all the formula's values."
+            )
         if wanted.all():
             return self
         history = {name: values[wanted] for name, values in self.history.items()}
@@ -93,7 +99,9 @@ class IntervalTable:
             return self
         counting = read_weights(self.table, self.roles.weights, self.intervals) > 0
         if not counting.any():
-            raise DataError(f"The weight in column {self.roles.weights!r} is 0 for every subject.")
+            raise NoUsableRowsError(
+                f"The weight in column {self.roles.weights!r} is 0 for every subject."
+            )
         return self.keep(counting)
 
     def with_deaths(self, whole: "IntervalTable", tell: Callable[[str], None]) -> "IntervalTable":
@@ -142,7 +150,7 @@ class IntervalTable:
         if missing == "raise":
             raise DataError(f"The table has {where}. Fill them in, or pass missing='drop'.")
         if dropped.all():
-            raise DataError(f"No row can be used: the table has {where}.")
+            raise NoUsableRowsError(f"No row can be used: the table has {where}.")
         message = f"Dropped {where}. {self.roles.observation.after_dropping}"
         tell(message + _MERGING * bool(self.cumulative and absent[self.name].any()))
         return self.keep(~dropped)

@@ -17,14 +17,14 @@ import pandas as pd
 from panelcount.checks.doubts import Doubts
 from panelcount.data.counts import are_running_totals, check_time_zero
 from panelcount.data.intervals import Intervals
-from panelcount.data.study import subjects_design
+from panelcount.data.study import read_weights, subjects_design
 from panelcount.data.table import Table, plain_column
 from panelcount.errors import DataError, first_few, warn
 from panelcount.formula.design import Design
 from panelcount.formula.expression import Expression, columns_of
 from panelcount.formula.factors import learn_factor
 from panelcount.formula.scope import BASES
-from panelcount.frame.interval_table import IntervalTable
+from panelcount.frame.interval_table import IntervalTable, NoUsableRowsError
 from panelcount.frame.model_data import ModelData
 from panelcount.frame.specification import SampleSizes, Specification
 from panelcount.numerics.shards import Shards
@@ -101,11 +101,15 @@ def read_partitions(
         raise complaints[0]
     settled = replace(spec, cumulative=_agreed([totals for totals, _ in surveys]))
 
-    partitions = tables.then(partial(_read, settled))
+    partitions, empty = _with_rows(tables.then(partial(_read, settled)))
     reports = partitions.map(partial(_report, spec))
-    for message in list(dict.fromkeys(m for report in reports for m in report.warnings))[:3]:
+    for message in list(dict.fromkeys(m for report in reports + empty for m in report.warnings))[
+        :3
+    ]:
         warn(message)
-    sums: dict[str, Any] = {name: sum(getattr(r.sizes, name) for r in reports) for name in _COUNTED}
+    sums: dict[str, Any] = {
+        name: sum(getattr(r.sizes, name) for r in reports + empty) for name in _COUNTED
+    }
     sizes = replace(reports[0].sizes, cumulative_given=spec.cumulative is not None, **sums)
     spec.require_events(sizes)
     doubts = Doubts.agreed(partitions.map(lambda partition: spec.doubts(partition[0])))
@@ -129,11 +133,7 @@ def _survey(
     totals: bool | DataError | None = spec.cumulative
     try:
         later = ~usable.intervals.subjects.opens
-        if (
-            totals is None
-            and not spec.roles.end_to_end
-            and np.nan_to_num(np.roll(usable.counts, 1))[later].any()
-        ):
+        if totals is None and np.nan_to_num(np.roll(usable.counts, 1))[later].any():
             totals = are_running_totals(usable.counts, usable.name, usable.intervals)
     except DataError as doubt:
         totals = doubt
@@ -141,6 +141,8 @@ def _survey(
         usable = IntervalTable.of(usable.table, spec.roles, spec.formula.response, totals is True)
         usable = usable.without_entry_rows()
         check_time_zero(usable.counts, usable.intervals, spec.roles)
+    except NoUsableRowsError:
+        pass
     except DataError as complaint:
         return totals, complaint
     return totals, None
@@ -157,10 +159,29 @@ def _agreed(answers: list[bool | DataError | None]) -> bool:
     return any(certain)
 
 
-def _read(spec: Specification, rows: pd.DataFrame) -> _Partition:
+def _read(spec: Specification, rows: pd.DataFrame) -> "_Partition | _Report":
+    """Read a partition; of one with no usable rows, only count what is left out."""
+    table = Table(rows)
     notes: list[str] = []
-    usable, sizes = spec.read(Table(rows), time_zero=False, tell=notes.append)
-    return usable, sizes, notes
+    try:
+        return *spec.read(table, time_zero=False, tell=notes.append), notes
+    except NoUsableRowsError as error:
+        intervals, name = spec.intervals_of(table).intervals, spec.roles.weights
+        sampled = intervals.row >= 0 if name is None else read_weights(table, name, intervals) > 0
+        subjects = int(sampled[intervals.subjects.first].sum())
+        lost = int(np.sum(sampled & (intervals.stop > intervals.start)))
+        sizes = SampleSizes(0, 0, 0, lost, subjects, False, False)
+        sizes = replace(sizes, zero_weights=len(intervals.ids) - subjects)
+        return _Report(sizes, pd.DataFrame(), [f"A partition is dropped. {error}"] * bool(lost), {})
+
+
+def _with_rows(read: Shards[Any]) -> tuple[Shards[_Partition], list["_Report"]]:
+    """Part the partitions that have usable rows from the reports of those that have none."""
+    empty = read.map(lambda part: part if isinstance(part, _Report) else None)
+    if all(empty):
+        raise DataError("No row has an interval of some length and all the formula's values.")
+    pieces = [piece for piece, report in zip(read.pieces, empty, strict=True) if report is None]
+    return RemoteShards(pieces, read.members[: len(pieces)]), [r for r in empty if r is not None]
 
 
 @dataclass(frozen=True)

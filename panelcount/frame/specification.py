@@ -59,6 +59,7 @@ class Specification:
     merge_types: bool = False
     stated: bool = True
     confirm: tuple[str, ...] = ()
+    added_offsets: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -144,12 +145,13 @@ class Specification:
                 f"{roles.exposure!r} from the formula. If it is the time of each visit, leave out "
                 "exposure=. To use it as a covariate, copy it to another column."
             )
+        added: tuple[str, ...] = ()
         if exposure_offset and roles.exposure is not None and not timed:
             offset = parse_formula(
                 f"{formula.response.code} ~ offset(np.log(Q({roles.time!r})))", table, scope
             )
             factors, offsets = formula.factors | offset.factors, formula.offsets + offset.offsets
-            formula = replace(formula, factors=factors, offsets=offsets)
+            formula, added = replace(formula, factors=factors, offsets=offsets), offset.offsets
         return cls(
             formula,
             roles,
@@ -160,6 +162,7 @@ class Specification:
             merge_types,
             stated,
             confirmed(confirm),
+            added,
         )
 
     @property
@@ -230,7 +233,14 @@ class Specification:
 
     def doubts(self, usable: IntervalTable) -> Doubts:
         """Look in the usable rows for signs that the call is not the one that was meant."""
-        rows = usable.table, self.roles, self.formula, usable.intervals, usable.counts
+        offsets = tuple(name for name in self.formula.offsets if name not in self.added_offsets)
+        rows = (
+            usable.table,
+            self.roles,
+            replace(self.formula, offsets=offsets),
+            usable.intervals,
+            usable.counts,
+        )
         of_mean = self.evaluated_starts is not None
         return Doubts.of(Evidence(*rows, self.stated, usable.cumulative, of_mean), self.confirm)
 

@@ -138,7 +138,8 @@ class _Rate:
         terms = [t for t in design.terms if not design.is_baseline(t)]
         used = {name for t in terms for name in t.factors} | set(design.offsets)
         factors = {name: factor for name, factor in design.factors.items() if name in used}
-        events = np.bincount(_period(edges, data.intervals.stop), data.counts, len(edges) - 1)
+        counts = data.counts * fit.frame.units.weights()[data.intervals.subject]
+        events = np.bincount(_period(edges, data.intervals.stop), counts, len(edges) - 1)
         rank = (np.cumsum(events) - events / 2) / events.sum()
         shapes = legendre.legvander(2 * rank - 1, degree)[:, 1:]
         return cls(fit, replace(design, terms=terms, factors=factors), term, edges, shapes)
