@@ -1,26 +1,34 @@
-"""Measure the bias, spread and coverage of gee in the designs of Hua and Zhang (2012) and Nielsen (2007).
+"""Coverage and width of 95% intervals, and the size of joint tests, in small studies.
 
-Run: python benchmarks/calibration.py [data sets for each design, default 1000]
-It prints the Markdown tables of docs/calibration.md, and fails if the recommended interval misses
-92 to 98% for a coefficient with 50 subjects, or in the moth design.
+The width is the mean one, over that of the fixed-width interval that covers exactly 95%.
 """
 
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import panelcount as pcm
+from panelcount.fitted.effects import smooth_test
+from panelcount.fitted.fit import Fit
+from panelcount.fitted.hypotheses import wald
+from panelcount.fitted.prediction import curve_at
+from panelcount.formula.smooths import smooth_curves
+from panelcount.inference.covariance import CovarianceRequest
+from panelcount.inference.intervals import pointwise_multiplier
+from panelcount.inference.replication import Replication
+from panelcount.models.interface import FitOptions
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "datasets"))
 import build_cherry_bark_moth as moth
 
-TRUTH = pd.Series({"z1": -1.0, "z2": 0.5, "z3": 1.5})
+SANDWICH = CovarianceRequest("sandwich", False, Replication(2, None, None, None))
+TRUTH = {"z1": -1.0, "z2": 0.5, "z3": 1.5}
 COVS = ("independence", "poisson", "frailty")
-METHODS = ("wald", "small_sample")
 # Tables 1 and 2, by scenario and subjects: bias, standard deviation and sandwich coverage, each for
 # the three covariances. The paper's rows for the first two coefficients are put the right way round.
 PUBLISHED = """
@@ -53,98 +61,187 @@ MOTH_FORMULA = "N ~ bs(t, knots=[9, 21, 36, 54, 72, 90]) + control"
 MOTH_PUBLISHED = {"treatment": 0.909, 10: 0.866, 50: 0.870, 90: 0.872, 126: 0.871}
 
 
-def covers(limits, truth) -> np.ndarray:
-    limits, truth = np.asarray(limits), np.asarray(truth)
-    return (limits[:, 0] <= truth) & (truth <= limits[:, 1])
+def margins(fit: Fit, errors: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Give rows of the estimates' errors, and the half widths of the two kinds of interval."""
+    found = [errors]
+    for each in (fit, fit.under("small_sample")):
+        se, df = each.errors_and_df(gradients)
+        found.append(pointwise_multiplier(0.05, df) * se)
+    return np.array(found)
 
 
-def one_trial(scenario: int, subjects: int, number: int) -> list[dict]:
-    seed = np.random.default_rng([scenario, subjects, number])
-    data, rows = pcm.simulate.hua_zhang(scenario, subjects, seed), []
-    for cov in COVS:
-        res = pcm.gee("N ~ bs(t) + z1 + z2 + z3", data, cov=cov, cumulative=False).fit()
-        found = {m: covers(res.conf_int(method=m).loc[TRUTH.index], TRUTH) for m in METHODS}
-        table = pd.DataFrame(
-            {"term": TRUTH.index, "error": res.params[TRUTH.index] - TRUTH, **found}
-        )
-        rows += table.assign(scenario=scenario, subjects=subjects, cov=cov).to_dict("records")
-    return rows
+def coefficients(fit: Fit, truth: dict[str, float]) -> np.ndarray:
+    columns = [fit.coefficients.names.index(name) for name in truth]
+    errors = fit.params[columns] - list(truth.values())
+    return margins(fit, errors, np.eye(len(fit.params))[columns])
 
 
-def one_orchard(number: int) -> dict:
-    """Simulate Nielsen's case I, which has the treatment as its only covariate."""
-    effect, days = moth.EFFECTS["treat"]["control"], list(moth.PHEROMONE_MEAN)
-    sizes = np.linalg.solve(moth.waves(np.array(days)), list(moth.PHEROMONE_MEAN.values()))
-    data = pcm.simulate.panel(
-        20,
-        lambda t: moth.waves(t) @ sizes,
-        moth.VISITS,
-        covariates={"control": np.arange(20) % 2},
-        effects={"control": effect},
-        frailty="gamma",
-        dispersion=0.62,
-        seed=np.random.default_rng([20, number]),
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pcm.DataWarning)
-        res = pcm.gee(MOTH_FORMULA, data, dispersion="pseudo", cumulative=False).fit()
-    truth, found = [effect, *moth.PHEROMONE_MEAN.values()], {}
-    for method in METHODS:
-        curve = res.baseline(days, method=method)[["lower", "upper"]]
-        found[method] = covers(
-            np.vstack([res.conf_int(method=method).loc[["control"]], curve]), truth
-        )
-    return found
-
-
-def show(header: list[str], rows: list[list]) -> None:
-    for cells in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, cells)) + " |")
-    print()
-
-
-def main(count: int) -> bool:
-    jobs = (
-        delayed(one_trial)(s, n, k) for s in (1, 2, 3, 4) for n in (50, 100) for k in range(count)
-    )
-    fits = pd.DataFrame([row for rows in Parallel(n_jobs=-1)(jobs) for row in rows])
-    ours = fits.groupby(["cov", "scenario", "subjects", "term"]).agg(
-        bias=("error", "mean"),
-        sd=("error", "std"),
-        wald=("wald", "mean"),
-        small=("small_sample", "mean"),
-    )
-    lines = (line.split() for line in PUBLISHED.strip().splitlines())
-    theirs = {
-        (int(s), int(n), term): np.array(rest, float).reshape(3, 3) for s, n, term, *rest in lines
+def scores(found: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """Sum up `margins` over data sets. An interval that is missing counts as not covering."""
+    errors, plain, small = np.moveaxis(found, 1, 0)
+    return {
+        "Sandwich covers": np.mean(np.abs(errors) <= plain, axis=0),
+        "Small-sample covers": np.mean(np.abs(errors) <= small, axis=0),
+        "Width": np.nanmean(small, axis=0) / np.quantile(np.abs(errors), 0.95, axis=0),
     }
-    header = [
-        "Scenario",
-        "Subjects",
-        "Term",
-        "Bias",
-        "SD",
-        "Sandwich covers",
-        "Small-sample covers",
-    ]
-    for place, cov in enumerate(COVS):
-        print(f'### `cov="{cov}"`\n')
-        rows = []
-        for key, row in ours.loc[cov].iterrows():
-            pairs = zip(row[["bias", "sd", "wald"]], theirs[key][:, place], strict=True)
-            rows.append([*key, *(f"{a:.3f} ({b:.3f})" for a, b in pairs), f"{row['small']:.3f}"])
-        show(header, rows)
 
-    orchards = Parallel(n_jobs=-1)(delayed(one_orchard)(k) for k in range(count))
-    wald, small = (np.mean([found[method] for found in orchards], axis=0) for method in METHODS)
-    names = [name if name == "treatment" else f"baseline at day {name}" for name in MOTH_PUBLISHED]
-    cells = zip(names, wald, MOTH_PUBLISHED.values(), small, strict=True)
-    show(
-        ["Quantity", *header[-2:]], [[n, f"{w:.3f} ({p:.3f})", f"{s:.3f}"] for n, w, p, s in cells]
+
+def judged(table: pd.DataFrame) -> pd.DataFrame:
+    good = table["Small-sample covers"].between(0.93, 0.98) & (table["Width"] <= 1.3)
+    table.attrs["missed"] = [f"coverage or width: {key}" for key in table.index[~good]]
+    return table
+
+
+def fits(model: Callable, draw: Callable, key: list[int], sets: int) -> Iterator[Fit]:
+    for number in range(sets):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pcm.DataWarning)
+            res = model(draw(np.random.default_rng([*key, number]))).fit()
+        yield res._fit
+
+
+def nhpp(terms: str) -> Callable:
+    return lambda data: pcm.nhpp(f"N ~ {terms}", data, cumulative=False)
+
+
+def study(x, n: int, effect: float = 0, variance: float = 1, frailty: str = "gamma") -> Callable:
+    """Four visits, and six events for a subject with x = 0."""
+    design = {"covariates": {"x": x}, "effects": {"x": effect}, "dispersion": variance}
+    return lambda rng: pcm.simulate.panel(
+        n, lambda t: 1.5 * t, [1, 2, 3, 4], frailty=frailty, seed=rng, **design
     )
-    judged = np.append(ours.loc["frailty", "small"].xs(50, level="subjects"), small)
-    return bool(((judged >= 0.92) & (judged <= 0.98)).all())
 
 
-if __name__ == "__main__":
-    sys.exit(0 if main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000) else 1)
+def crossover(rng: np.random.Generator) -> pd.DataFrame:
+    """Twenty subjects in two periods, half of them treated in each."""
+    late, treated_late = np.tile([0, 1], 20), np.repeat(np.arange(20) % 2, 2)
+    x = 1 * (late == treated_late)
+    means = 4 * np.repeat(rng.gamma(1, 1, 20), 2) * np.exp(-0.5 * x)
+    columns = {"id": np.repeat(range(20), 2), "t": late + 1, "x": x, "late": late}
+    return pd.DataFrame(columns | {"N": rng.poisson(means)})
+
+
+def skewed(rng: np.random.Generator, n: int) -> np.ndarray:
+    return rng.lognormal(size=n)
+
+
+def trials(sets: int = 2000) -> pd.DataFrame:
+    designs = {
+        "8 against 32 subjects": (study(1 * (np.arange(40) < 8), 40, -0.5), "x", -0.5),
+        "12 subjects": (study(np.arange(12) % 2, 12, -0.5, 0.5), "x", -0.5),
+        "30, lognormal frailty": (study(np.arange(30) % 2, 30, -0.5, 1, "lognormal"), "x", -0.5),
+        "40, skewed covariate": (study(skewed, 40, 0.15, 0.5), "x", 0.15),
+        "crossover of 20": (crossover, "x + late", -0.5),
+        "four arms of 10": (study(np.arange(40) % 4, 40), "C(x)", 0.0),
+        "200 subjects": (study(np.arange(200) % 2, 200, -0.5), "x", -0.5),
+    }
+    tables = {}
+    for place, (name, (draw, terms, effect)) in enumerate(designs.items()):
+        rate = 4 if draw is crossover else 1.5
+        truth = {"C(x)[T.1]" if terms == "C(x)" else "x": effect, "Intercept": np.log(rate)}
+        found = [coefficients(fit, truth) for fit in fits(nhpp(terms), draw, [12, place], sets)]
+        tables[name] = pd.DataFrame(scores(found), ["effect", "baseline"])
+    return judged(pd.concat(tables, names=["Design", "Quantity"]))
+
+
+def level_curves(n: int) -> Callable:
+    covariates = {"arm": np.arange(n) % 2, "x": lambda rng, n: rng.random(n)}
+    design = {"covariates": covariates, "effects": {"arm": 0.5}, "dispersion": 0.5}
+    return lambda rng: pcm.simulate.panel(
+        n, lambda t: t, np.arange(1, 13), frailty="gamma", seed=rng, **design
+    )
+
+
+def pvalues(fit: Fit) -> dict[str, float]:
+    if curves := smooth_curves(fit.coefficients):
+        return {f"`{curve.name}`": smooth_test(fit, curve)[1].pvalue for curve in curves}
+    return {"the arms": wald(fit, np.eye(len(fit.params))[1:]).pvalue}
+
+
+def sizes(sets: int = 2000) -> pd.DataFrame:
+    """How often a 5% test rejects a true null; the costly last design has half the data sets."""
+    three = "ps(t) + ps(t, by=arm) + ps(x, df=10)"
+    designs = {
+        "four arms of 10": (study(np.arange(40) % 4, 40), "C(x)", sets),
+        "40, skewed covariate": (study(skewed, 40, 0, 0.5), "ps(x, df=10)", sets),
+        "20, three smooths": (level_curves(20), three, sets // 2),
+    }
+    tables = {}
+    for place, (name, (draw, terms, count)) in enumerate(designs.items()):
+        found = [
+            (pvalues(fit), pvalues(fit.under("small_sample")))
+            for fit in fits(nhpp(terms), draw, [13, place], count)
+        ]
+        shares = [(pd.DataFrame(each) < 0.05).mean() for each in zip(*found, strict=True)]
+        tables[name] = pd.concat(shares, axis=1, keys=["Sandwich", "Small-sample"])
+    table = pd.concat(tables, names=["Design", "Test of"])
+    wrong = ~table["Small-sample"].between(0.02, 0.08)
+    table.attrs["missed"] = [f"size: {key}" for key in table.index[wrong]]
+    return table
+
+
+def scenario(number: int, subjects: int, sets: int) -> dict[str, pd.DataFrame]:
+    """Fit one of Hua and Zhang's designs under each working covariance, setting it up only once."""
+    found: dict[str, list] = {cov: [] for cov in COVS}
+    for each in range(sets):
+        rng = np.random.default_rng([number, subjects, each])
+        data = pcm.simulate.hua_zhang(number, subjects, rng)
+        model = pcm.gee("N ~ bs(t) + z1 + z2 + z3", data, cumulative=False)._model
+        for cov in COVS:
+            under = replace(model, settings=replace(model.settings, cov=cov))
+            fit = Fit.of(under, FitOptions()).with_covariance(SANDWICH)
+            found[cov].append(coefficients(fit, TRUTH))
+    lines = (line.split() for line in PUBLISHED.strip().splitlines())
+    theirs = {term: rest for s, n, term, *rest in lines if (int(s), int(n)) == (number, subjects)}
+    published, tables = np.array([theirs[term] for term in TRUTH], float).reshape(3, 3, 3), {}
+    for place, cov in enumerate(COVS):
+        errors, ours = np.array(found[cov])[:, 0], scores(found[cov])
+        columns = {"Bias": errors.mean(axis=0), "SD": errors.std(axis=0, ddof=1)} | ours
+        for kind, name in enumerate(["Bias", "SD", "Sandwich covers"]):
+            pairs = zip(columns[name], published[:, kind, place], strict=True)
+            columns[name] = [f"{a:.3f} ({b:.3f})" for a, b in pairs]
+        tables[cov] = pd.DataFrame(columns, list(TRUTH))
+    return tables
+
+
+def hua_zhang(subjects: int, sets: int) -> pd.DataFrame:
+    found = {number: scenario(number, subjects, sets) for number in (1, 2, 3, 4)}
+    tables = {(cov, number): found[number][cov] for cov in COVS[::-1] for number in found}
+    return judged(pd.concat(tables, names=["`cov`", "Scenario", "Term"]))
+
+
+def moths(sets: int = 2000) -> pd.DataFrame:
+    """Simulate Nielsen's case I, which has the treatment as its only covariate."""
+    effect = moth.EFFECTS["treat"]["control"]
+    days, means = np.array(list(moth.PHEROMONE_MEAN.items()), dtype=float).T
+    sizes = np.linalg.solve(moth.waves(days), means)
+    design = {"covariates": {"control": np.arange(20) % 2}, "effects": {"control": effect}}
+
+    def draw(rng: np.random.Generator) -> pd.DataFrame:
+        frailty = {"frailty": "gamma", "dispersion": 0.62, "seed": rng}
+        return pcm.simulate.panel(
+            20, lambda t: moth.waves(t) @ sizes, moth.VISITS, **design, **frailty
+        )
+
+    def model(data: pd.DataFrame):
+        return pcm.gee(MOTH_FORMULA, data, dispersion="pseudo", cumulative=False)
+
+    found = []
+    for fit in fits(model, draw, [20], sets):
+        rows = fit.design.reference.take(np.zeros(len(days), dtype=int))
+        values, gradients = curve_at(fit, rows, days, "cumulative")
+        curve = margins(fit, np.log(values / means), gradients / values[:, None])
+        found.append(np.hstack([coefficients(fit, {"control": effect}), curve]))
+    names = [name if name == "treatment" else f"baseline at day {name}" for name in MOTH_PUBLISHED]
+    table = pd.DataFrame(scores(found), pd.Index(names, name="Quantity"))
+    pairs = zip(table["Sandwich covers"], MOTH_PUBLISHED.values(), strict=True)
+    return judged(table.assign(**{"Sandwich covers": [f"{a:.3f} ({b:.3f})" for a, b in pairs]}))
+
+
+TABLES = {
+    "trials": trials,
+    "sizes": sizes,
+    "moths": moths,
+    "hua_zhang_50": lambda sets=2000: hua_zhang(50, sets),
+    "hua_zhang_100": lambda sets=1000: hua_zhang(100, sets),
+}

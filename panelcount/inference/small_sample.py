@@ -5,14 +5,15 @@ leverage ``H_g = J_g @ inverse(J)`` (f, f), Bell and McCaffrey's (2002) correcte
 
     a_g = bread @ (I - H_g)**-0.5 @ U_g        V = sum_g outer(a_g, a_g) + smoothing bias
 
-As in Fay and Graubard (2001), no leverage counts for more than 0.75. For q functions with gradients
-R (q, p), unit g's share of their variance is ``s_g = (R a_g) @ inverse(R V R.T) @ (R a_g)``, and::
+As in Fay and Graubard (2001), no leverage counts for more than 0.75; for 0.5 if J_g is an observed
+information, which a unit's own large count inflates. For q functions with gradients R (q, p),
+unit g's share of their variance is ``s_g = (R a_g) @ inverse(R V R.T) @ (R a_g)``, and::
 
     1 / df = 2 * (3 * sum_g s_g**2 / (q * (q + 2)) - 1 / G),    5 + (q - 1) / 2 <= df <= G - q
 
 The upper bound prevails. For one function this is a quarter of Satterthwaite's degrees of freedom,
 as a small sample hides a long tail; for several, Mardia's kurtosis takes the place of the usual one.
-The quarter and the floor were chosen by simulation, on other designs than benchmarks/calibration.py's.
+The quarter, the floor and the 0.5 were chosen by simulation, on other designs than the benchmarks'.
 """
 
 from collections.abc import Iterable, Iterator
@@ -23,7 +24,7 @@ import numpy as np
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import Linearization, invert
 
-_MOST_LEVERAGE = 0.75
+_MOST_EXPECTED, _MOST_OBSERVED = 0.75, 0.5
 _FEWEST_DF = 5
 _BLOCK_CELLS = 4_000_000
 _MOST_MOMENTS = 1_000_000
@@ -35,14 +36,15 @@ def corrected_influence(equations: Linearization) -> Floats:
     if not scores.size or not np.isfinite(equations.whole).all():
         return np.full((len(scores), len(equations.basis)), np.nan if scores.size else 0.0)
     correct = _by_eigenvectors if equations.symmetric else _by_series
+    most = _MOST_EXPECTED if equations.expected else _MOST_OBSERVED
     steps, run = np.empty_like(scores), max(1, _BLOCK_CELLS // scores.shape[1] ** 2)
     for rows, matrices in equations.matrices():
         for part in (slice(first, first + run) for first in range(0, len(matrices), run)):
-            steps[rows][part] = correct(equations.whole, matrices[part], scores[rows][part])
+            steps[rows][part] = correct(equations.whole, matrices[part], scores[rows][part], most)
     return steps @ equations.basis.T
 
 
-def _by_eigenvectors(whole: Floats, matrices: Floats, scores: Floats) -> Floats:
+def _by_eigenvectors(whole: Floats, matrices: Floats, scores: Floats, most: float) -> Floats:
     """Correct in coordinates where the whole information is I, so that leverages are symmetric."""
     diagonal = np.abs(np.diag(whole))
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
@@ -51,16 +53,16 @@ def _by_eigenvectors(whole: Floats, matrices: Floats, scores: Floats) -> Floats:
     root = scale[:, None] * vectors[:, known] / np.sqrt(values[known])
     leverages, directions = np.linalg.eigh(root.T @ matrices @ root)
     along = np.einsum("gi,gij->gj", scores @ root, directions)
-    along /= np.sqrt(1 - np.clip(leverages, 0, _MOST_LEVERAGE))
+    along /= np.sqrt(1 - np.clip(leverages, 0, most))
     return np.asarray(np.einsum("gij,gj->gi", directions, along) @ root.T)
 
 
-def _by_series(whole: Floats, matrices: Floats, scores: Floats) -> Floats:
+def _by_series(whole: Floats, matrices: Floats, scores: Floats, most: float) -> Floats:
     """Correct by the binomial series, as the leverage of stacked equations may lack eigenvectors."""
     inverse, _ = invert(whole, symmetric=False)
     leverages = inverse @ matrices
     largest = np.abs(np.linalg.eigvals(leverages)).max(axis=1)
-    leverages *= (_MOST_LEVERAGE / np.maximum(largest, _MOST_LEVERAGE))[:, None, None]
+    leverages *= (most / np.maximum(largest, most))[:, None, None]
     total = term = scores @ inverse.T
     for power in range(1, 100):
         term = (1 - 0.5 / power) * np.einsum("gij,gj->gi", leverages, term)
