@@ -3,6 +3,7 @@
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from panelcount.formula.design import Rows
 from panelcount.frame.model_data import ModelData
@@ -44,7 +45,12 @@ class Curve(Protocol):
 def expected_counts(curve: Curve, params: Floats, data: ModelData) -> tuple[Floats, Gradients]:
     """Give the expected count of each interval, or that each prompt stands for, with gradients."""
     if data.odds is None:
-        return curve.count(params, data.rows, data.intervals.start, data.intervals.stop)
+        counts, gradients = curve.count(
+            params, data.rows, data.intervals.start, data.intervals.stop
+        )
+        if data.share is None:
+            return counts, gradients
+        return data.share * counts, sparse.diags_array(data.share) @ gradients
     rates, gradients = curve.rate(params, data.rows, data.intervals.stop)
     factor = np.where(data.counts == 0, data.odds, 0)
     return factor * rates, factor[:, None] * gradients
