@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeGuard, TypeVar
 import numpy as np
 import pandas as pd
 
-from panelcount.errors import suggestion, unknown_keyword
+from panelcount.errors import as_called, suggestion, unknown_keyword
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -106,8 +106,9 @@ def with_data_arguments(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Make an unknown keyword a TypeError that proposes the nearest known one."""
-    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    """Make an unknown keyword a TypeError that points to a known one; errors name the user's call."""
+    signature = inspect.signature(function)
+    known = [name for name in signature.parameters if name not in ("self", "cls")]
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -116,6 +117,10 @@ def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
                 raise TypeError(f"{name}= is not available in this function.")
             if name not in known:
                 raise unknown_keyword(function.__qualname__, name, known)
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise TypeError(f"{as_called(function.__qualname__)}: {error}.") from None
         return function(*args, **kwargs)
 
     return checked

@@ -63,6 +63,8 @@ def are_running_totals(counts: Floats, name: str, intervals: Intervals) -> bool:
     raise DataError(
         f"The response {name!r} could hold new events or running totals. {evidence} "
         "Pass cumulative=False for new events, or cumulative=True for running totals."
+        + " If each row ends at an event, pass observed='exact'."
+        * bool((counts == 1).mean() > 0.5)
     )
 
 

@@ -14,7 +14,7 @@ from panelcount.formula.expression import Expression
 from panelcount.formula.scaling import Scaling
 from panelcount.formula.scope import BASES
 from panelcount.formula.terms import Term
-from panelcount.limits import check_limit
+from panelcount.limits import check_matrix
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.follow_up import ROUNDING
 from panelcount.numerics.integrated_rate import IntegratedRate
@@ -23,6 +23,7 @@ from panelcount.numerics.quadrature import ORDER, Cells, LogRate
 
 _FIRST_CELLS = 8
 _SEARCH_POINTS = 10_000  # over follow-up, at which an unknown function of time is looked at
+_TOO_LARGE = ("Integrating the rate", "Use fewer terms in time.")
 _SMOOTH_CALLS = {"I", "offset", "np.log", "np.log1p", "np.sqrt", "np.sin", "np.cos", *BASES}
 
 
@@ -66,8 +67,7 @@ class Integral:
         return cls(design, rows, start, stop, pattern, shapes, cells)
 
     def _at(self, pattern: Ints, times: Floats) -> tuple[Floats, Floats]:
-        size = len(times) * len(self.design.names)
-        check_limit("design cells", size, "Integrating the rate", "Use fewer terms in time.")
+        check_matrix(len(self.design.names), len(times), *_TOO_LARGE)
         return self.design.time_matrix(self.shapes.take(pattern), times)
 
     def _at_nodes(self) -> tuple[Floats, Floats]:
@@ -148,10 +148,13 @@ def _may_hide_spells(expression: Expression) -> bool:
     """Tell whether code holds more than arithmetic and functions that are known to be regular."""
     if expression.history:  # Rows are already cut where the history changes.
         return False
+    tree = ast.parse(expression.code, mode="eval").body
+    if isinstance(tree, ast.Call) and tree.args and expression.calls(*BASES):
+        tree = tree.args[0]  # However its knots were worked out, the cells end at them.
     return any(
         isinstance(node, ast.Compare | ast.Mod | ast.FloorDiv)
         or (isinstance(node, ast.Call) and ast.unparse(node.func) not in _SMOOTH_CALLS)
-        for node in ast.walk(ast.parse(expression.code, mode="eval"))
+        for node in ast.walk(tree)
     )
 
 
@@ -164,6 +167,7 @@ def _outline(design: Design, name: str, shapes: Rows) -> LogRate:
     reach: list[Floats] = []
 
     def log_rate(pattern: Ints, times: Floats) -> Floats:
+        check_matrix(factor.width, len(times), *_TOO_LARGE)
         values = alone.time_matrix(replace(shapes, values={}).take(pattern), times)[0]
         if not reach:
             reach.append(np.abs(values).max(axis=0) + 1e-300)
