@@ -72,7 +72,9 @@ def predict(fit: Fit, data: TableLike | None, which: str | None, groups: Groups)
     """Predict for new rows, or for the fitted ones, with standard errors."""
     values, gradients, labelled = _predicted(fit, data, which, groups)
     log_scale = on_log_scale(fit, which or fit.frame.observation.predictions[0])
-    return Prediction(labelled(values), labelled(fit.errors(gradients)), log_scale)
+    errors, df = fit.errors_and_df(gradients)
+    finite = np.inf if np.isinf(df).all() else labelled(df)
+    return Prediction(labelled(values), labelled(errors), log_scale, finite)
 
 
 def predict_means(fit: Fit, data: TableLike | None, which: str | None, groups: Groups) -> pd.Series:

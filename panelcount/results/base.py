@@ -82,7 +82,8 @@ class Results(CurveResults):
         """
         limits = self.conf_int(alpha, method)
         criteria = {"AIC": self.aic, "BIC": self.bic}
-        return summarize(self._fit, limits, alpha, method, criteria, self._nuisance(alpha))
+        shown = type(self)(self._fit.under(method), self.model)
+        return summarize(self._fit, limits, alpha, method, criteria, shown._nuisance(alpha))
 
     @suggests_keywords
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
