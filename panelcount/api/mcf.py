@@ -12,6 +12,7 @@ from panelcount.arguments import (
     check_choice,
     with_data_arguments,
 )
+from panelcount.checks.event_times_as_visits import looks_like_events
 from panelcount.errors import DataError
 from panelcount.frame.grouping import find_groups
 from panelcount.frame.model_frame import ModelFrame, build_frame
@@ -110,7 +111,7 @@ def mcf(
     else:
         found = estimation.from_counts(study, method, replication)
         facts.append(("Response", "running totals" if frame.sizes.cumulative else "new events"))
-    notes = found.notes + estimation.cautions(found.groups, frame)
+    notes = frame.doubts.notes + found.notes + estimation.cautions(found.groups, frame)
     test = found.test(facts, notes)
     if test is None and max(map(len, study.families)) > 1:
         notes.append("The groups are not compared: they share too little follow-up or variation.")
@@ -129,8 +130,8 @@ def _check_default_scheme(frame: ModelFrame) -> None:
     if frame.observation.has_history:
         if not (len(inner) and (inner == 1).all()):
             raise DataError(f"Pass observed='exact' if the rows are event times. {_NEEDS_TIMES}")
-    elif len(inner) >= 5 and (inner == 1).all():
+    elif looks_like_events(frame.data.intervals, frame.data.counts):
         raise DataError(
-            "Every row but a subject's last holds one event, as in a list of event times. Pass "
+            "Rows before a subject's last hold one event each, as in a list of event times. Pass "
             "observed='exact' if that is what they are, or observed='panel' if they are visits."
         )
