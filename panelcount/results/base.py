@@ -25,6 +25,7 @@ from panelcount.models.handle import Handle
 from panelcount.reporting.tables import Summary
 from panelcount.results import saved
 from panelcount.results.curves import CurveResults
+from panelcount.results.naming import check_arguments_of, no_member
 from panelcount.simulate import from_fit as simulation
 
 File = str | os.PathLike[str] | IO[bytes]
@@ -304,6 +305,13 @@ class ResultsWrapper(LikelihoodResultsWrapper):
         """Give confidence intervals for the coefficients; see `Results.conf_int`."""
         return self.model.data.wrap_output(self._results.conf_int(*args, **kwargs))
 
+    def __getattr__(self, name: str) -> Any:
+        results = object.__getattribute__(self, "_results")
+        if name.startswith("_") or hasattr(type(results), name):
+            return getattr(results, name)  # The member's own error says more.
+        raise no_member(results, results._fit.model.name, name)
+
+    @suggests_keywords
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Save the results; see `Results.save`."""
         self._results.save(fname, remove_data)
@@ -328,6 +336,7 @@ _KINDS: dict[str, tuple[type[Results], type[Handle]]] = {}
 
 def register_results(name: str, results: type[Results], handle: type[Handle]) -> None:
     """Say which classes show users the model of a name, and its fits."""
+    check_arguments_of(results)
     _KINDS[name] = results, handle
 
 
