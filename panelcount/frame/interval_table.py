@@ -61,8 +61,14 @@ class IntervalTable:
         if roles.exposure is not None:
             if cumulative and np.isnan(counts).any():
                 raise DataError(f"With exposure=, the running total {name!r} may not be missing.")
+            exposure = read_exposure(table, roles)[intervals.row]
             intervals.reject(
-                (read_exposure(table, roles)[intervals.row] == 0) & (counts > 0),
+                (exposure > 0) & (intervals.start == intervals.stop),
+                f"The exposure {roles.exposure!r} is positive in an interval of no length",
+                f"Column {roles.time!r} must be the end of each interval. If it is not, drop it.",
+            )
+            intervals.reject(
+                (exposure == 0) & (counts > 0),
                 f"The response {name!r} has events where the exposure {roles.exposure!r} is 0",
                 "Correct these rows, or remove them.",
             )
