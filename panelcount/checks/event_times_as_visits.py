@@ -38,19 +38,21 @@ def looks_like_events(
 
     The `covariates` are columns of the table.
     """
+    if (step := len(rows) // _MOST_ROWS) > 1:
+        some = rows.subject % step == 0
+        rows, counts = rows.keep(some), counts[some]
     before_last = ~np.roll(rows.processes.opens, -1)
     inner = before_last & ((counts > 0) | (np.roll(rows.start, -1) <= rows.stop))
     ones = inner & (counts == 1)
     if ones.sum() < max(_FEWEST, 0.2 * inner.sum()):
         return False
-    early = np.flatnonzero(before_last)[:_MOST_ROWS]
-    if _on_a_schedule(rows.repeated(early)):
+    if _on_a_schedule(rows.repeated(before_last)):
         return False
     if (inner & (counts == 0)).any():
         # Rows are also cut where a covariate changes; that says nothing if it changes at events too.
         changes = np.zeros(len(rows), dtype=bool)
         for column in covariates:
-            codes = pd.factorize(column)[0][rows.row]
+            codes = pd.factorize(column.iloc[rows.row])[0]
             changes |= codes != np.roll(codes, -1)
         if changes[ones].mean() < 0.2:
             inner &= (counts > 0) | ~changes

@@ -12,7 +12,7 @@ from panelcount.numerics.segments import Segments
 _SLOPES = (1, 1 / np.log(10), 1 / np.log(2))  # of np.log, np.log10 and np.log2
 # The share of an offset's variance that rounding, or days in hospital, may leave unexplained.
 _UNEXPLAINED = 0.1
-_FEWEST = 6
+_FEWEST, _MANY = 6, 30  # Among few rows, chance explains much.
 
 
 def exposure_twice(evidence: Evidence) -> str | None:
@@ -93,8 +93,10 @@ def _follows(offset: Floats, span: Floats, subjects: Segments, exactly: bool) ->
     everyone = Segments(np.zeros(len(span), dtype=int))
     for groups in () if exactly else (everyone, subjects):
         y, x = (_centred(values, groups) for values in (offset, logged))
-        if (np.abs(x) > 1e-9).sum() >= _FEWEST and any(
-            np.sum((y - slope * x) ** 2) < _UNEXPLAINED * np.sum(y**2) for slope in _SLOPES
+        telling = (np.abs(x) > 1e-9).sum()
+        allowed = _UNEXPLAINED * min(1, telling / _MANY) ** 3
+        if telling >= _FEWEST and any(
+            np.sum((y - slope * x) ** 2) < allowed * np.sum(y**2) for slope in _SLOPES
         ):
             return True
     return False

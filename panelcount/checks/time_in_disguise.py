@@ -31,6 +31,8 @@ def time_in_disguise(evidence: Evidence) -> str | None:
         for values in _outside_vectors(evidence, factor):
             same = np.array_equal(values, table[roles.time].to_numpy())
             if same or (exact and _follows_time(evidence, values)):
+                if code in evidence.formula.offsets and not _is_of_time(evidence, factor):
+                    break  # It measures the row, as a length or a share of one does.
                 raise DataError(
                     f"{code} takes the time from outside the table, so it would be held at the end "
                     f"of each interval. {fix}"
@@ -75,6 +77,17 @@ def _reduces_them(evidence: Evidence, factor: Expression) -> bool:
     except DataError:
         return False
     return len(value if hasattr(value, "__len__") else getattr(value, "data", ())) == len(rows)
+
+
+def _is_of_time(evidence: Evidence, offset: Expression) -> bool:
+    """Tell whether the whole of an offset follows the time."""
+    try:
+        values = offset.evaluate({name: evidence.table[name] for name in columns_of([offset])})
+    except DataError:
+        return False
+    return np.shape(values) == (len(evidence.table),) and _follows_time(
+        evidence, np.asarray(values)
+    )
 
 
 def _follows_time(evidence: Evidence, column: np.ndarray) -> bool:

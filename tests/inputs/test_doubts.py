@@ -264,6 +264,13 @@ def test_time_from_outside_the_table(cgd, term):
         pcm.nhpp(f"event ~ treat + {term}", d, observed="exact")
 
 
+def test_lengths_from_outside_the_table(bladder):
+    d = with_days(bladder)
+    with doubted("counted twice"):
+        pcm.nhpp("N ~ offset(np.log(d.t - d.begun))", d)
+    pcm.nhpp("N ~ offset(np.log(area * days / (d.t - d.begun)))", d)
+
+
 def test_copies_of_time(cgd, bladder):
     with doubted("foretells"):
         pcm.nhpp("event ~ log_t", cgd.assign(log_t=np.log(cgd["t"])), observed="exact")

@@ -168,3 +168,13 @@ def test_limits_come_before_memory_is_taken(monkeypatch, terms, words):
         assert tracemalloc.get_traced_memory()[1] < 2e8
     finally:
         tracemalloc.stop()
+
+
+def test_many_breaks_worked_out_in_the_formula(trial):
+    tracemalloc.start()
+    try:
+        with pytest.raises(pcm.DataError, match="cannot determine"):
+            pcm.nhpp("N ~ steps(t, breaks=np.linspace(2, 10, 300))", trial)
+        assert tracemalloc.get_traced_memory()[1] < 2e8
+    finally:
+        tracemalloc.stop()
