@@ -8,6 +8,7 @@ from panelcount.checks.event_times_as_visits import event_times_as_visits
 from panelcount.checks.evidence import Evidence
 from panelcount.checks.exposure_twice import exposure_twice
 from panelcount.checks.ignored_start import ignored_start
+from panelcount.checks.missing_ids import missing_ids
 from panelcount.checks.status_codes import status_codes
 from panelcount.checks.swallowed_terms import swallowed_terms
 from panelcount.checks.time_in_disguise import time_in_disguise
@@ -25,6 +26,7 @@ CHECKS: dict[str, Callable[[Evidence], str | None]] = {
     "visits": event_times_as_visits,
     "counts": status_codes,
     "start": ignored_start,
+    "id": missing_ids,
 }
 
 
