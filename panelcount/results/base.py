@@ -82,7 +82,7 @@ class Results(CurveResults):
             Print it, or call its ``as_html``, ``as_latex`` or ``as_csv``.
         """
         limits = self.conf_int(alpha, method)
-        criteria = {"AIC": self.aic, "BIC": self.bic}
+        criteria = {} if self._fit.frame.units.weighted else {"AIC": self.aic, "BIC": self.bic}
         shown = type(self)(self._fit.under(method), self.model)
         return summarize(self._fit, limits, alpha, method, criteria, shown._nuisance(alpha))
 
