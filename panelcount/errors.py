@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 _GO_BETWEENS = ("panelcount", "pandas", "polars", "dask", "joblib", "toolz")
 # Keywords of R, SAS and other Python packages: ours that may take their place, and any advice.
 _OTHER_NAMES: dict[str, tuple[tuple[str, ...], str]] = {
-    **dict.fromkeys(("id", "ID", "subject", "id_col", "idvar", "group"), (("groups",), "")),
+    **dict.fromkeys(("id", "ID", "subject", "id_col", "idvar"), (("groups",), "")),
     **dict.fromkeys(("corstr", "cov_struct", "correlation"), (("cov", "frailty", "random"), "")),
     **dict.fromkeys(("stop", "tstop", "time2", "stop_col", "waves", "timevar"), (("time",), "")),
     **dict.fromkeys(("tstart", "entry", "start_col", "entry_col"), (("start",), "")),

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+from pathlib import Path
 
 from panelcount.errors import DataError
 
@@ -37,16 +38,19 @@ def check_matrix(columns: int, rows: int, source: str, fix: str) -> None:
     if (needed := columns * rows * _BYTES_FOR_A_CELL) > (memory := _memory()):
         raise DataError(
             f"{source} asks for {columns * rows:,} design cells, which take about "
-            f"{needed / 1e9:.1f} GB; the limit is the {memory / 1e9:.1f} GB of memory. {fix}"
+            f"{needed / 1e9:.1f} GB; the limit is the {memory / 1e9:.1f} GB of memory at hand. {fix}"
         )
 
 
 def _memory() -> float:
-    """Give the machine's memory, or any lower limit on this process; infinite if neither is known."""
-    sizes = [math.inf]
-    with contextlib.suppress(ImportError, AttributeError, ValueError):  # Windows has neither.
+    """Give the machine's memory, or what is left of a limit on this process; infinite if unknown."""
+    memory = math.inf
+    with contextlib.suppress(ImportError, OSError, ValueError):  # Not every system tells.
         import resource
 
-        sizes.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(size for size in sizes if size > 0)
+        page = resource.getpagesize()
+        memory = page * os.sysconf("SC_PHYS_PAGES")
+        if 0 < (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) < memory:
+            memory = allowed
+            memory -= page * int(Path("/proc/self/statm").read_text(encoding="ascii").split()[0])
+    return memory

@@ -1,6 +1,7 @@
 """The random effects of `mixed`, however they are written."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 from panelcount.arguments import Groups
@@ -65,6 +66,7 @@ def _subject(columns: list[str], groups: Groups, table: Table) -> Groups:
     """Take the columns after the bar as the subject, unless the call or the table names another."""
     for name in columns:
         table[name]  # An unknown name gets the table's own error.
+    named: list[Hashable]
     if groups is None:
         named = [name for name in table.names if str(name).lower() == "id"]
         if not named or set(named) & set(columns):
@@ -74,8 +76,6 @@ def _subject(columns: list[str], groups: Groups, table: Table) -> Groups:
     else:
         table.attach("groups=", groups)
         named = ["groups="]
-    for name in named:
-        table[name]
     own, other = (
         table[names[0]].groupby([table[n] for n in names], sort=False, observed=True).ngroup()
         for names in (columns, named)

@@ -66,7 +66,9 @@ def _is_exposure(evidence: Evidence, offset: Floats, timed: bool) -> bool:
     """
     rows, sample = evidence.rows, evidence.sample
     length = rows.stop - rows.start
-    spans = [length] if timed else [length, rows.processes.sum(length)[rows.processes.owner]]
+    spans: list[Floats] = [length]
+    if not timed:
+        spans.append(rows.processes.sum(length)[rows.processes.owner])
     if evidence.roles.exposure is not None:
         spans.append(read_exposure(evidence.table, evidence.roles)[rows.row])
     if evidence.cumulative and not timed:

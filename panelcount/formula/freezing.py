@@ -82,7 +82,9 @@ def _frozen_function(function: FunctionType, seen: dict[int, Any]) -> FunctionTy
     defaults = function.__defaults__, function.__kwdefaults__
     if not cells and not any(defaults) and all(map(is_fixed, read.values())):
         return function  # It reads nothing that can change, and so can be saved by its name.
-    own = {name: space[name] for name in ("__builtins__", "__name__") if name in space}
+    own: dict[str, Any] = {
+        name: space[name] for name in ("__builtins__", "__name__") if name in space
+    }
     if names & {"globals", "eval"}:
         own |= space
     copies = tuple(CellType() for _ in cells)

@@ -35,7 +35,8 @@ def learn_design(
     """
     strata = formula.strata
     timed = [name for name, item in formula.factors.items() if time in item.columns.values()]
-    factors, values, contrasts = {}, {}, {}
+    factors, contrasts = {}, {}
+    values: dict[str, np.ndarray] = {}
     for name, expression in formula.factors.items():
         own, shown = {column: columns[column] for column in columns_of([expression])}, labels
         if not (name in timed and expression.calls(*BASES)):

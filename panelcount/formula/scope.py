@@ -93,9 +93,9 @@ def _defines(outer: CodeType, inner: CodeType) -> bool:
 def _enclosing_names(inner: CodeType, space: Mapping[str, Any]) -> set[str]:
     """List the variables of the functions around some code, found from its qualified name."""
     first, *rest = inner.co_qualname.partition(".<locals>")[0].split(".")
-    function = inspect.unwrap(reduce(lambda o, n: getattr(o, n, None), rest, space.get(first)))
+    function: Any = reduce(lambda owner, name: getattr(owner, name, None), rest, space.get(first))
     names: set[str] = set()
-    code = getattr(function, "__code__", None)
+    code = getattr(inspect.unwrap(function), "__code__", None)
     while code is not None and _defines(code, inner):
         names |= {*code.co_varnames, *code.co_cellvars}
         code = next((part for part in _inner_code(code) if _defines(part, inner)), None)
