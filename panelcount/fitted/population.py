@@ -90,7 +90,10 @@ class Population:
             )
             kept = kept[~later]
         columns = take_columns(columns, kept)
-        rows = design.encode(_constant(given, len(kept)) | columns, table.index[kept])
+        fitted = {} if frame.stored is None else frame.stored.table
+        filled = _constant(given, len(kept), {n: fitted[n] for n in given if n in fitted})
+        rows = design.encode(filled | columns, table.index[kept])
+        columns |= {name: column for name, column in filled.items() if name != roles.types}
         return cls(design, rows, columns, weights[kept], labels=table.index[kept])
 
     def take(self, chosen: Flags) -> "Population":
@@ -102,7 +105,10 @@ class Population:
     def rows_at(self, setting: Mapping[str, Hashable]) -> Rows:
         """Give the rows with some columns set, in every factor that reads them."""
         design, size = self.design, self.rows.size
-        columns, values = {**self.columns, **_constant(setting, size)}, dict(self.rows.values)
+        columns, values = (
+            {**self.columns, **_constant(setting, size, self.columns)},
+            dict(self.rows.values),
+        )
         for name in factors_reading(design, setting):
             if name not in design.time_factors:
                 values[name] = design.factors[name].evaluate(columns, pd.RangeIndex(size))
@@ -110,8 +116,16 @@ class Population:
         return replace(self.rows, values=values, columns=beside_time)
 
 
-def _constant(setting: Mapping[str, Hashable], size: int) -> dict[str, pd.Series]:
-    return {name: plain_column(pd.Series([value]).repeat(size)) for name, value in setting.items()}
+def _constant(setting: Mapping[str, Hashable], size: int, like: Columns) -> dict[str, pd.Series]:
+    """Repeat each value; a category keeps its column's order, which the formula may compare by."""
+    columns = {}
+    for name, value in setting.items():
+        dtype = like[name].dtype if name in like else None
+        known = isinstance(dtype, pd.CategoricalDtype) and value in dtype.categories
+        columns[name] = plain_column(
+            pd.Series([value], dtype=dtype if known else None).repeat(size)
+        )
+    return columns
 
 
 def factors_reading(design: Design, columns: Iterable[str]) -> list[str]:
@@ -155,7 +169,8 @@ def levels_of(frame: ModelFrame, column: str) -> list[Hashable]:
         seen = pd.factorize(fitted, sort=True)[1].tolist()
     for name in factors_reading(design, [column]):
         levels = design.factors[name].levels
-        plain = design.factors[name].expression.is_column or name.startswith(f"C({column}")
+        boxed = name.startswith((f"C({column})", f"C({column},"))
+        plain = boxed or design.factors[name].expression.is_column
         if levels and plain and (seen is None or set(seen) == set(levels)):
             first = levels[int(design.reference.values[name][0])]
             return [first, *(level for level in levels if level != first)]

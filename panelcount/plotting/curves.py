@@ -68,7 +68,7 @@ def plot_adjusted(
         few = [name for name in _few_levels(fit) if name != fit.design.strata]
         by = next(iter(few), fit.design.strata) or False
     zero, last = fit.curve.limits(fit.data.rows)
-    end = min(last.min(), _thin_from(fit) or np.inf)
+    end = min(last.min(), _thin_from(fit))
     count = int(np.clip(_ADJUSTED_CELLS // fit.frame.sizes.subjects, _FEWEST_TIMES, _GRID))
     times = np.linspace(zero.max(), end, count + 1)[kind == "rate" :]
     table = standardize(fit, by or None, times, kind, None, alpha, simultaneous=simultaneous)
@@ -143,7 +143,7 @@ def _thin_from(fit: Fit, members: Flags | None = None) -> float:
     intervals, ends = fit.data.intervals, np.full(fit.frame.sizes.subjects, -np.inf)
     own = slice(None) if members is None else members
     np.maximum.at(ends, intervals.subject[own], intervals.stop[own])
-    return thin_from(ends[ends > -np.inf])
+    return thin_from(ends[ends > -np.inf]) or np.inf  # A diary may have no times.
 
 
 def _factors(fit: Fit) -> list[str]:

@@ -22,15 +22,19 @@ def plot_diagnostics(fit: Fit) -> Figure:
     free = diagnostics.has_free_baseline(fit)
     has_frailty = isinstance(fit.heterogeneity, SubjectFrailty)
     one_process = len(fit.data.intervals.processes) == 1
+    # A free baseline with a terminal event is a mean over the living and the dead, which no rows show.
+    of_rows = not (free and fit.frame.roles.terminal)
     panels = [
         *[_draw_intervals] * (not exact),
-        *[_draw_periods] * (exact and (not free or _higher_risk(fit).any())),
+        *[_draw_periods] * (exact and of_rows and (not free or bool(_higher_risk(fit).any()))),
         *[_draw_waits] * (exact and one_process and has_frailty and not free),
-        *[_draw_totals] * several,
+        *[_draw_totals] * (several and of_rows),
         *[_draw_influence] * (len(fit.frame.units) > 1 and len(fit.params) > 0),
     ]
     if not panels:
-        raise ValueError("A free baseline fits one subject exactly, so there is nothing to check.")
+        raise ValueError(
+            "A free baseline with no covariates fits these data exactly: nothing to check."
+        )
     size = max(3.7 * len(panels), 5.5), 3.6
     figure = style.pyplot().figure(figsize=size, layout="constrained")
     for place, draw in enumerate(panels, 1):

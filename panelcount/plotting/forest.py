@@ -26,7 +26,8 @@ class Line(NamedTuple):
 
 def subgroup_lines(overall: pd.DataFrame, tables: Sequence[pd.DataFrame]) -> list[Line]:
     """Lay out each ratio for all subjects, and then within the levels of each table."""
-    lines = []
+    lines: list[Line] = []
+    overall = overall[overall.index.isin([term for t in tables for term, _ in t.index])]
     for term, row in overall.iterrows():
         lines.append(Line(str(term) if len(overall) > 1 else "All subjects", row, overall=True))
         for table in (t for t in tables if term in t.index.unique(0)):
