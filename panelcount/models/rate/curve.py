@@ -77,6 +77,7 @@ class Integral:
     def typical_matrix(self) -> Floats:
         """Give a matrix in which each column takes the values it has over these intervals."""
         timed = self.design.columns_where(self.design.in_time)
+        check_matrix(len(timed), self.rows.size, "The rate", "Use fewer terms.")
         at_rows = self.design.row_matrix(self.rows)[0]
         if self.cells is None:
             return at_rows
