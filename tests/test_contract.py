@@ -180,6 +180,11 @@ def test_bands(family, res, kind):
     assert_frame_equal(whole, res.baseline(times, kind, simultaneous=True))
 
 
+def forecast_variance(family, res):
+    """Give the frailty variance of forecasts, which a gee has whatever its working covariance."""
+    return res.model._model.spread[0] if family.call == "gee" else res.dispersion
+
+
 def posterior_frailties(family, res, rows):
     """Give each subject's posterior mean frailty and its tolerance, by Bayes' rule on a grid."""
     expected = res.predict(rows)
@@ -192,11 +197,11 @@ def posterior_frailties(family, res, rows):
         logs = (np.log(own).mul(rows["N"], axis=0) - own).groupby(rows["id"]).sum()
         chances = special.softmax(logs + np.log(res.weights.to_numpy()), axis=1)
         return (chances * own.groupby(rows["id"]).sum()).sum(axis=1) / means, 1e-8
-    if family.frailty is None:
+    if family.frailty is None and family.call != "gee":
         return np.ones(len(totals)), 0
-    v, log_z = res.dispersion, np.linspace(-25, 5, 3001)
+    v, log_z = forecast_variance(family, res), np.linspace(-25, 5, 3001)
     assert v > 0  # or else every frailty would rightly be 1
-    if family.frailty == "gamma":
+    if family.frailty == "gamma" or family.call == "gee":
         prior = (log_z - np.exp(log_z)) / v
     else:
         prior = stats.norm.logpdf(log_z, -np.log1p(v) / 2, np.sqrt(np.log1p(v)))
@@ -238,7 +243,8 @@ def test_forecasts(family, res, trial):
     mean, se = res.baseline([9])[["estimate", "se"]].iloc[0]
     assert newcomer["estimate"].item() == pytest.approx(mean)
     # Its variance is Poisson's, that between subjects, and that of the estimated mean.
-    between = relative_variance(family, res, [0], [9]) * mean**2
+    spread = relative_variance(family, res, [0], [9])
+    between = (forecast_variance(family, res) if family.call == "gee" else spread) * mean**2
     assert newcomer["se"].item() ** 2 == pytest.approx(mean + between + se**2, rel=1e-5)
     with pytest.raises(pcm.DataError, match="not a duration"):
         res.forecast(history, until=2)
