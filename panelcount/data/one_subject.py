@@ -35,11 +35,3 @@ def why_not_one(table: Table, times: Floats, types: str | None, visits: bool) ->
     if (steps < 0).any() or (visits and (steps == 0).any()):
         return "The rows of a single machine need no id, but then their times must rise."
     return None
-
-
-def signs_of_several(
-    table: Table, roles: Collection[Hashable], covariates: Collection[Hashable]
-) -> list[Hashable]:
-    """List the columns that could tell subjects apart: covariates that vary, and any that repeat."""
-    sizes = {name: table[name].astype(str).nunique() for name in table.names if name not in roles}
-    return [n for n, size in sizes.items() if size > 1 and (n in covariates or size < len(table))]

@@ -13,10 +13,9 @@ from panelcount.checks.evidence import Evidence
 from panelcount.data.counts import check_time_zero
 from panelcount.data.intervals import Intervals
 from panelcount.data.observation import OBSERVATIONS
-from panelcount.data.one_subject import id_like, signs_of_several
 from panelcount.data.roles import NO_TIME, ColumnRoles
 from panelcount.data.table import Table
-from panelcount.errors import DataError, first_few, warn
+from panelcount.errors import DataError, warn
 from panelcount.formula.design import Design, Rows
 from panelcount.formula.expression import Columns, columns_of
 from panelcount.formula.learning import learn_design
@@ -182,8 +181,6 @@ class Specification:
         everything = self.intervals_of(table)
         sampled = everything.sampled()
         informative = sampled.without_entry_rows()
-        if not self.roles.groups:
-            self._doubt_subjects(everything, tell)
         if time_zero:
             check_time_zero(informative.counts, informative.intervals, self.roles)
         if self.roles.observation.has_history:
@@ -205,31 +202,6 @@ class Specification:
             cumulative_given=self.cumulative is not None,
             individuals=None if self.roles.types is None else len(intervals.individuals),
         )
-
-    def _doubt_subjects(self, rows: IntervalTable, tell: Callable[[str], None]) -> None:
-        """Warn if a table with no ids may not be what it is taken for."""
-        table, roles = rows.table, self.roles
-        used = [*roles.columns, *columns_of([self.formula.response])]
-        if not roles.one_subject:
-            named = id_like(table, used)
-            if names := [name for name in named if table[name].nunique() < len(table)]:
-                tell(
-                    f"The table has no column 'id', so each row is taken as a subject, yet "
-                    f"{first_few(map(repr, names))} repeats. Name the subject with groups=, or "
-                    "number the rows in a column 'id'."
-                )
-            return
-        signs = [f"{name!r} varies" for name in signs_of_several(table, used, self.needed)]
-        if roles.observation.has_history and roles.start is None and rows.name:
-            early = np.delete(rows.counts == 0, rows.intervals.subjects.last)
-            early &= np.delete(rows.intervals.stop > 0, rows.intervals.subjects.last)
-            signs += ["rows before the last end with no event"] * bool(early.any())
-        if signs:
-            tell(
-                f"The table has no column 'id', so it is taken as one subject's, yet "
-                f"{first_few(signs)}. Name the subject with groups=, or confirm that there is "
-                "only one with data.assign(id=1)."
-            )
 
     def doubts(self, usable: IntervalTable) -> Doubts:
         """Look in the usable rows for signs that the call is not the one that was meant."""

@@ -71,7 +71,9 @@ def onto_ties(breaks: Floats, times: Floats) -> Floats:
     """Move each break onto any of the times from which it differs only by rounding."""
     times, breaks = np.unique(times), simplest_near(breaks, 4 * np.spacing(np.abs(breaks)))
     nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, breaks)]
-    return np.where(np.abs(nearest - breaks) <= _reach(nearest, np.ptp(times)), nearest, breaks)
+    return np.where(
+        np.abs(nearest - breaks) <= _reach(nearest, float(np.ptp(times))), nearest, breaks
+    )
 
 
 def _reach(times: Floats, extent: float) -> Floats:
