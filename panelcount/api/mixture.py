@@ -1,13 +1,21 @@
 """The call `mixture`."""
 
-from typing import Self, Unpack
+from collections.abc import Iterable
+from typing import Unpack
+
+import numpy as np
 
 from panelcount.api.base import LatentModel
-from panelcount.arguments import DataArguments, TableLike, check_choice, with_data_arguments
+from panelcount.arguments import Column, DataArguments, TableLike, check_choice, with_data_arguments
+from panelcount.data.table import Table
 from panelcount.frame.model_frame import build_frame
+from panelcount.models.latent.criteria import ClassRequest
+from panelcount.models.latent.inflated import InflatedMixtureModel
+from panelcount.models.latent.inflation import inflation_formulas
 from panelcount.models.latent.mixture import MixtureModel
 from panelcount.models.rate.frailties import FrailtySettings
 from panelcount.models.rate.sampled import sampling_arguments
+from panelcount.results.inflated import InflatedMixtureResults
 from panelcount.results.mixture import MixtureResults
 
 
@@ -28,18 +36,25 @@ class Mixture(LatentModel):
         cls,
         formula: str,
         data: TableLike,
-        k: int | str = "auto",
+        k: int | str | Iterable[int] = "auto",
         *,
+        criterion: str = "bic",
+        folds: int | None = None,
         shared: str | None = None,
         membership: str | None = None,
         frailty: str | None = "gamma",
         dispersion: str | float = "ml",
-        observed: str = "panel",
+        inflation: str | None = None,
+        inflate: str | None = None,
+        observed: str | None = None,
         density: str | float | None = None,
         event_prob: str | float | None = None,
         integral: str | None = None,
+        weights: Column = None,
+        cluster: Column = None,
+        exposure: Column = None,
         **arguments: Unpack[DataArguments],
-    ) -> Self:
+    ) -> "Mixture":
         r"""Set up a mixture of rates, :math:`z \exp\{x(t)^T \beta_g\}` in class :math:`g`.
 
         Parameters
@@ -48,8 +63,14 @@ class Mixture(LatentModel):
             The log rate of each class, as in `nhpp`.
         data : table or path
             One row for each interval or assessment. It is never changed.
-        k : int or "auto", default "auto"
-            The number of classes, at most 20; "auto" adds them one at a time while BIC falls.
+        k : int, range or "auto", default "auto"
+            The number of classes, at most 20, or numbers to choose from, such as ``range(1, 6)``.
+            "auto" adds classes one at a time while the criterion falls.
+        criterion : {"bic", "aic", "icl", "cv"}, default "bic"
+            What chooses the number. BIC counts subjects; "icl" adds to it a cost for classes that
+            overlap; "cv" is the likelihood of held-out subjects, and the only choice with `weights`.
+        folds : int, optional
+            For "cv": the number of folds of subjects, or of clusters if there are any. By default 5.
         shared : str, optional
             Terms with the same coefficients in all classes, such as ``"~ treat"``. They need not be
             in `formula` too.
@@ -59,6 +80,11 @@ class Mixture(LatentModel):
             Whether subjects also differ within a class. Each class has its own variance.
         dispersion : {"ml", "pseudo"} or float, default "ml"
             How those variances are estimated, or their fixed value.
+        inflation : str, optional
+            A formula for the log odds of a structural zero, such as ``"~ 1"``.
+        inflate : {"subject", "interval"}, optional
+            Whether such zeros are subjects who never have events (the default), with one logit for
+            all classes, or single intervals, with a logit for each class and ``frailty=None``.
         observed, density, event_prob, integral
             How the events and covariates were seen, as in `nhpp`.
         {data_arguments}
@@ -74,12 +100,28 @@ class Mixture(LatentModel):
         """
         check_choice("frailty", frailty, ("gamma", None))
         settings = FrailtySettings(frailty, dispersion)
-        auxiliaries = {"membership": membership or "~ 1"}
+        auxiliaries = inflation_formulas(inflation, inflate) | {"membership": membership or "~ 1"}
         seen = sampling_arguments(observed, density, event_prob, integral)
+        study = {"weights": weights, "cluster": cluster, "exposure": exposure}
+        data = Table(data) if isinstance(formula, str) else data  # So that a file is read once.
         frame = build_frame(
-            formula, data, marked=shared, auxiliaries=auxiliaries, **seen, **arguments
+            formula, data, marked=shared, auxiliaries=auxiliaries, **seen, **study, **arguments
         )
-        return cls(MixtureModel.of(frame, k, settings))
+        request, copy = (
+            ClassRequest.of(frame, k, criterion, folds),
+            Table(data).without(np.arange(0)),
+        )
+        model = MixtureModel.of(frame, request, settings, copy)
+        if inflation is None:
+            return cls(model)
+        return InflatedMixture(InflatedMixtureModel.around(model, inflate))
+
+
+class InflatedMixture(Mixture):
+    """A `Mixture` with structural zeros."""
+
+    _model_type = InflatedMixtureModel
+    _results_type = InflatedMixtureResults
 
 
 mixture = Mixture.from_formula

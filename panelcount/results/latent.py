@@ -5,16 +5,42 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
-from panelcount.arguments import Groups, TableLike, check_fraction, suggests_keywords
+from panelcount.arguments import Groups, TableLike, suggests_keywords
 from panelcount.fitted import prediction
 from panelcount.fitted.fit import Fit
-from panelcount.inference.intervals import pointwise_multiplier
+from panelcount.fitted.shares import share_table
 from panelcount.models.latent.base import ClassModel
+from panelcount.models.latent.criteria import favourites
+from panelcount.plotting.classes import plot_selection
 from panelcount.plotting.curves import plot_classes
 from panelcount.plotting.style import Axes, Figure
 from panelcount.results.base import Results
+
+_SPELT_OUT = {
+    "awe": "approximate weight of evidence",
+    "icl": "integrated completed likelihood",
+    "cv": "cross-validated deviance",
+    "mir": "minimum information ratio (more is better)",
+}
+
+
+class SelectionTable(pd.DataFrame):
+    """A DataFrame that spells out its abbreviations wherever it is shown."""
+
+    @property
+    def _constructor(self) -> type["SelectionTable"]:
+        return SelectionTable
+
+    def _legend(self) -> list[str]:
+        return [f"{name}: {words}" for name, words in _SPELT_OUT.items() if name in self.columns]
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self._legend()])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and f"{table}<p>{'<br>'.join(self._legend())}</p>"
 
 
 class ClassResults(Results):
@@ -57,23 +83,49 @@ class ClassResults(Results):
         DataFrame
             By class: ``estimate``, ``se``, and limits ``lower`` and ``upper`` from the logit scale.
         """
-        check_fraction("alpha", alpha)
-        share, record = self.weights.to_numpy(), self._model.selection
-        errors = np.sqrt(self._fit.errors(record.share_slopes) ** 2 + record.share_noise)
-        reach = pointwise_multiplier(alpha) * errors / np.maximum(share * (1 - share), 1e-300)
-        lower, upper = special.expit(special.logit(share) + np.outer([-1, 1], reach))
-        columns = {"estimate": share, "se": errors, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, self._labels)
+        record = self._model.selection
+        table = share_table(
+            self._fit, record.shares, record.share_slopes, record.share_noise, alpha
+        )
+        return table.set_axis(self._labels)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion. With classes its sample size is the number of subjects, as in `selection`."""
+        size = self._model.selection.bic_size or self._fit.frame.bic_size
+        return float(self.aic + (np.log(size) - 2) * self._fit.estimate.n_params)
 
     @property
     def selection(self) -> pd.DataFrame:
         """Criteria for each number of classes that was tried.
 
-        The columns are ``llf``, ``n_params``, ``aic``, ``bic``, ``awe`` and ``icl`` (smaller is
-        better), the ``entropy`` of the classification, the minimum information ratio ``mir`` (larger
-        is better), and how many starts were made, ``n_starts``, and reached the best, ``n_best``.
+        After ``llf`` and ``n_params`` come the criteria, of which less is better: ``aic``, ``bic``,
+        the approximate weight of evidence ``awe``, the integrated completed likelihood ``icl``, and
+        ``cv`` if the fit was cross-validated. Then come the ``entropy`` of the classification, the
+        minimum information ratio ``mir`` (more is better), and how many starts were made,
+        ``n_starts``, and reached the best fit, ``n_best``.
         """
-        return pd.DataFrame.from_dict(self._model.selection.criteria, "index").rename_axis("k")
+        table = pd.DataFrame.from_dict(self._model.selection.criteria, "index").rename_axis("k")
+        return SelectionTable(table)
+
+    def plot_selection(self, ax: Axes | None = None) -> Figure:
+        """Draw the criteria of `selection` against the number of classes, and ring their choices.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        record = self._model.selection
+        if not (preferred := record.preferred or favourites(record.criteria, record.criteria)):
+            raise ValueError(
+                "With weights=, only cross-validation compares fits. Use criterion='cv'."
+            )
+        return plot_selection(self.selection, preferred, ax)
 
     @property
     def identified(self) -> bool:

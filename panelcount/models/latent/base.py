@@ -1,50 +1,38 @@
 """What the models with hidden classes share: their estimator, their search and their notes."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
-from panelcount.arguments import check_whole
 from panelcount.errors import DataError, counted, warn
 from panelcount.formula.design import Design
 from panelcount.formula.scaling import Scaling, check_rank
 from panelcount.frame.model_data import ModelData
 from panelcount.frame.model_frame import ModelFrame
-from panelcount.inference.parallel import Streams
-from panelcount.limits import check_limit
 from panelcount.models.interface import FitOptions, State
 from panelcount.models.latent.coefficients import class_coefficients
+from panelcount.models.latent.criteria import CRITERIA, ClassRequest, disagreement, favourites
 from panelcount.models.latent.curve import ClassCurve
+from panelcount.models.latent.inflation import InflatedCurve
+from panelcount.models.latent.ladder import climb, sound
 from panelcount.models.latent.posterior import LatentClasses
-from panelcount.models.latent.search import MOST_CLASSES, Candidate, ClassSearch
 from panelcount.models.rate.base import RateModel
+from panelcount.models.rate.curve import RateCurve
 from panelcount.models.rate.process import Process
 from panelcount.models.rate.sampled import process_of
 from panelcount.numerics.arrays import Flags, Floats
-from panelcount.numerics.estimators.class_starts import describe_subjects
 from panelcount.numerics.estimators.em import MixtureEstimator
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
+from panelcount.numerics.frailty import FrailtyDistribution, Gamma
 from panelcount.numerics.likelihoods.mixture import ClassIndex, MixtureLikelihood
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
-
-def checked_classes(k: int | str, frame: ModelFrame) -> int:
-    """Require "auto", or a number that the subjects can fill; give the number to begin with."""
-    if isinstance(k, str) and k == "auto":
-        return 1
-    check_whole("k, unless 'auto',", k, 1)
-    k = int(k)
-    if k > frame.sizes.subjects:
-        raise DataError(f"k={k} is more classes than there are subjects, {frame.sizes.subjects}.")
-    if k > MOST_CLASSES:
-        raise DataError(f"k={k} is past the limit of {MOST_CLASSES} classes.")
-    check_limit("design columns", k * len(frame.design.names), f"k={k}", "Use fewer terms.")
-    return k
+Totals = Callable[[Floats], Floats]
 
 
 def check_membership(frame: ModelFrame) -> None:
@@ -70,9 +58,10 @@ def check_membership(frame: ModelFrame) -> None:
 class Selection:
     """What the search for classes found.
 
-    `criteria` has a row for each number tried, of which BIC's is the `favourite`. The classes' average
-    `shares` (k,) have the gradients `share_slopes` (k, p), and `share_noise` (k,) is the variance that
-    comes from sampling the covariates.
+    `criteria` has a row for each number tried. Each criterion has its `preferred` number, and the
+    user's has the `favourite`. The classes' average `shares` (k,) have the gradients `share_slopes`
+    (k, p), and `share_noise` (k,) is the variance that comes from sampling the covariates.
+    `bic_size` is the sample size of BIC, unless that is the frame's.
     """
 
     criteria: dict[int, dict[str, float]] = field(default_factory=dict)
@@ -81,16 +70,18 @@ class Selection:
     shares: Floats = field(default_factory=lambda: np.ones(1))
     share_slopes: Floats = field(default_factory=lambda: np.zeros((1, 0)))
     share_noise: Floats = field(default_factory=lambda: np.zeros(1))
+    preferred: dict[str, int] = field(default_factory=dict)
+    bic_size: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClassModel(RateModel):
     """A rate model in `k` copies, between which the coefficients marked `_own` differ.
 
-    The user `wanted` that many, or "auto". A fit settles `k` and leaves its `selection`.
+    A fit settles `k` as the user's `request` says, and leaves its `selection`.
     """
 
-    wanted: int | str
+    request: ClassRequest
     k: int
     selection: Selection = field(default_factory=Selection)
 
@@ -113,12 +104,22 @@ class ClassModel(RateModel):
     ) -> tuple[Floats, Floats]:
         """Give the posterior mean and variance of what multiplies each row's rate in a class."""
 
-    def class_variances(self, estimate: Estimate) -> Floats:
-        """Give each class's frailty variance."""
-        return np.zeros(self.k)
+    def class_frailties(self, estimate: Estimate) -> list[FrailtyDistribution]:
+        """Give each class's frailty."""
+        return [Gamma()] * self.k
+
+    @property
+    def class_design(self) -> Design:
+        """The terms and names of one class's coefficients."""
+        return self.frame.design
+
+    @property
+    def class_curve(self) -> RateCurve | InflatedCurve:
+        """The mean of one class."""
+        return self.rate
 
     def _index_for(self, k: int) -> ClassIndex:
-        design = self.frame.design
+        design = self.class_design
         return ClassIndex(
             k, self._own, len(design.names), len(design.auxiliaries["membership"].names)
         )
@@ -131,7 +132,7 @@ class ClassModel(RateModel):
     @cached_property
     def coefficients(self) -> Design:
         """The design, with each class's own terms under its name."""
-        return class_coefficients(self.frame.design, self.index)
+        return class_coefficients(self.class_design, self.index)
 
     def _mixture(self, process: Process, k: int, scaled: bool = True) -> MixtureEstimator:
         data, design = process.frame.data, self.frame.design
@@ -148,98 +149,134 @@ class ClassModel(RateModel):
             component, self._index_for(k), scaling.apply(predictors), scaling.basis
         )
 
+    @property
+    def mixture(self) -> MixtureEstimator:
+        """The estimator of the fitted rows' classes."""
+        return self._mixture(self.process, self.k)
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether the model is about classes, so that BIC counts subjects."""
+        return self.request.wanted != 1
+
+    def _accurate_fit(self, options: FitOptions) -> tuple[Self, Estimate]:
+        """Fit one class, under the quadrature and ridge that it needs."""
+        model, estimate = self._search(options)
+        if model.process.spline_diverges(model._coefficient_sets(estimate)[0]):
+            ridged = replace(model, ridge=True, built=replace(model.process, ridge=True))
+            model, estimate = ridged._search(options)
+        for _ in range(5):
+            if (finer := model.suited_to(estimate)) is model:
+                break
+            model, estimator = finer, finer.estimator
+            start = estimator.valid_start(estimator.coordinates.working(estimate.params))
+            penalty, weights = estimator.working_penalty(estimate), self.frame.units.weights()
+            again = estimator.fit(start, options.control, weights, penalty)
+            estimate = replace(again, iterations=again.iterations + estimate.iterations)
+        return model, estimate
+
+    @property
+    def wanted(self) -> int | str | list[int]:
+        """The user's ``k``."""
+        return self.request.wanted
+
+    def checked_start(self, start_params: object) -> Floats:
+        """Read starting values, which need one number of classes."""
+        if self.request.chooses:
+            raise ValueError("start_params needs a number of classes, not k='auto' or a range.")
+        return super().checked_start(start_params)
+
     def _estimator_on(self, process: Process) -> LikelihoodEstimator:
         return self._component(process) if self.k == 1 else self._mixture(process, self.k)
 
     @property
     def curve(self) -> ClassCurve:
         """The mean over classes."""
-        return ClassCurve(self.rate, self.index)
+        return ClassCurve(self.class_curve, self.index)
 
     def _coefficient_sets(self, estimate: Estimate) -> Floats:
         return estimate.params[self.index.places[:, : len(self.frame.design.names)]]
 
+    @property
+    def expected_totals(self) -> Totals:
+        """Gives each subject's expected total in a class, from its working parameters."""
+        process, size = self.process, len(self.frame.design.names)
+        return lambda params: process.totals(params[:size])[1]
+
+    def class_start(self, single: Floats) -> Floats:
+        """Give the working parameters from which every class starts, given those of a fit with one."""
+        return self._component(self.process).valid_start(single)
+
+    def suited_to(self, estimate: Estimate) -> Self:
+        """Give the model with the quadrature and ridge that an estimate needs; itself if it has them."""
+        model, sets = self, self._coefficient_sets(estimate)
+        if any(map(self.process.spline_diverges, sets)):
+            model = replace(model, ridge=True, built=replace(model.process, ridge=True))
+        for own in sets:
+            if (finer := model.process.refined_for(own)) is not model.process:
+                model = replace(model, accurate_at=(*model.accurate_at, own), built=finer)
+        return model
+
     def _search(self, options: FitOptions) -> tuple[Self, Estimate]:
-        start, control = options.start, options.control
-        process, component = self.process, self._component(self.process)
-        own = process.working_start(start if self.wanted == 1 else None)
-        single = component.fit(self._component_start(own), control)
-        ladder = [Candidate(1, single, np.ones((component.n_subjects, 1)))]
-        # If a spline diverges, the caller adds a ridge and searches again, so classes can wait.
-        if self.wanted != 1 and not process.spline_diverges(single.params[~component.nuisance]):
-            self._add_classes(ladder, component, options)
-        size = self.frame.bic_size
-        criteria = {candidate.k: candidate.criteria(size) for candidate in ladder}
-        sound = ladder[:1] + [b for a, b in pairwise(ladder) if b.adds_to(a)]
-        favourite = min(sound, key=lambda candidate: criteria[candidate.k]["bic"])
-        chosen = favourite if self.wanted == "auto" else sound[-1]
-        selection = Selection(criteria, favourite.k, chosen.identified)
-        return replace(self, k=chosen.k, selection=selection, built=process), chosen.estimate
+        """Fit one class."""
+        one = replace(self, k=1, built=self.process)
+        start = self.process.working_start(options.start if self.request.wanted == 1 else None)
+        weights = self.frame.units.weights()
+        return one, one.estimator.fit(self._component_start(start), options.control, weights)
 
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
-        """Fit, and average the classes' shares over the subjects."""
-        model, estimate, notes = super().fit(options)
-        rows = self.frame.data.rows.take(self.frame.data.intervals.subjects.first)
-        shares, predictors = model.curve.shares(estimate.params, rows)
-        slopes = [
-            shares[:, g] @ model.index.share_slopes(shares, predictors, g) for g in range(model.k)
-        ]
-        selection = replace(
-            model.selection,
-            shares=shares.mean(axis=0),
-            share_slopes=np.array(slopes) / len(shares),
-            share_noise=shares.var(axis=0) / len(shares),
+        """Fit each number of classes in turn, and keep the one that is wanted or preferred."""
+        ladder = climb(*self._accurate_fit(options), options)
+        request, table = self.request, {rung.candidate.k: rung.criteria for rung in ladder}
+        fits = {rung.candidate.k: rung for rung in sound(ladder)}
+        among = [k for k in fits if request.offers(k) or not request.chooses] or [max(fits)]
+        preferred = favourites(table, among)
+        chosen = fits[preferred[request.criterion] if request.chooses else max(fits)]
+        if isinstance(request.wanted, list):
+            table = {k: row for k, row in table.items() if request.offers(k) or k in among}
+        model, estimate = chosen.model._settled(chosen.candidate.estimate)
+        favourite = preferred.get(request.criterion, model.k)
+        selection = Selection(
+            table,
+            favourite,
+            chosen.candidate.identified,
+            *model._average_shares(estimate),
+            preferred,
+            self.frame.sizes.subjects if self.has_classes else None,
         )
-        return replace(model, selection=selection, built=model.process), estimate, notes
+        model = replace(model, selection=selection, built=model.process)
+        return model, estimate, model._notes(estimate)
 
-    def _add_classes(
-        self, ladder: list[Candidate], component: LikelihoodEstimator, options: FitOptions
-    ) -> None:
-        """Add a class at a time: up to the number wanted, or until BIC rises."""
-        process, size, single = self.process, self.frame.bic_size, ladder[0].estimate
-        n_coefficients = len(self.frame.design.names)
-        start, control, how = options.start, options.control, options.replication
-        working = component.coordinates.working(single.params)
-        observed, expected = process.totals(working[:n_coefficients])
-        search = ClassSearch(
-            partial(self._mixture, process),
-            lambda params: float(process.mean.values(params[:n_coefficients]).sum()),
-            component.valid_start(working),
-            describe_subjects(component, single, self._own),
-            (observed + 0.5) / (expected + 0.5),
-            control,
-            how,
-        )
-        streams = Streams.from_seed(0 if how.seed is None else how.seed)
-        auto = self.wanted == "auto"
-        most = min(MOST_CLASSES, component.n_subjects // 2) if auto else int(self.wanted)
-        while ladder[-1].k < most:
-            last = ladder[-1].k + 1 == most
-            if last and start is not None:
-                estimator = self._mixture(process, most)
-                nuisance = estimator.loglik.index.assemble(single.params)[len(start) :]
-                given = estimator.coordinates.working(np.append(start, nuisance))
-                found = estimator.fit(estimator.valid_start(given), control)
-                ladder.append(search.finish(estimator, found))
-                break
-            # On the way to a given number of classes, the fits only supply starts and a comparison.
-            n_starts = options.n_starts if auto or last else min(options.n_starts, 2)
-            ladder.append(search.one_more(ladder[-1], n_starts, streams))
-            bic = [candidate.criteria(size)["bic"] for candidate in ladder]
-            if auto and (np.argmin(bic) < len(bic) - 1 or not ladder[-1].adds_to(ladder[-2])):
-                break
+    def _settled(self, estimate: Estimate) -> tuple[Self, Estimate]:
+        """Add whatever only the chosen fit needs."""
+        return self, estimate
+
+    def _average_shares(self, estimate: Estimate) -> tuple[Floats, Floats, Floats]:
+        """Average the classes' shares over the subjects, with the slopes and noise of `Selection`."""
+        rows = self.frame.data.rows.take(self.frame.data.intervals.subjects.first)
+        (shares, predictors), units = self.curve.shares(estimate.params, rows), self.frame.units
+        weights = units.weights() / len(shares)
+        slopes = [
+            (weights * shares[:, g]) @ self.index.share_slopes(shares, predictors, g)
+            for g in range(self.k)
+        ]
+        mean = weights @ shares
+        noise = np.sum((units.totals(shares - mean) / len(shares)) ** 2, axis=0)
+        return mean, np.array(slopes), noise
 
     def _notes(self, estimate: Estimate) -> list[str]:
-        record, problems = self.selection, []
-        if self.wanted not in ("auto", self.k):
+        record, request, problems = self.selection, self.request, []
+        criterion = CRITERIA[request.criterion]
+        if not request.offers(self.k):
+            least = np.min(request.wanted)
             problems.append(
-                f"The data do not hold {self.wanted} classes: some came out empty or alike. This "
+                f"The data do not hold {least} classes: some came out empty or alike. This "
                 f"fit has {self.k}."
             )
         if record.favourite < self.k:
             problems.append(
-                f"The data may hold fewer than {self.k} classes: BIC prefers {record.favourite}. "
-                "See `selection`, and do not take every class as real."
+                f"The data may hold fewer than {self.k} classes: {criterion} prefers "
+                f"{record.favourite}. See `selection`, and do not take every class as real."
             )
         if not record.identified:
             problems.append(
@@ -260,16 +297,25 @@ class ClassModel(RateModel):
             problems.append(
                 "Only one start reached the best fit, so a better may exist. Raise n_starts."
             )
-        return [*problems, *super()._notes(estimate)]
+        if isinstance(request.wanted, list) and self.k == max(request.wanted):
+            problems.append(
+                f"The choice by {criterion} is the most classes that were tried, so more may fit "
+                "better still."
+            )
+        return [*problems, *disagreement(record.preferred), *super()._notes(estimate)]
 
     def _class_facts(self) -> list[tuple[str, str]]:
         found = self.selection.criteria[self.k]
-        facts = [("Classes", f"{self.k}" + ", chosen by BIC" * (self.wanted == "auto"))]
+        request, tried = self.request, ", ".join(map(str, self.selection.criteria))
+        how = f"{request.folds}-fold " * (request.criterion == "cv") + CRITERIA[request.criterion]
+        facts = [("Classes", f"{self.k}" + f", chosen by {how} from {tried}" * request.chooses)]
         if self.k > 1:
             starts = counted(int(found["n_starts"]), "start")
             facts.append(
                 ("Search", f"EM, then Newton; {found['n_best']} of {starts} reached the best fit")
             )
+        if size := self.selection.bic_size:
+            facts.append(("Sample size of BIC", counted(size, "subject")))
         return facts
 
     def likelihood_of(
@@ -285,15 +331,16 @@ class ClassModel(RateModel):
     def heterogeneity(self, estimate: Estimate) -> LatentClasses:
         """Give the classes, with their frailties or random effects."""
         within = partial(self.likelihood_of, estimate), self._multipliers
-        variances = self.class_variances(estimate)
-        return LatentClasses(self.rate, estimate.params, self.curve, variances, *within)
+        frailties = self.class_frailties(estimate)
+        return LatentClasses(self.rate, estimate.params, self.curve, frailties, *within)
 
     def to_state(self) -> dict[str, Any]:
         """Describe all but the frame in plain values."""
-        own = {"wanted": self.wanted, "k": self.k, "search": asdict(self.selection)}
+        own = asdict(self.request) | {"k": self.k, "search": asdict(self.selection)}
         return super().to_state() | own
 
     @staticmethod
     def _fields(state: State) -> dict[str, Any]:
-        own = {"wanted": state["wanted"], "k": state["k"]}
+        asked = {name: state[name] for name in ("wanted", "criterion", "folds") if name in state}
+        own = {"request": ClassRequest(**asked), "k": state["k"]}
         return RateModel._fields(state) | own | {"selection": Selection(**state["search"])}

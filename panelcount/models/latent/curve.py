@@ -6,6 +6,7 @@ import numpy as np
 
 from panelcount.formula.design import Rows
 from panelcount.formula.scaling import Scaling
+from panelcount.models.latent.inflation import InflatedCurve
 from panelcount.models.rate.curve import RateCurve
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.likelihoods.laplace import triangle
@@ -19,7 +20,7 @@ class ClassCurve:
     Random effects, if there is a `scaling` of their columns, are averaged over too.
     """
 
-    base: RateCurve
+    base: RateCurve | InflatedCurve
     index: ClassIndex
     only: int | None = None
     scaling: Scaling | None = None

@@ -9,7 +9,8 @@ from panelcount.errors import DataError, first_few, warn
 from panelcount.formula.scaling import Scaling, check_rank
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.interface import Description, Likelihood, State
-from panelcount.models.latent.base import ClassModel, checked_classes
+from panelcount.models.latent.base import ClassModel
+from panelcount.models.latent.criteria import ClassRequest
 from panelcount.models.latent.curve import ClassCurve
 from panelcount.models.rate.base import span_of
 from panelcount.models.rate.process import Process
@@ -62,13 +63,13 @@ class MixedModel(ClassModel):
     @classmethod
     def of(cls, frame: ModelFrame, wanted: int | str, method: str) -> Self:
         """Make a model of a frame, refusing a design that cannot be fitted."""
-        k = checked_classes(wanted, frame)
+        request = ClassRequest.of(frame, wanted)
         auxiliary = frame.design.auxiliaries["random"]
         if len(auxiliary.names) > _MOST_EFFECTS:
             raise DataError(
                 f"random has {len(auxiliary.names)} columns; the limit is {_MOST_EFFECTS}."
             )
-        if wanted != 1 and (auxiliary.terms[0].factors or frame.design.terms[0].factors):
+        if request.wanted != 1 and (auxiliary.terms[0].factors or frame.design.terms[0].factors):
             raise DataError(
                 "A mixture of normals needs an intercept, in the formula and in random."
             )
@@ -77,7 +78,9 @@ class MixedModel(ClassModel):
                 "Random effects need more than one subject. Check groups=, or use nhpp."
             )
         span, scaling = span_of(frame), _scale_effects(frame)
-        model = cls(frame, span=span, wanted=wanted, k=k, method=method, scaling=scaling)
+        model = cls(
+            frame, span=span, request=request, k=request.first, method=method, scaling=scaling
+        )
         model.process.check_rank()
         return model
 
@@ -159,7 +162,7 @@ class MixedModel(ClassModel):
         facts += [
             ("Random effects", ", ".join(t.name if t.factors else "intercept" for t in terms))
         ]
-        facts += self._class_facts() if self.wanted != 1 else []
+        facts += self._class_facts() if self.has_classes else []
         return Description(
             self._title("Mixed Poisson process model"),
             facts,

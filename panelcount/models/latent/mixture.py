@@ -1,38 +1,55 @@
 """Latent classes of Poisson processes."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from panelcount.data.table import Table
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.interface import Description, Likelihood, State
-from panelcount.models.latent.base import ClassModel, check_membership, checked_classes
+from panelcount.models.latent.base import ClassModel, check_membership
+from panelcount.models.latent.criteria import ClassRequest
 from panelcount.models.rate.base import span_of
 from panelcount.models.rate.frailties import FrailtySettings, estimator_under
 from panelcount.models.rate.process import Process
 from panelcount.numerics.arrays import Flags, Floats
+from panelcount.numerics.estimators.adjusted_profile import Profile, adjusted_profiles
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
-from panelcount.numerics.frailty import Family
+from panelcount.numerics.frailty import Family, FrailtyDistribution
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureModel(ClassModel):
-    """A subject in class g has the rate ``frailty * exp(x(t) @ params[g])``."""
+    """A subject in class g has the rate ``frailty * exp(x(t) @ params[g])``.
+
+    A fit of several classes leaves the `profiles` of their frailty variances. The user's `table` is
+    kept so that any of its columns can describe the classes, and is never saved.
+    """
 
     name = "mixture"
 
     settings: FrailtySettings
+    profiles: list[Profile] = field(default_factory=list)
+    table: Table | None = field(default=None, compare=False, repr=False)
 
     @classmethod
-    def of(cls, frame: ModelFrame, wanted: int | str, settings: FrailtySettings) -> Self:
+    def of(
+        cls, frame: ModelFrame, request: ClassRequest, settings: FrailtySettings, table: Table
+    ) -> Self:
         """Make a model of a frame, refusing a design that cannot be fitted."""
         settings.check_against(frame)
-        k = checked_classes(wanted, frame)
         check_membership(frame)
-        model = cls(frame, span=span_of(frame), wanted=wanted, k=k, settings=settings)
+        model = cls(
+            frame,
+            span=span_of(frame),
+            request=request,
+            k=request.first,
+            settings=settings,
+            table=table,
+        )
         model.process.check_rank()
         return model
 
@@ -40,6 +57,11 @@ class MixtureModel(ClassModel):
     def likelihood(self) -> Likelihood:
         """The marginal likelihood."""
         return Likelihood(self.settings.dispersion != "pseudo")
+
+    @property
+    def has_classes(self) -> bool:
+        """True even of one class, so that its BIC compares with those of more."""
+        return True
 
     @property
     def family(self) -> Family:
@@ -66,11 +88,23 @@ class MixtureModel(ClassModel):
         mean, spread = self.family.distribution(params[size:]).posterior(*totals)
         return mean[data.intervals.subject], spread[data.intervals.subject]
 
-    def class_variances(self, estimate: Estimate) -> Floats:
-        """Give each class's frailty variance."""
-        size = len(self.frame.design.names)
-        by_class = estimate.params[self.index.places[:, size:]]
-        return np.array([self.family.distribution(own).variance for own in by_class])
+    def class_frailties(self, estimate: Estimate) -> list[FrailtyDistribution]:
+        """Give each class's frailty."""
+        by_class = estimate.params[self.index.places[:, self.index.n_coefficients :]]
+        return [self.family.distribution(own) for own in by_class]
+
+    def _settled(self, estimate: Estimate) -> tuple[Self, Estimate]:
+        """Profile the classes' variances, so that their intervals outlast the rows."""
+        if self.k == 1 or not self.index.n_nuisance or self.settings.dispersion == "pseudo":
+            return self, estimate
+        profiles = adjusted_profiles(self.mixture, estimate, self.frame.units.weights())
+        return replace(self, profiles=profiles, built=self.process), estimate
+
+    def with_frame(self, frame: ModelFrame) -> Self:
+        """Give the same model around another frame; the table goes with the rows."""
+        return replace(
+            super().with_frame(frame), table=None if frame.stored is None else self.table
+        )
 
     def describe(self, estimate: Estimate) -> Description:
         """Name the estimator, the classes and the frailty."""
@@ -85,9 +119,12 @@ class MixtureModel(ClassModel):
 
     def to_state(self) -> dict[str, Any]:
         """Describe all but the frame in plain values."""
-        return super().to_state() | {"settings": asdict(self.settings)}
+        own = {"settings": asdict(self.settings), "profiles": [*map(asdict, self.profiles)]}
+        return super().to_state() | own
 
     @classmethod
     def from_state(cls, frame: ModelFrame, state: State) -> Self:
         """Undo `to_state`."""
-        return cls(frame, settings=FrailtySettings(**state["settings"]), **cls._fields(state))
+        profiles = [Profile(**profile) for profile in state.get("profiles", [])]
+        settings = FrailtySettings(**state["settings"])
+        return cls(frame, settings=settings, profiles=profiles, **cls._fields(state))

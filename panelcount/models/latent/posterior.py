@@ -1,31 +1,39 @@
-"""How subjects differ when they have hidden classes or random effects."""
+"""How subjects differ when they have hidden classes, random effects or structural zeros."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panelcount.formula.design import Rows
 from panelcount.frame.model_data import ModelData
 from panelcount.models.curve import expected_counts, fitted_values
-from panelcount.models.heterogeneity import Component, Heterogeneity, Posterior, draw_frailties
+from panelcount.models.heterogeneity import (
+    Component,
+    Future,
+    Heterogeneity,
+    Posterior,
+    draw_frailties,
+)
 from panelcount.models.latent.curve import ClassCurve
+from panelcount.models.latent.inflation import InflatedCurve
 from panelcount.models.rate.process import Process
 from panelcount.numerics.arrays import Floats, Ints
-from panelcount.numerics.frailty import Gamma
+from panelcount.numerics.frailty import FrailtyDistribution
 from panelcount.numerics.likelihoods.mixture import MixtureLikelihood
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
 
 @dataclass(frozen=True)
 class LatentClasses(Heterogeneity):
-    """Classes with gamma frailties of some `variances`, or with the random effects of `overall`.
+    """Classes with their own `frailties`, or with the random effects of `overall`.
 
     `likelihood_of` gives any subjects' process and likelihood in the reported parameters. `in_class`
     gives the posterior mean and variance of each row's multiplier within one class.
     """
 
     overall: ClassCurve
-    variances: Floats
+    frailties: list[FrailtyDistribution]
     likelihood_of: Callable[[ModelData], tuple[Process, MixtureLikelihood]]
     in_class: Callable[[SubjectLikelihood, Process, Floats], tuple[Floats, Floats]]
 
@@ -54,8 +62,8 @@ class LatentClasses(Heterogeneity):
                 gradients[:, column] = np.sum(change * counts, axis=1) / step
             return gradients
 
-        own = self.params[self.places[:, : loglik.index.n_coefficients]]
-        totals = subjects.sum(np.column_stack([*map(process.mean.values, own)]) * multipliers[0])
+        counts = [expected_counts(self.curve, own, data)[0] for own in self.params[self.places]]
+        totals = subjects.sum(np.column_stack(counts) * multipliers[0])
         prior = subjects.sum(expected_counts(self.overall, self.params, data)[0])
         after = np.sum(chances * totals, axis=1)
         relative = np.divide(after, prior, out=np.ones(len(prior)), where=prior > 0)
@@ -68,9 +76,13 @@ class LatentClasses(Heterogeneity):
         curves = (replace(curve, only=number) for number in range(curve.index.k))
         means = np.column_stack([fitted_values(own, params, data) for own in curves])
         shares = curve.shares(params, rows)[0]
-        square = np.sum(shares * means**2 * (1 + self.variances), axis=1)
+        square = np.sum(shares * means**2 * self._second_moments(data), axis=1)
         square, mean = square * np.exp(curve.spread(params, rows)[0]), (shares * means).sum(axis=1)
         return np.divide(square, mean**2, out=np.ones(len(mean)), where=mean > 0) - 1
+
+    def _second_moments(self, data: ModelData) -> Floats:
+        """Give the mean square of each class's multiplier over its squared mean: (k,) or (rows, k)."""
+        return 1 + np.array([frailty.variance for frailty in self.frailties])
 
     def draw(self, data: ModelData, rng: np.random.Generator) -> list[Component]:
         """Draw each subject's class from its prior shares, and its frailty or random effects."""
@@ -87,8 +99,66 @@ class LatentClasses(Heterogeneity):
             loadings = curve.loadings(self.params, data.rows)[1]
             effects = rng.standard_normal((len(subjects), loadings.shape[1]))[subjects.owner]
             multiplier = np.exp(np.sum(loadings * effects, axis=1))
-        frailties = (draw_frailties(Gamma(v), len(subjects), rng) for v in self.variances)
+        frailties = (draw_frailties(frailty, len(subjects), rng) for frailty in self.frailties)
         return [
             Component(members, self.params[own], multiplier * frailty[subjects.owner])
             for members, own, frailty in zip(chosen.T, self.places, frailties, strict=True)
+        ]
+
+
+@dataclass(frozen=True)
+class InflatedClasses(LatentClasses):
+    """Classes with structural `zeros`.
+
+    A subject who never has events has a multiplier of zero, so `curve` is the rate of the others.
+    Zeros in intervals say nothing of later ones, so `curve` is then the mean over them.
+    """
+
+    zeros: InflatedCurve
+
+    @property
+    def by_subject(self) -> bool:
+        """Whether the zeros are whole subjects."""
+        return self.zeros.inflation.level == "subject"
+
+    @property
+    def distribution(self) -> FrailtyDistribution:
+        """The frailty of the first class's subjects who can have events."""
+        return self.frailties[0]
+
+    def zero_chances(self, data: ModelData) -> Floats:
+        """Give each interval's chance of a structural zero in each class, before any is seen."""
+        rows, times = data.rows, data.intervals.stop
+        return np.column_stack(
+            [self.zeros.chances(p, rows, times)[0] for p in self.params[self.places]]
+        )
+
+    def _second_moments(self, data: ModelData) -> Floats:
+        left = 1 - self.zero_chances(data)[data.intervals.table_rows.last]
+        return super()._second_moments(data) / np.maximum(left, 1e-300)
+
+    def future(
+        self, data: ModelData, rows: Rows, start: Floats, stop: Floats, scales: Floats
+    ) -> Future:
+        """Add the variance that zeros in future intervals bring."""
+        future = super().future(data, rows, start, stop, scales)
+        if self.by_subject:
+            return future
+        chances = self.likelihood_of(data)[1].posterior(self.params)
+        extra = [self.zeros.excess(own, rows, start, stop) for own in self.params[self.places]]
+        return replace(future, excess=future.excess + np.sum(chances.T * extra, axis=0))
+
+    def draw(self, data: ModelData, rng: np.random.Generator) -> list[Component]:
+        """Also draw which subjects, or which intervals, are structural zeros."""
+        parts, chances, intervals = (
+            super().draw(data, rng),
+            self.zero_chances(data).T,
+            data.intervals,
+        )
+        if self.by_subject:
+            kept = 1.0 * (rng.uniform(size=len(intervals.ids))[intervals.subject] >= chances)
+        else:
+            kept = (rng.uniform(size=chances.shape[1]) >= chances) / np.maximum(1 - chances, 1e-300)
+        return [
+            replace(p, multiplier=p.multiplier * own) for p, own in zip(parts, kept, strict=True)
         ]

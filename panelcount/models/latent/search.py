@@ -1,31 +1,39 @@
-"""Adding classes one at a time, from several starts, and choosing how many to keep."""
+"""The search for one class more, from several starts, and its cross-validation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
+from joblib import Parallel, delayed
+from tqdm import tqdm
 
-from panelcount.inference.parallel import Streams, run_tasks
-from panelcount.inference.replication import Replication
+from panelcount.inference.parallel import Streams
 from panelcount.numerics.arrays import Floats, Ints
-from panelcount.numerics.estimators import em as mixture
 from panelcount.numerics.estimators.class_starts import guess_labels
 from panelcount.numerics.estimators.em import LocalMaximum, MixtureEstimator
 from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
 from panelcount.numerics.solver import Control
 
+T = TypeVar("T")
 MOST_CLASSES = 20
 _SAME = 0.01  # log likelihoods this close count as the same optimum
 _FEWEST_MEMBERS = 0.5
 _IDENTIFIED = 1e-5
 _FINALISTS, _HOPELESS = 3, 5.0  # how many optima are pursued, and how far behind the best at most
 _ROUGH = Control(40, 1e-3)  # enough to rank the starts; only the best goes on to the end
+# The weight of a held-out subject. It leaves a coefficient that rests on that subject defined.
+_HELD_OUT = 1e-8
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """The best fit with `k` classes, and how the search for it went."""
+    """The best fit with `k` classes, and how the search for it went.
+
+    `held_out`, (n,), is each subject's log likelihood under a fit to the other folds.
+    """
 
     k: int
     estimate: Estimate
@@ -33,6 +41,7 @@ class Candidate:
     ratio: float = 1.0
     n_starts: int = 1
     n_best: int = 1
+    held_out: Floats | None = None
 
     @property
     def identified(self) -> bool:
@@ -44,22 +53,23 @@ class Candidate:
         occupied = self.posterior.sum(axis=0).min() >= _FEWEST_MEMBERS
         return bool(occupied and self.estimate.llf > fewer.estimate.llf + _SAME)
 
-    def criteria(self, size: int) -> dict[str, float]:
-        """Give the row of the selection table; smaller criteria are better, as is a larger ratio."""
-        deviance, df = -2 * self.estimate.llf, self.estimate.n_params
-        bic, entropy = deviance + df * np.log(size), mixture.entropy(self.posterior)
-        return {
-            "llf": self.estimate.llf,
-            "n_params": df,
-            "aic": deviance + 2 * df,
-            "bic": float(bic),
-            "awe": float(deviance + 2 * df * (np.log(size) + 1.5)),
-            "icl": float(bic + 2 * entropy),
-            "entropy": entropy,
-            "mir": self.ratio,
-            "n_starts": self.n_starts,
-            "n_best": self.n_best,
-        }
+
+@dataclass(frozen=True)
+class Workers:
+    """Runs numbered tasks through joblib, and counts each on a `bar` that has other steps too."""
+
+    n_jobs: int | None
+    bar: "tqdm[None]"
+
+    def run(self, task: Callable[[int], T], count: int) -> list[T]:
+        """Give ``task(0)``, ``task(1)``, ... in that order."""
+        results = []
+        for result in Parallel(self.n_jobs, return_as="generator")(
+            map(delayed(task), range(count))
+        ):
+            results.append(result)
+            self.bar.update()
+        return results
 
 
 @dataclass(frozen=True)
@@ -67,23 +77,22 @@ class ClassSearch:
     """A search that starts from `single`, the working parameters of the fit with one class.
 
     `level` is each subject's observed over expected total under that fit. `size` gives a class's
-    expected count from its working parameters.
+    expected count from its working parameters. `weights` are the subjects' sampling weights.
     """
 
-    estimator_for: Callable[[int], MixtureEstimator]
     size: Callable[[Floats], float]
     single: Floats
     features: Floats
     level: Floats
+    weights: Floats
     control: Control
-    how: Replication
+    streams: Streams
 
-    def one_more(self, fewer: Candidate, n_starts: int, streams: Streams) -> Candidate:
-        """Fit one class more than an earlier candidate has."""
-        estimator = self.estimator_for(fewer.k + 1)
-        task = partial(self._run_start, estimator, fewer.posterior, streams)
-        label = f"starts for {fewer.k + 1} classes"
-        starts = run_tasks(task, n_starts, label, self.how.n_jobs, self.how.progress)
+    def one_more(
+        self, estimator: MixtureEstimator, fewer: Candidate, n_starts: int, workers: Workers
+    ) -> Candidate:
+        """Find roughly the best fit with one class more than an earlier candidate has."""
+        starts = workers.run(partial(self._run_start, estimator, fewer.posterior), n_starts)
         ranked = sorted(filter(None, starts), key=lambda start: -start.value)
         if not ranked:
             raise RuntimeError("No start reached a finite likelihood. Try fewer classes or terms.")
@@ -93,44 +102,71 @@ class ClassSearch:
                 optima[-1].append(start)
             elif len(optima) < _FINALISTS and start.value > ranked[0].value - _HOPELESS:
                 optima.append([start])
+        rough = _rough(self.control)
         fits = [
-            estimator.fit(estimator.valid_start(same[0].params), self._rough) for same in optima
+            estimator.fit(estimator.valid_start(same[0].params), rough, self.weights)
+            for same in optima
         ]
         # Smooths differ in their degrees of freedom from fit to fit, so those are paid for; and a
         # fit that has not settled must be clearly better than one that has.
         merit = np.nan_to_num([fit.llf - fit.n_params + fit.converged for fit in fits], nan=-np.inf)
         best = int(np.argmax(merit))
         n_best = sum(len(optima[i]) for i in np.flatnonzero(merit > merit[best] - _SAME))
-        steps = fits[best].iterations + optima[best][0].steps
-        return self.finish(estimator, replace(fits[best], iterations=steps), n_starts, n_best)
-
-    @property
-    def _rough(self) -> Control:
-        return Control(min(self.control.maxiter, _ROUGH.maxiter), max(self.control.tol, _ROUGH.tol))
+        found = replace(fits[best], iterations=fits[best].iterations + optima[best][0].steps)
+        return Candidate(fewer.k + 1, found, estimator.posterior(found), 1.0, n_starts, n_best)
 
     def _run_start(
-        self, estimator: MixtureEstimator, previous: Floats, streams: Streams, number: int
+        self, estimator: MixtureEstimator, previous: Floats, number: int
     ) -> LocalMaximum | None:
-        rng = streams.generator(MOST_CLASSES * number + previous.shape[1])
+        rng = self.streams.generator(MOST_CLASSES * number + previous.shape[1])
         labels = guess_labels(number, self.features, self.level, previous, rng)
         try:
-            start = estimator.from_labels(labels, self.single, self._rough)
+            start = estimator.from_labels(labels, self.single, _rough(self.control), self.weights)
         except np.linalg.LinAlgError:
             return None
         return start if np.isfinite(start.value) else None
 
-    def finish(
-        self, estimator: MixtureEstimator, best: Estimate, n_starts: int = 1, n_best: int = 1
-    ) -> Candidate:
+    def finish(self, estimator: MixtureEstimator, rough: Candidate) -> Candidate:
         """Take a fit to its end, with its classes in order of rising expected count."""
-        best = estimator.reordered(best, self._order(estimator, best), self.control)
+        best = rough.estimate
+        best = estimator.reordered(best, self._order(estimator, best), self.control, self.weights)
         if (np.diff(order := self._order(estimator, best)) < 0).any():
-            best = estimator.reordered(best, order, self.control)
-        found = estimator.posterior(best), estimator.information_ratio(best)
-        return Candidate(len(order), best, *found, n_starts, n_best)
+            best = estimator.reordered(best, order, self.control, self.weights)
+        ratio = estimator.information_ratio(best, self.weights)
+        return replace(rough, estimate=best, posterior=estimator.posterior(best), ratio=ratio)
 
     def _order(self, estimator: MixtureEstimator, estimate: Estimate) -> Ints:
         params = estimator.coordinates.working(estimate.params)
         with np.errstate(all="ignore"):
             sizes = [self.size(params[places]) for places in estimator.loglik.index.places]
         return np.argsort(sizes, kind="stable")
+
+    def cross_validate(
+        self, estimator: LikelihoodEstimator, estimate: Estimate, fold: Ints, workers: Workers
+    ) -> Floats:
+        """Give each subject's log likelihood under a fit without its `fold`, (n,).
+
+        Each refit starts from the whole sample's, and keeps its smoothing parameters.
+        """
+        task = partial(self._hold_out, estimator, estimate, fold)
+        values = np.empty(len(fold))
+        for number, own in enumerate(workers.run(task, int(fold.max()) + 1)):
+            values[fold == number] = own
+        return np.where(np.isnan(values), -np.inf, values)
+
+    def _hold_out(
+        self, estimator: LikelihoodEstimator, estimate: Estimate, fold: Ints, number: int
+    ) -> Floats:
+        space, weights = (
+            estimator.coordinates,
+            np.where(fold == number, _HELD_OUT, 1) * self.weights,
+        )
+        start = estimator.valid_start(space.working(estimate.params))
+        penalty = estimator.working_penalty(estimate)
+        refit = replace(estimator, smooths=()).fit(start, _rough(self.control), weights, penalty)
+        with np.errstate(all="ignore"):
+            return estimator.loglik.values(space.working(refit.params))[fold == number]
+
+
+def _rough(control: Control) -> Control:
+    return Control(min(control.maxiter, _ROUGH.maxiter), max(control.tol, _ROUGH.tol))

@@ -171,19 +171,20 @@ class MixtureEstimator(LikelihoodEstimator):
         """Give each subject's chance of each class."""
         return self.loglik.posterior(self.coordinates.working(estimate.params))
 
-    def from_labels(self, labels: Floats, single: Floats, control: Control) -> LocalMaximum:
+    def from_labels(
+        self, labels: Floats, single: Floats, control: Control, weights: Floats
+    ) -> LocalMaximum:
         """Climb from a guess at the classes, with `single` the working parameters of one for all.
 
         An M-step and a few of EM, which never go downhill far from an optimum, precede Newton's.
         Smooths have one moderate penalty whatever the guess, so that starts can be compared.
         """
-        index, everyone = self.loglik.index, np.ones(self.n_subjects)
+        index = self.loglik.index
         params, held = index.assemble(single), np.zeros(index.size, dtype=bool)
         penalty: Floats = np.zeros(index.size)
         if self.smooths:
-            curvature = WeightedLikelihood(self.component.loglik, everyone / index.k).unpenalized(
-                single
-            )[1]
+            part = WeightedLikelihood(self.component.loglik, weights / index.k)
+            curvature = part.unpenalized(single)[1]
             penalty = index.assemble(smoothing.starting_penalty(self.component.smooths, curvature))
         labels = (1 - _DOUBT) * labels + _DOUBT / index.k
         steps, gain = 0, max(_SMALL_GAIN, _SMALL_GAIN_EACH * self.n_subjects)
@@ -192,7 +193,7 @@ class MixtureEstimator(LikelihoodEstimator):
             (replace(self.loglik, complete=True), _EM_STEPS, gain),
             (self.loglik, control.maxiter, control.tol),
         ):
-            objective = WeightedLikelihood(loglik, everyone)
+            objective = WeightedLikelihood(loglik, weights)
             limit = Control(min(most, control.maxiter), tol)
             solution = self.maximize(objective, params, penalty, held, limit)
             params, steps = solution.params, steps + solution.iterations
@@ -205,6 +206,9 @@ class MixtureEstimator(LikelihoodEstimator):
         index = self.loglik.index
         params = index.reorder(self.coordinates.working(estimate.params), order)
         penalty = index.assemble(self.working_penalty(estimate)[index.places[order]])
+        for smooth in self.smooths:  # The estimate may be from before a ridge was added.
+            if smooth.fixed is not None:
+                penalty[smooth.columns] = smooth.fixed * smooth.units
         again = self.fit(self.valid_start(params), control, weights, penalty)
         return replace(again, iterations=estimate.iterations + again.iterations)
 
@@ -219,19 +223,18 @@ class MixtureEstimator(LikelihoodEstimator):
             return refitted
         return self.reordered(refitted, order, control, weights)
 
-    def information_ratio(self, estimate: Estimate) -> float:
+    def information_ratio(self, estimate: Estimate, weights: Floats) -> float:
         """Give the least share of information that survives not knowing the classes.
 
         It is one minus the rate at which EM converges (Windham and Cutler, 1992), and zero where the
         mixture is not locally identifiable.
         """
-        params, everyone = self.coordinates.working(estimate.params), np.ones(self.n_subjects)
-        penalty = self.working_penalty(estimate)
+        params, penalty = self.coordinates.working(estimate.params), self.working_penalty(estimate)
         # Directions that the fit holds fixed count too: a ridge in the likelihood is one of them.
         free = ~self.idle(params) & np.isfinite(penalty) & ~(self.nuisance & self._pseudo)
         with np.errstate(all="ignore"):
-            at = (self.surrogate(params, everyone) or self).loglik.evaluate(params)
-            both = np.array([at.complete(everyone), at.information(everyone)])
+            at = (self.surrogate(params, weights) or self).loglik.evaluate(params)
+            both = np.array([at.complete(weights), at.information(weights)])
         complete, observed = both[:, free][:, :, free] + np.diag(penalty[free])
         if not np.isfinite(observed).all():
             return 0.0
@@ -241,6 +244,6 @@ class MixtureEstimator(LikelihoodEstimator):
         return float(np.clip(np.linalg.eigvalsh(root.T @ observed @ root).min(initial=1), 0, 1))
 
 
-def entropy(posterior: Floats) -> float:
+def entropy(posterior: Floats, weights: Floats) -> float:
     """Give the entropy of the classification: zero if every subject's class is certain."""
-    return float(special.entr(posterior).sum())
+    return float(weights @ special.entr(posterior).sum(axis=1))

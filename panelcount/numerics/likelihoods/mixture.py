@@ -117,6 +117,9 @@ class MixtureLikelihood:
         pairs = zip(self.components, self.index.places, strict=True)
         with np.errstate(all="ignore"):
             own = np.array([loglik.values(params[places]) for loglik, places in pairs])
+        # Where a class's rate is all but zero, rounding can make a mean negative. A subject with an
+        # event there is not in that class.
+        own[np.isnan(own) & np.isfinite(own).any(axis=0)] = -np.inf
         return own.T + self.index.log_shares(params, self.predictors)
 
     def posterior(self, params: Floats) -> Floats:

@@ -102,7 +102,7 @@ def test_one_class_is_nhpp(trial, options):
     one, plain = one.fit(), plain.fit()
     assert_frame_equal(one.cov_params(), plain.cov_params())
     assert_allclose(one.params, plain.params)
-    assert_allclose([one.llf, one.bic, one.dispersion], [plain.llf, plain.bic, plain.dispersion])
+    assert_allclose([one.llf, one.aic, one.dispersion], [plain.llf, plain.aic, plain.dispersion])
     assert_frame_equal(one.frailty_params(), plain.frailty_params(), check_index_type=False)
     # A mixture's forecast errors also count that of an estimated frailty variance.
     columns = ["estimate", "frailty"] + ["se"] * plain.frailty_params().empty
@@ -219,7 +219,7 @@ def test_a_class_is_not_smoothed_away():
 
 
 def test_selection_columns(res, overlapping):
-    table, size = res.selection, len(overlapping)
+    table, size = res.selection, overlapping["id"].nunique()
     deviance, count = -2 * table["llf"], table["n_params"]
     assert count.to_dict() == {1: 2, 2: 5}
     assert table["llf"][1] == pytest.approx(pcm.nhpp("N ~ x", overlapping, frailty=None).fit().llf)

@@ -1,13 +1,10 @@
 """Bias and coverage of `mixture` in the two-class design of Nielsen (2007), section 4.5.
 
-Run: python benchmarks/mixture_recovery.py [data sets, default 200] [subjects, default 100]
-
 Shares, frailty variances and the 25 even visits are his. He shows his curves only in a figure, so
 these follow his words: a falling rate with a constant treatment effect, and a rate with two peaks
 whose treatment effect falls linearly.
 """
 
-import sys
 import warnings
 
 import numpy as np
@@ -17,6 +14,7 @@ import panelcount as pcm
 
 VISITS, TIMES = np.arange(1, 26) / 25, np.array([0.25, 0.5, 0.75])
 SHARES, VARIANCES = np.array([0.4, 0.6]), np.array([0.2, 0.6])
+SUBJECTS, LEAST_COVERAGE = 100, 0.92  # the second for the frailty variances
 
 
 def log_rates(t: np.ndarray) -> np.ndarray:
@@ -39,9 +37,9 @@ def simulate(size: int, rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-def estimates(size: int, number: int) -> pd.DataFrame | None:
+def estimates(number: int) -> pd.DataFrame | None:
     model = pcm.mixture(
-        "N ~ ps(t) + ps(t, by=treat)", simulate(size, np.random.default_rng(number)), k=2
+        "N ~ ps(t) + ps(t, by=treat)", simulate(SUBJECTS, np.random.default_rng(number)), k=2
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -67,22 +65,28 @@ def estimates(size: int, number: int) -> pd.DataFrame | None:
     return pd.concat(tables, names=["class", "what", "time"])
 
 
-def main(count: int, size: int) -> None:
-    tables = [table for number in range(count) if (table := estimates(size, number)) is not None]
-    print(f"{count - len(tables)} fits lost a class or did not converge")
-    fits, count = pd.concat(tables), len(tables)
+def tabulate(tables: list[pd.DataFrame | None]) -> pd.DataFrame:
+    fits = pd.concat(tables)
     fits["covered"] = fits["truth"].between(fits["lower"], fits["upper"])
     table = fits.groupby(level=[0, 1, 2], sort=False).agg(
+        sets=("truth", "size"),
         truth=("truth", "first"),
         mean=("estimate", "mean"),
         sd=("estimate", "std"),
         se=("se", "mean"),
         coverage=("covered", "mean"),
     )
-    table["error"] = np.sqrt(table["coverage"] * (1 - table["coverage"]) / count)
-    print(f"{count} data sets of {size} subjects; error is the Monte Carlo one of the coverage")
-    print(table.round(3).to_string())
+    table.attrs["missed"] = [
+        f"The variance of class {number} is covered in {coverage:.1%}"
+        for (number, what, _), coverage in table["coverage"].items()
+        if what == "variance" and coverage < LEAST_COVERAGE
+    ]
+    return table
 
 
-if __name__ == "__main__":
-    main(*map(int, [*sys.argv[1:], *[200, 100][len(sys.argv) - 1 :]]))
+def recovery(sets: int = 200) -> pd.DataFrame:
+    """Summarise the fits that converged with two classes, which ``sets`` counts."""
+    return tabulate([estimates(number) for number in range(sets)])
+
+
+TABLES = {"recovery": recovery}

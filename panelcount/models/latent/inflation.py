@@ -1,0 +1,222 @@
+"""Zero inflation: where it is allowed, the chance of a structural zero, and the mean that is left."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from panelcount.arguments import check_choice
+from panelcount.errors import DataError, warn
+from panelcount.formula.design import Design, Rows
+from panelcount.formula.scaling import Scaling, check_rank
+from panelcount.frame.model_data import ModelData
+from panelcount.frame.model_frame import ModelFrame
+from panelcount.models.interface import State
+from panelcount.models.rate.curve import RateCurve
+from panelcount.models.rate.frailties import FrailtySettings
+from panelcount.numerics.arrays import Floats, Ints
+from panelcount.numerics.follow_up import ROUNDING
+from panelcount.numerics.quadrature import ranges
+
+LEVELS = ("subject", "interval")
+_UNEVEN = 1.25  # the longest interval over the shortest; calendar months reach 1.11
+_MOST_VISITS = 1000  # in a forecast
+
+
+def inflation_formulas(inflation: str | None, inflate: str | None) -> dict[str, str]:
+    """Check the two arguments, and give the auxiliary formulas that they call for."""
+    if inflation is None:
+        if inflate is not None:
+            raise ValueError("inflate= needs a formula for the zeros too, such as inflation='~ 1'.")
+        return {}
+    check_choice("inflate", inflate or "subject", LEVELS)
+    if inflation in LEVELS:
+        raise ValueError(f"inflation= is a formula. Use inflation='~ 1', inflate={inflation!r}.")
+    return {"membership": "~ 1", "inflation": inflation}
+
+
+@dataclass(frozen=True)
+class Inflation:
+    """Structural zeros at a `level`, whose predictors have a `scaling`.
+
+    At the level of intervals, visits are `step` apart. If the chance of a zero depends on time, it
+    is taken at the end of each interval of the `schedule`, and held after the last.
+    """
+
+    level: str
+    scaling: Scaling
+    step: float
+    schedule: Floats
+
+    @classmethod
+    def of(cls, frame: ModelFrame, level: str | None, settings: FrailtySettings) -> Self:
+        """Check that the data and the frailty can have such zeros."""
+        level = level or "subject"
+        _check_setting(frame, level, settings)
+        data, auxiliary = frame.data, frame.design.auxiliary("inflation")
+        intervals, timed = data.intervals, any(map(auxiliary.in_time, auxiliary.terms))
+        matrix = auxiliary.matrix(data.rows, intervals.stop)[0]
+        if auxiliary.terms[0].factors:
+            raise DataError("inflation= needs an intercept. Remove the 0 or -1.")
+        for term in auxiliary.terms if level == "subject" else []:
+            first = matrix[intervals.subjects.first][intervals.subjects.owner]
+            intervals.reject(
+                (matrix != first)[:, term.columns].any(axis=1) | auxiliary.in_time(term),
+                f"{term.name} in inflation= changes within a subject",
+                "Use a column with its first value, or inflate='interval'.",
+            )
+        schedule = np.unique(intervals.stop) if timed else np.zeros(0)
+        intervals.reject(
+            _pieces(schedule, intervals.start, intervals.stop)[0] > 1,
+            "inflation= holds the time, so all subjects need the same visits, but an interval spans "
+            "another subject's visit",
+            "Add a column with the middle of each interval, and use that in inflation=.",
+        )
+        scaling = Scaling.of(auxiliary, matrix)
+        gram = scaling.apply(matrix).T @ scaling.apply(matrix)
+        check_rank(auxiliary, gram, scaling.basis, len(schedule))
+        return cls(level, scaling, float(np.median(intervals.stop - intervals.start)), schedule)
+
+    def notes(self, data: ModelData) -> list[str]:
+        """Warn if the intervals are too unlike for one chance of a zero to suit them all."""
+        lengths = data.intervals.stop - data.intervals.start
+        if self.level == "subject" or lengths.max() <= _UNEVEN * lengths.min():
+            return []
+        message = (
+            f"The intervals' lengths run from {lengths.min():g} to {lengths.max():g}, but "
+            "inflate='interval' suits only a regular schedule: the chance of a structural zero "
+            "depends on how time is cut. Prefer inflate='subject' or a frailty."
+        )
+        warn(message)
+        return [message]
+
+    def predictors(self, design: Design, rows: Rows, times: Floats) -> Floats:
+        """Give the logit's columns for the intervals that hold some times."""
+        if len(self.schedule):
+            place = np.searchsorted(self.schedule * (1 + ROUNDING), times)
+            times = self.schedule[np.minimum(place, len(self.schedule) - 1)]
+        return design.auxiliary("inflation").matrix(rows, times)[0]
+
+    def to_state(self) -> dict[str, Any]:
+        """Describe the inflation in plain values."""
+        return asdict(self)
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Undo `to_state`."""
+        return cls(**{**state, "scaling": Scaling(**state["scaling"])})
+
+
+def _check_setting(frame: ModelFrame, level: str, settings: FrailtySettings) -> None:
+    design = frame.design
+    terms = design.auxiliaries["inflation"].terms
+    if not frame.observation.has_intervals:
+        raise ValueError("inflation= needs panel counts or exact times, not observed='sampled'.")
+    if any(design.factors[name].expression.history for term in terms for name in term.factors):
+        raise DataError("inflation= cannot hold carryover() or n_previous().")
+    if settings.frailty == "fixed":
+        raise ValueError(
+            "frailty='fixed' already ignores the subjects with no events, so it takes no inflation=."
+        )
+    if settings.dispersion == "pseudo":
+        raise ValueError("dispersion='pseudo' does not allow for inflation=. Use 'ml'.")
+    if level == "interval" and not frame.observation.interval_censored:
+        raise ValueError(
+            "inflate='interval' is for panel counts. With exact times the rows are only "
+            "bookkeeping, so no row can be a structural zero. Use inflate='subject'."
+        )
+    if level == "interval" and settings.frailty is not None:
+        raise ValueError(
+            "inflate='interval' is the zero-inflated Poisson model, so it needs frailty=None. "
+            "Subjects can differ by the classes of mixture(), or use inflate='subject'."
+        )
+
+
+def _pieces(edges: Floats, start: Floats, stop: Floats) -> tuple[Ints, Ints]:
+    """Give the number of pieces into which sorted edges cut each interval, and its first edge."""
+    first = np.searchsorted(edges, start * (1 + ROUNDING), side="right")
+    return np.maximum(np.searchsorted(edges, stop * (1 - ROUNDING)) - first, 0) + 1, first
+
+
+def with_inflation_terms(design: Design) -> Design:
+    """Give the terms and names of one class's coefficients: the rate's, then the logit's."""
+    auxiliary, size = design.auxiliaries["inflation"], len(design.names)
+    terms = [
+        replace(term, name=f"inflate:{term.name}", first=size + term.first, logit=True)
+        for term in auxiliary.terms
+    ]
+    names = [f"inflate:{name}" for name in auxiliary.names]
+    return replace(design, terms=design.terms + terms, names=design.names + names)
+
+
+@dataclass(frozen=True)
+class InflatedCurve:
+    """The mean over structural zeros, ``(1 - q) * base``, with gradients in both sets of coefficients."""
+
+    base: RateCurve
+    inflation: Inflation
+    increasing: bool = True
+    log_linear_rate: bool = True
+
+    @property
+    def design(self) -> Design:
+        """The design."""
+        return self.base.design
+
+    def limits(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Give the time from which the mean counts, and the end of follow-up."""
+        return self.base.limits(rows)
+
+    def warn_outside(self, rows: Rows, times: Floats) -> None:
+        """Say how the rate is continued, if any of the times lies outside follow-up."""
+        self.base.warn_outside(rows, times)
+
+    def chances(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give each row's chance of a structural zero at its time, and its predictors."""
+        predictors = self.inflation.predictors(self.design, rows, times)
+        own = params[len(self.design.names) :][: predictors.shape[1]]
+        return special.expit(predictors @ own), predictors
+
+    def _thinned(
+        self, params: Floats, rows: Rows, times: Floats, values: Floats, slopes: Floats
+    ) -> tuple[Floats, Floats]:
+        chance, predictors = self.chances(params, rows, times)
+        by_odds = -(chance * np.where(np.isinf(values), np.nan, values))[:, None] * predictors
+        return (1 - chance) * values, (1 - chance)[:, None] * np.hstack([slopes, by_odds])
+
+    def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+        """Give the rate of each row at its time."""
+        return self._thinned(params, rows, times, *self.base.rate(params, rows, times))
+
+    def count(
+        self, params: Floats, rows: Rows, start: Floats, stop: Floats
+    ) -> tuple[Floats, Floats]:
+        """Give the expected count of ``(start, stop]`` for each row, visit by visit."""
+        edges = self.inflation.schedule
+        sizes, first = _pieces(edges, start, stop)
+        if (sizes == 1).all():
+            return self._thinned(params, rows, stop, *self.base.count(params, rows, start, stop))
+        owner, place = ranges(first, sizes)
+        ends, opens = np.append(edges, np.inf)[place], sizes.cumsum() - sizes
+        ends[opens + sizes - 1] = stop
+        begins = np.roll(ends, 1)
+        begins[opens] = start
+        rows = rows.take(owner)
+        values, slopes = self._thinned(
+            params, rows, ends, *self.base.count(params, rows, begins, ends)
+        )
+        return np.add.reduceat(values, opens), np.add.reduceat(slopes, opens)
+
+    def excess(self, params: Floats, rows: Rows, start: Floats, stop: Floats) -> Floats:
+        """Give the variance beyond Poisson's, ``sum q (1 - q) mu**2``, of visits at the usual step."""
+        step = np.maximum(self.inflation.step, (stop - start) / _MOST_VISITS)
+        sizes = np.maximum(np.ceil((stop - start) / step - 1e-9), 1).astype(int)
+        owner, number = ranges(np.zeros(len(sizes), dtype=int), sizes)
+        begins = start[owner] + number * step[owner]
+        rows, ends = rows.take(owner), np.minimum(begins + step[owner], stop[owner])
+        chance, means = (
+            self.chances(params, rows, ends)[0],
+            self.base.count(params, rows, begins, ends)[0],
+        )
+        return np.bincount(owner, chance * (1 - chance) * means**2).astype(float)

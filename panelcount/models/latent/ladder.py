@@ -1,0 +1,135 @@
+"""The ladder of fits with 1, 2, 3, ... classes, each started from the one below."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from panelcount.inference.parallel import Streams
+from panelcount.models.interface import FitOptions
+from panelcount.models.latent.criteria import criteria_of
+from panelcount.models.latent.search import Candidate, ClassSearch, Workers
+from panelcount.numerics.arrays import Ints
+from panelcount.numerics.estimators.class_starts import describe_subjects
+from panelcount.numerics.estimators.estimate import Estimate
+
+if TYPE_CHECKING:
+    from panelcount.models.latent.base import ClassModel
+
+M = TypeVar("M", bound="ClassModel")
+_QUIET_SECONDS = 2.0
+_REFINEMENTS = 5
+
+
+@dataclass(frozen=True)
+class Rung(Generic[M]):
+    """A finished fit, with the `model` whose quadrature and ridge suit it."""
+
+    model: M
+    candidate: Candidate
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """Its row of the selection table."""
+        frame = self.model.frame
+        return criteria_of(self.candidate, frame.units, frame.sizes.subjects)
+
+
+def sound(ladder: list[Rung[M]]) -> list[Rung[M]]:
+    """Leave out the fits with a class that is empty or adds nothing."""
+    return ladder[:1] + [b for a, b in pairwise(ladder) if b.candidate.adds_to(a.candidate)]
+
+
+def climb(model: M, single: Estimate, options: FitOptions) -> list[Rung[M]]:
+    """Add a class at a time to a model of one: up to the most wanted, or until the criterion rises."""
+    request, first = model.request, Candidate(1, single, np.ones((len(model.frame.units.owner), 1)))
+    if request.wanted == 1 and request.criterion != "cv":
+        return [Rung(model, first)]
+    search = _search_from(model, single, options)
+    folds = request.folds * (request.criterion == "cv")
+    fold = _folds(model, search.streams)
+    ladder: list[Rung[M]] = []
+    for k in range(1, max(request.most(model.frame.sizes.subjects), 1) + 1):
+        # On the way to the numbers wanted, the fits only supply starts and a comparison.
+        n_starts = options.n_starts if request.offers(k) else min(options.n_starts, 2)
+        given = options.start is not None and request.offers(k)
+        with _workers(k, n_starts * (k > 1 and not given) + folds + 1, options) as workers:
+            rung = Rung(model, first)
+            if k > 1:
+                # Each search starts with no ridge that a single class does not need.
+                below = ladder[-1].model
+                process = replace(below.process, ridge=model.ridge)
+                wider = replace(below, k=k, ridge=model.ridge, built=process)
+                if given:
+                    rung = Rung(wider, _from_start(wider, single, search, options))
+                else:
+                    found = search.one_more(wider.mixture, ladder[-1].candidate, n_starts, workers)
+                    rung = Rung(wider, found)
+                rung = _finished(rung, search)
+            if folds:
+                estimator, estimate = rung.model.estimator, rung.candidate.estimate
+                held_out = search.cross_validate(estimator, estimate, fold, workers)
+                rung = Rung(rung.model, replace(rung.candidate, held_out=held_out))
+            workers.bar.update()
+        ladder.append(rung)
+        values = [step.criteria[request.criterion] for step in ladder]
+        if request.wanted == "auto" and (np.argmin(values) < k - 1 or len(sound(ladder)) < k):
+            break
+    return ladder
+
+
+@contextmanager
+def _workers(k: int, steps: int, options: FitOptions) -> Iterator[Workers]:
+    """Give one bar to all the work on a number of classes, so that it is full only at the end."""
+    progress = options.replication.progress
+    delay, label = _QUIET_SECONDS if progress is None else 0, f"{k} class{'es' * (k > 1)}"
+    with tqdm(total=steps, desc=label, delay=delay, disable=progress is False or steps == 1) as bar:
+        yield Workers(options.replication.n_jobs, bar)
+
+
+def _search_from(model: "ClassModel", single: Estimate, options: FitOptions) -> ClassSearch:
+    process, component, size = model.process, model.estimator, len(model.frame.design.names)
+    working, weights = component.coordinates.working(single.params), model.frame.units.weights()
+    observed, expected = process.totals(working[:size])
+    seed, totals = options.replication.seed, model.expected_totals
+    return ClassSearch(
+        lambda params: float(weights @ totals(params)),
+        model.class_start(working),
+        describe_subjects(component, single, model.index.own),
+        (observed + 0.5) / (expected + 0.5),
+        weights,
+        options.control,
+        Streams.from_seed(0 if seed is None else seed),
+    )
+
+
+def _folds(model: "ClassModel", streams: Streams) -> Ints:
+    """Deal the independent units into folds of like size, and give each subject's."""
+    units = model.frame.units
+    return (streams.generator(0).permutation(len(units)) % model.request.folds)[units.owner]
+
+
+def _from_start(
+    model: "ClassModel", single: Estimate, search: ClassSearch, options: FitOptions
+) -> Candidate:
+    assert options.start is not None
+    estimator = model.mixture
+    nuisance = model.index.assemble(single.params)[len(options.start) :]
+    start = estimator.valid_start(estimator.coordinates.working(np.append(options.start, nuisance)))
+    found = estimator.fit(start, options.control, search.weights)
+    return Candidate(model.k, found, estimator.posterior(found))
+
+
+def _finished(rung: Rung[M], search: ClassSearch) -> Rung[M]:
+    """Finish a fit under the quadrature that it needs, and a ridge if a class's spline diverges."""
+    model, candidate = rung.model, rung.candidate
+    for number in range(_REFINEMENTS):
+        suited = model.suited_to(candidate.estimate)
+        if number and suited is model:
+            break
+        model, candidate = suited, search.finish(suited.mixture, candidate)
+    return Rung(model, candidate)
