@@ -1,13 +1,16 @@
 """The call `nhpp`."""
 
-from typing import Self, Unpack
+from typing import Unpack
 
 from panelcount.api.base import BaseModel
 from panelcount.arguments import Column, DataArguments, TableLike, with_data_arguments
 from panelcount.frame.model_frame import build_frame
+from panelcount.models.latent.inflated import InflatedNHPPModel
+from panelcount.models.latent.inflation import inflation_formulas
 from panelcount.models.rate.frailties import FrailtySettings
 from panelcount.models.rate.nhpp import NHPPModel
 from panelcount.models.rate.sampled import sampling_arguments
+from panelcount.results.inflated import InflatedNHPPResults
 from panelcount.results.nhpp import NHPPResults
 
 
@@ -32,6 +35,8 @@ class NHPP(BaseModel):
         frailty: str | None = "gamma",
         dispersion: str | float = "ml",
         n_components: int = 2,
+        inflation: str | None = None,
+        inflate: str | None = None,
         density: str | float | None = None,
         event_prob: str | float | None = None,
         integral: str | None = None,
@@ -41,7 +46,7 @@ class NHPP(BaseModel):
         exposure: Column = None,
         types: str | None = None,
         **arguments: Unpack[DataArguments],
-    ) -> Self:
+    ) -> "NHPP":
         r"""Set up a model for the rate of events, :math:`z \exp\{x(t)^T \beta\}`.
 
         Parameters
@@ -66,6 +71,11 @@ class NHPP(BaseModel):
             How the frailty variance is estimated, or its fixed value.
         n_components : int, default 2
             The number of gammas in a "gamma_mixture", at most 6.
+        inflation : str, optional
+            A formula for the log odds of a structural zero, such as ``"~ 1"`` or ``"~ age"``.
+        inflate : {"subject", "interval"}, optional
+            Whether such zeros are subjects who never have events (the default), or single intervals
+            of a regular schedule, which need ``frailty=None``.
         density : str or float, optional
             For sampled data: the column of prompts per unit time, or their common number.
         event_prob : str or float, optional
@@ -100,14 +110,24 @@ class NHPP(BaseModel):
         frame = build_frame(
             formula,
             data,
-            observed != "sampled",
+            observed != "sampled" and inflation is None,
             strata=strata,
             merge_types=True,
+            auxiliaries=inflation_formulas(inflation, inflate),
             **seen,
             **study,
             **arguments,
         )
-        return cls(NHPPModel.of(frame, settings))
+        if inflation is None:
+            return cls(NHPPModel.of(frame, settings))
+        return InflatedNHPP(InflatedNHPPModel.with_zeros(frame, settings, inflate))
+
+
+class InflatedNHPP(NHPP):
+    """An `NHPP` with structural zeros."""
+
+    _model_type = InflatedNHPPModel  # type: ignore[assignment]
+    _results_type = InflatedNHPPResults
 
 
 nhpp = NHPP.from_formula

@@ -41,7 +41,9 @@ def plot_trajectories(
     keys = draw_bands(ax := style.axes(ax), curves)
     for number, (_, path) in enumerate(classes):
         marker = _MARKERS[number % len(_MARKERS)]
-        ax.scatter(path.visits, path.observed, 16, style.colour(number), marker, lw=0, zorder=3)
+        ax.scatter(
+            path.visits, path.observed, 16, style.colour(number), marker=marker, lw=0, zorder=3
+        )
     highest = max(np.nanmax(np.append(path.values, path.observed)) for _, path in classes)
     ax.set_ylim(0, min(ax.get_ylim()[1], _ROOM * highest))
     ax.margins(x=0.01)

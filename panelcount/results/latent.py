@@ -91,7 +91,7 @@ class ClassResults(Results):
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion. With classes its sample size is the number of subjects, as in `selection`."""
+        """Schwarz's criterion. With classes its sample size is the number of subjects."""
         size = self._model.selection.bic_size or self._fit.frame.bic_size
         return float(self.aic + (np.log(size) - 2) * self._fit.estimate.n_params)
 

@@ -160,7 +160,7 @@ class InflatedMixtureModel(MixtureModel):
         ]
         if vanished:
             places, params = self.logit_places[vanished], estimate.params.copy()
-            params[places] = _NONE_ODDS * self.inflation.scaling.constant
+            params[places] = np.where(self.inflation.scaling.constant, _NONE_ODDS, 0)
             held, infinite = (
                 _freed(d, np.unique(places)) for d in (estimate.held, estimate.infinite)
             )

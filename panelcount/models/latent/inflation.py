@@ -21,6 +21,7 @@ from panelcount.numerics.quadrature import ranges
 
 LEVELS = ("subject", "interval")
 _UNEVEN = 1.25  # the longest interval over the shortest; calendar months reach 1.11
+_NEGLIGIBLE = 1e-9
 _MOST_VISITS = 1000  # in a forecast
 
 
@@ -182,7 +183,9 @@ class InflatedCurve:
         self, params: Floats, rows: Rows, times: Floats, values: Floats, slopes: Floats
     ) -> tuple[Floats, Floats]:
         chance, predictors = self.chances(params, rows, times)
-        by_odds = -(chance * np.where(np.isinf(values), np.nan, values))[:, None] * predictors
+        # A chance that has run to zero must not tie the mean to its infinite coefficients.
+        moving = np.where(chance < _NEGLIGIBLE, 0, chance)
+        by_odds = -(moving * np.where(np.isinf(values), np.nan, values))[:, None] * predictors
         return (1 - chance) * values, (1 - chance)[:, None] * np.hstack([slopes, by_odds])
 
     def rate(self, params: Floats, rows: Rows, times: Floats) -> tuple[Floats, Floats]:

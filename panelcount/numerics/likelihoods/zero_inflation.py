@@ -83,10 +83,12 @@ class InflatedSubjects(ZeroInflated):
 
 
 class SubjectsEvaluation(ScoreSums):
-    """With U and H the score and negative Hessian of `base`, and ``D = (U, -w)``, a subject has::
+    """The derivatives of `InflatedSubjects`.
 
-    score       = ((1 - t) U, (t - q) w)
-    information = blockdiag((1 - t) H, q (1 - q) w w') - t (1 - t) D D'
+    With U and H the score and negative Hessian of `base`, and ``D = (U, -w)``, a subject has::
+
+        score       = ((1 - t) U, (t - q) w)
+        information = blockdiag((1 - t) H, q (1 - q) w w') - t (1 - t) D D'
     """
 
     def __init__(self, loglik: InflatedSubjects, params: Floats) -> None:
@@ -159,10 +161,12 @@ class InflatedIntervals(ZeroInflated):
 
 
 class IntervalsEvaluation(ScoreSums):
-    """With d the gradient of mu, ``a = y / mu - (1 - t)`` and ``D = (d, w)``, a row has::
+    """The derivatives of `InflatedIntervals`.
 
-    score       = (a d, (t - q) w)
-    information = blockdiag(y d d' / mu**2 - a hessian(mu), q (1 - q) w w') - t (1 - t) D D'
+    With d the gradient of mu, ``a = y / mu - (1 - t)`` and ``D = (d, w)``, a row has::
+
+        score       = (a d, (t - q) w)
+        information = blockdiag(y d d' / mu**2 - a hessian(mu), q (1 - q) w w') - t (1 - t) D D'
     """
 
     def __init__(self, loglik: InflatedIntervals, params: Floats) -> None:

@@ -90,7 +90,7 @@ def test_toronto_totals_agree_with_glmmtmb(toronto, frailty, expected):
 
 def test_intervals_agree_with_statsmodels(gaps, by_interval):
     columns = (np.column_stack([np.ones(len(gaps)), gaps[name]]) for name in ("x", "t"))
-    theirs = ZeroInflatedPoisson(gaps["N"].to_numpy(), *columns).fit(disp=0, gtol=1e-9, maxiter=500)
+    theirs = ZeroInflatedPoisson(gaps["N"].to_numpy(), *columns).fit(disp=0, gtol=1e-7, maxiter=500)
     assert list(by_interval.params.index) == ["Intercept", "x", "inflate:Intercept", "inflate:t"]
     assert_allclose(by_interval.params, theirs.params[[2, 3, 0, 1]], atol=1e-5)
     assert by_interval.llf == pytest.approx(theirs.llf)
