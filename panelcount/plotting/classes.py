@@ -21,12 +21,13 @@ _ROOM = 1.35  # the top of the axis, at most, over the highest curve or observed
 def plot_trajectories(
     fit: Fit,
     classes: Sequence[tuple[float, Trajectory]],
+    overall: Trajectory,
     ax: Axes | None,
     kind: str,
     alpha: float,
     simultaneous: bool,
 ) -> Figure:
-    """Draw each class's curve and band, given with its share, among its observed means."""
+    """Draw each class's curve and band, given with its share, among its observed means; and the average."""
     curves = []
     for number, (share, path) in enumerate(classes):
         limits = band(fit, path.values, path.gradients, kind, alpha, simultaneous)
@@ -39,6 +40,7 @@ def plot_trajectories(
         label = f"class {number} ({share:.0%})"
         curves.append(Curve(label, number, path.times, limits | {"upper": upper}))
     keys = draw_bands(ax := style.axes(ax), curves)
+    keys += ax.plot(overall.times, overall.values, color="black", lw=1, label="overall")
     for number, (_, path) in enumerate(classes):
         marker = _MARKERS[number % len(_MARKERS)]
         ax.scatter(

@@ -124,7 +124,8 @@ class MixtureResults(ClassResults):
             (self.weights[g], classes.trajectory(self._of_class(g), chances, kind, self._by_visit))
             for g, chances in enumerate(self.posterior.to_numpy().T)
         ]
-        return plot_trajectories(self._fit, paths, ax, kind, alpha, simultaneous)
+        overall = classes.trajectory(self._fit, np.ones(self.n_subjects), kind, self._by_visit)
+        return plot_trajectories(self._fit, paths, overall, ax, kind, alpha, simultaneous)
 
     def _nuisance(self, alpha: float) -> tuple[str, pd.DataFrame]:
         tables = [t for t in (super()._nuisance(alpha)[1], self.frailty_params(alpha)) if len(t)]

@@ -1,5 +1,7 @@
 """What a latent class fit says of its classes and of subjects."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,9 +111,12 @@ def test_the_plot_shows_each_class_and_the_average(res):
     main, *panels = res.plot().axes
     lines = {line.get_label(): line for line in main.get_lines()}
     assert list(lines) == ["class 0 (50%)", "class 1 (50%)", "overall"]
-    times, drawn = lines["class 1 (50%)"].get_data()
+    assert (len(main.collections), len(panels)) == (4, 2)
+    # With no rows to average over, the curves are the baselines.
+    bare = pickle.loads(pickle.dumps(res))
+    bare.remove_data()
+    times, drawn = bare.plot().axes[0].get_lines()[1].get_data()
     assert_allclose(drawn, res.class_baselines(times, "rate").loc[1, "estimate"])
-    assert (len(main.collections), len(panels)) == (3, 2)
 
 
 def test_saving_without_the_data(res, tmp_path):

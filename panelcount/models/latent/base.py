@@ -1,7 +1,6 @@
 """What the models with hidden classes share: their estimator, their search and their notes."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -18,7 +17,7 @@ from panelcount.models.latent.coefficients import class_coefficients
 from panelcount.models.latent.criteria import CRITERIA, ClassRequest, disagreement, favourites
 from panelcount.models.latent.curve import ClassCurve
 from panelcount.models.latent.inflation import InflatedCurve
-from panelcount.models.latent.ladder import climb, sound
+from panelcount.models.latent.ladder import REFINEMENTS, Totals, climb, sound
 from panelcount.models.latent.posterior import LatentClasses
 from panelcount.models.rate.base import RateModel
 from panelcount.models.rate.curve import RateCurve
@@ -31,8 +30,6 @@ from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstima
 from panelcount.numerics.frailty import FrailtyDistribution, Gamma
 from panelcount.numerics.likelihoods.mixture import ClassIndex, MixtureLikelihood
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
-
-Totals = Callable[[Floats], Floats]
 
 
 def check_membership(frame: ModelFrame) -> None:
@@ -163,9 +160,8 @@ class ClassModel(RateModel):
         """Fit one class, under the quadrature and ridge that it needs."""
         model, estimate = self._search(options)
         if model.process.spline_diverges(model._coefficient_sets(estimate)[0]):
-            ridged = replace(model, ridge=True, built=replace(model.process, ridge=True))
-            model, estimate = ridged._search(options)
-        for _ in range(5):
+            model, estimate = model.with_classes(1, ridge=True)._search(options)
+        for _ in range(REFINEMENTS):
             if (finer := model.suited_to(estimate)) is model:
                 break
             model, estimator = finer, finer.estimator
@@ -207,11 +203,15 @@ class ClassModel(RateModel):
         """Give the working parameters from which every class starts, given those of a fit with one."""
         return self._component(self.process).valid_start(single)
 
+    def with_classes(self, k: int, ridge: bool) -> Self:
+        """Give the model with a number of classes and the same quadrature, with or without the ridge."""
+        return replace(self, k=k, ridge=ridge, built=replace(self.process, ridge=ridge))
+
     def suited_to(self, estimate: Estimate) -> Self:
         """Give the model with the quadrature and ridge that an estimate needs; itself if it has them."""
         model, sets = self, self._coefficient_sets(estimate)
         if any(map(self.process.spline_diverges, sets)):
-            model = replace(model, ridge=True, built=replace(model.process, ridge=True))
+            model = self.with_classes(self.k, ridge=True)
         for own in sets:
             if (finer := model.process.refined_for(own)) is not model.process:
                 model = replace(model, accurate_at=(*model.accurate_at, own), built=finer)
@@ -219,7 +219,7 @@ class ClassModel(RateModel):
 
     def _search(self, options: FitOptions) -> tuple[Self, Estimate]:
         """Fit one class."""
-        one = replace(self, k=1, built=self.process)
+        one = self.with_classes(1, self.ridge)
         start = self.process.working_start(options.start if self.request.wanted == 1 else None)
         weights = self.frame.units.weights()
         return one, one.estimator.fit(self._component_start(start), options.control, weights)
@@ -260,7 +260,7 @@ class ClassModel(RateModel):
             (weights * shares[:, g]) @ self.index.share_slopes(shares, predictors, g)
             for g in range(self.k)
         ]
-        mean = weights @ shares
+        mean = np.average(shares, axis=0, weights=units.weights())
         noise = np.sum((units.totals(shares - mean) / len(shares)) ** 2, axis=0)
         return mean, np.array(slopes), noise
 
@@ -301,6 +301,11 @@ class ClassModel(RateModel):
             problems.append(
                 f"The choice by {criterion} is the most classes that were tried, so more may fit "
                 "better still."
+            )
+        if request.chooses and request.criterion != "cv" and self.frame.units.n_clusters:
+            problems.append(
+                f"{criterion} takes subjects as independent, so with clusters it may choose too "
+                "many classes. criterion='cv' holds out whole clusters."
             )
         return [*problems, *disagreement(record.preferred), *super()._notes(estimate)]
 

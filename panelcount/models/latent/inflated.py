@@ -11,9 +11,9 @@ from panelcount.formula.design import Design
 from panelcount.formula.scaling import Scaling
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.interface import Description, FitOptions, State
-from panelcount.models.latent.base import Totals
 from panelcount.models.latent.criteria import ClassRequest
 from panelcount.models.latent.inflation import InflatedCurve, Inflation, with_inflation_terms
+from panelcount.models.latent.ladder import Totals
 from panelcount.models.latent.mixture import MixtureModel
 from panelcount.models.latent.posterior import InflatedClasses
 from panelcount.models.rate.base import span_of
@@ -131,7 +131,7 @@ class InflatedMixtureModel(MixtureModel):
 
         A frailty and a share with no events compete, so a small share is tried as well.
         """
-        one, size = replace(self, k=1, built=self.process), len(self.frame.design.names)
+        one, size = self.with_classes(1, self.ridge), len(self.frame.design.names)
         plain = NHPPModel(self.frame, span=self.span, settings=self.settings, built=self.process)
         first = plain._search(replace(options, start=None))[1]
         inner, data = plain.estimator.coordinates.working(first.params), self.frame.data

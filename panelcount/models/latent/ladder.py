@@ -1,28 +1,55 @@
 """The ladder of fits with 1, 2, 3, ... classes, each started from the one below."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
+from panelcount.frame.model_frame import ModelFrame
 from panelcount.inference.parallel import Streams
 from panelcount.models.interface import FitOptions
-from panelcount.models.latent.criteria import criteria_of
+from panelcount.models.latent.criteria import ClassRequest, criteria_of
 from panelcount.models.latent.search import Candidate, ClassSearch, Workers
-from panelcount.numerics.arrays import Ints
+from panelcount.models.rate.process import Process
+from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.estimators.class_starts import describe_subjects
+from panelcount.numerics.estimators.em import MixtureEstimator
 from panelcount.numerics.estimators.estimate import Estimate
+from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
 
-if TYPE_CHECKING:
-    from panelcount.models.latent.base import ClassModel
-
-M = TypeVar("M", bound="ClassModel")
 _QUIET_SECONDS = 2.0
-_REFINEMENTS = 5
+REFINEMENTS = 5
+Totals = Callable[[Floats], Floats]
+
+
+class Classes(Protocol):
+    """What the ladder needs of a model. `ClassModel` describes each member."""
+
+    # ruff: noqa: D102
+    @property
+    def frame(self) -> ModelFrame: ...
+    @property
+    def request(self) -> ClassRequest: ...
+    @property
+    def ridge(self) -> bool: ...
+    @property
+    def process(self) -> Process: ...
+    @property
+    def estimator(self) -> LikelihoodEstimator: ...
+    @property
+    def mixture(self) -> MixtureEstimator: ...
+    @property
+    def expected_totals(self) -> Totals: ...
+    def class_start(self, single: Floats) -> Floats: ...
+    def with_classes(self, k: int, ridge: bool) -> Self: ...
+    def suited_to(self, estimate: Estimate) -> Self: ...
+
+
+M = TypeVar("M", bound=Classes)
 
 
 @dataclass(frozen=True)
@@ -61,9 +88,7 @@ def climb(model: M, single: Estimate, options: FitOptions) -> list[Rung[M]]:
             rung = Rung(model, first)
             if k > 1:
                 # Each search starts with no ridge that a single class does not need.
-                below = ladder[-1].model
-                process = replace(below.process, ridge=model.ridge)
-                wider = replace(below, k=k, ridge=model.ridge, built=process)
+                wider = ladder[-1].model.with_classes(k, model.ridge)
                 if given:
                     rung = Rung(wider, _from_start(wider, single, search, options))
                 else:
@@ -91,7 +116,7 @@ def _workers(k: int, steps: int, options: FitOptions) -> Iterator[Workers]:
         yield Workers(options.replication.n_jobs, bar)
 
 
-def _search_from(model: "ClassModel", single: Estimate, options: FitOptions) -> ClassSearch:
+def _search_from(model: Classes, single: Estimate, options: FitOptions) -> ClassSearch:
     process, component, size = model.process, model.estimator, len(model.frame.design.names)
     working, weights = component.coordinates.working(single.params), model.frame.units.weights()
     observed, expected = process.totals(working[:size])
@@ -99,7 +124,7 @@ def _search_from(model: "ClassModel", single: Estimate, options: FitOptions) -> 
     return ClassSearch(
         lambda params: float(weights @ totals(params)),
         model.class_start(working),
-        describe_subjects(component, single, model.index.own),
+        describe_subjects(component, single, model.mixture.loglik.index.own),
         (observed + 0.5) / (expected + 0.5),
         weights,
         options.control,
@@ -107,27 +132,28 @@ def _search_from(model: "ClassModel", single: Estimate, options: FitOptions) -> 
     )
 
 
-def _folds(model: "ClassModel", streams: Streams) -> Ints:
+def _folds(model: Classes, streams: Streams) -> Ints:
     """Deal the independent units into folds of like size, and give each subject's."""
     units = model.frame.units
     return (streams.generator(0).permutation(len(units)) % model.request.folds)[units.owner]
 
 
 def _from_start(
-    model: "ClassModel", single: Estimate, search: ClassSearch, options: FitOptions
+    model: Classes, single: Estimate, search: ClassSearch, options: FitOptions
 ) -> Candidate:
     assert options.start is not None
     estimator = model.mixture
-    nuisance = model.index.assemble(single.params)[len(options.start) :]
+    index = estimator.loglik.index
+    nuisance = index.assemble(single.params)[len(options.start) :]
     start = estimator.valid_start(estimator.coordinates.working(np.append(options.start, nuisance)))
     found = estimator.fit(start, options.control, search.weights)
-    return Candidate(model.k, found, estimator.posterior(found))
+    return Candidate(index.k, found, estimator.posterior(found))
 
 
 def _finished(rung: Rung[M], search: ClassSearch) -> Rung[M]:
     """Finish a fit under the quadrature that it needs, and a ridge if a class's spline diverges."""
     model, candidate = rung.model, rung.candidate
-    for number in range(_REFINEMENTS):
+    for number in range(REFINEMENTS):
         suited = model.suited_to(candidate.estimate)
         if number and suited is model:
             break

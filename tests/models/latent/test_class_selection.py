@@ -55,7 +55,7 @@ def test_leaving_out_one_cluster_at_a_time_by_hand(data):
     data = data.assign(site=data["id"] % 4)
     found = pcm.mixture(
         "N ~ 1", data, k=2, frailty=None, criterion="cv", cluster="site", weights="w"
-    ).fit(n_starts=2)
+    ).fit("none", n_starts=2)
     counts, weights, site = (
         data["N"].to_numpy().reshape(40, 6),
         (1 + np.arange(40) % 2) / 1.5,
