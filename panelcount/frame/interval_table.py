@@ -172,7 +172,7 @@ class IntervalTable:
             return np.asarray((codes == np.roll(codes, 1)) | (codes < 0) | (np.roll(codes, 1) < 0))
 
         tied = ~intervals.subjects.opens & (stop == np.roll(stop, 1))
-        if self.roles.start is not None:
+        if self.roles.start is not None and tied.any():
             tied &= repeats(self.roles.start)
         for name in needed if tied.any() else []:
             intervals.reject(

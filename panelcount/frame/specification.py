@@ -227,7 +227,11 @@ class Specification:
     def knot_rows(self, usable: IntervalTable) -> Flags:
         """Mark the intervals that place knots: with exact times the events, as rows are bookkeeping."""
         events = usable.counts > 0
-        if self.roles.observation.has_history and len(np.unique(usable.intervals.stop[events])) > 1:
+        if (
+            self.roles.observation.has_history
+            and events.any()
+            and np.ptp(usable.intervals.stop[events]) > 0
+        ):
             return events
         return np.ones_like(events)
 

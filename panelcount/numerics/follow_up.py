@@ -51,7 +51,10 @@ def without_near_ties(*arrays: Floats, slack: float = 0.0) -> list[Floats]:
     A time may be a difference of larger numbers, so it is trusted to ten digits. One that is large
     beside the range of all times, as a clock's reading is, is trusted to twelve.
     """
-    values = np.sort(np.concatenate(arrays))
+    # Most starts repeat the stop of the row before, and need not be sorted again.
+    first, *others = arrays
+    others = [a[a != np.roll(first, 1)] if len(a) == len(first) else a for a in others]
+    values = np.sort(np.concatenate([first, *others]))
     values = values[np.diff(values, prepend=-np.inf) > 0]
     reach = _reach(values, np.ptp(values)) + slack
     new = np.diff(values, prepend=-np.inf) > reach
