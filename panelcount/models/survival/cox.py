@@ -80,9 +80,9 @@ class CoxModel(Model):
         own = gram[np.ix_(free, free)], space.basis[:, free]
         if terms := dependent_terms(self.frame.design, *own, least):
             raise DataError(
-                "The columns of these terms are collinear, or the same for everyone at risk in a "
-                f"stratum at each event time: {first_few((term.name for term in terms), 10)}. Remove "
-                "a term, or merge its levels or steps."
+                f"The columns of these terms are collinear: {first_few((t.name for t in terms), 10)}. "
+                "A column that is the same for everyone at risk in a stratum counts as that, since "
+                "the baseline takes it up. Remove a term, or merge its levels or steps."
             )
 
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:

@@ -91,6 +91,4 @@ class CoxEstimator:
         assert isinstance(at, Rates | FrailtyRates)
         # The equations of Ghosh and Lin come from no likelihood, whatever their derivative.
         likelihood = not isinstance(self.partial.jumps, JumpsWithDeaths)
-        return replace(
-            equations, expected=self.family is None, symmetric=likelihood, baseline=at.baseline
-        )
+        return replace(equations, symmetric=likelihood, baseline=at.baseline)

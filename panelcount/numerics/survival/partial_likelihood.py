@@ -73,14 +73,33 @@ class Rates:
         return self.columns @ (self.jumps.weighted_events - self.jumps.row_weights * self.expected)
 
     def information(self, weights: Floats) -> Floats:
-        """Give the sum of the subjects' information (p, p) under any weights."""
+        """Give the information (p, p) under any weights, with the baseline's jumps as they are.
+
+        Unless the slopes are given, the means are those under the weights. So a column that the
+        weights leave the same in every row has no information.
+        """
         jumps, x, slopes = self.jumps, self.columns.T, self.slopes.T
         if self.given_slopes is None and np.array_equal(weights, jumps.weights):
             return self._whole.copy()
         by_row = weights[jumps.sets.subject]
-        cross = weighted_product(self._sums(by_row * self.risk).T, jumps.mass, slopes)
-        between = weighted_product(slopes, self.sizes * jumps.at_risk(by_row * self.risk), slopes)
-        return weighted_product(x, by_row * self.expected, x) - cross - cross.T + between
+        sums, share = (
+            self._sums(by_row * self.risk).T,
+            jumps.at_risk(by_row * self.risk) / self.totals,
+        )
+        if self.given_slopes is None:
+            slopes = sums / np.where(share > 1e-9, share, np.inf)[:, None]
+        cross = weighted_product(sums, jumps.mass, slopes)
+        between = weighted_product(slopes, jumps.mass * share, slopes)
+        total = weighted_product(x, by_row * self.expected, x) - cross - cross.T + between
+        return total * self.varying(weights)
+
+    def varying(self, weights: Floats) -> Floats:
+        """Give 1 (p, p), but 0 for a column that is the same in all the rows that have weight."""
+        if weights.all():
+            return np.ones((len(self.columns), len(self.columns)))
+        kept = weights[self.jumps.sets.subject] > 0
+        lost = (np.ptp(self.columns[:, kept], axis=1) == 0) & (np.ptp(self.columns, axis=1) > 0)
+        return 1.0 * np.outer(~lost, ~lost)
 
     @cached_property
     def _whole(self) -> Floats:

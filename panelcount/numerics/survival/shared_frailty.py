@@ -141,7 +141,7 @@ class FrailtyRates:
         total[-1] += cross
         total[:, -1] += cross
         total[-1, -1] -= weights @ self.by_frailty.hessian[:, 0, 0]
-        return total
+        return total * self.rates.varying(weights)
 
     def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's information by a vector."""

@@ -54,8 +54,12 @@ def test_a_tiny_table_by_algebra():
         ("treat + carryover(30, decay=0.1)", {}, "changes continuously"),
         ("treat + treat:steps(t, breaks=[99])", {"clock": "gap"}, "total time"),
         ("1", {}, r"no covariates.*mcf\(\)"),
-        ("treat + hospital", {"strata": "center"}, "same for everyone at risk.*hospital"),
-        ("treat + n_previous()", {"by_event": 9}, "same for everyone at risk.*n_previous"),
+        (
+            "treat + hospital",
+            {"strata": "center"},
+            "collinear: hospital.*same for everyone at risk",
+        ),
+        ("treat + n_previous()", {"by_event": 9}, "collinear: n_previous"),
         ("treat", {"ties": "exact"}, "ties"),
         ("treat", {"by_event": 0}, "by_event"),
         ("treat", {"censoring": "~ treat"}, "needs terminal="),
@@ -64,6 +68,26 @@ def test_a_tiny_table_by_algebra():
 def test_what_cannot_be_fitted_is_refused(formula, arguments, message):
     with pytest.raises(ValueError, match=message):
         pcm.cox(f"event ~ {formula}", CGD, **arguments)
+
+
+def test_counts_between_visits_draw_a_warning():
+    with pytest.warns(pcm.DataWarning, match=r"like counts between visits.*gee\(\)"):
+        found = pcm.cox("N ~ treat", pcm.datasets.load_bladder()).fit()
+    assert "like counts between visits" in prose(found)
+
+
+def test_forecasts_follow_the_frailty():
+    found = pcm.cox(MAIN, CGD, frailty="gamma", ties="breslow").fit()
+    history = CGD[CGD["t"] < 300]
+    events, expected = (
+        v.groupby(history["id"]).sum() for v in (history["event"], found.predict(history))
+    )
+    last = history.groupby("id").last().assign(start=lambda rows: rows["t"], t=350)
+    frailty = (1 + found.dispersion * events) / (1 + found.dispersion * expected)
+    forecast = found.forecast(history, until=350)
+    assert_allclose(forecast["estimate"], frailty * found.predict(last))
+    assert (forecast["se"] ** 2 >= forecast["estimate"]).all()
+    assert found.resid_martingale.sum() == pytest.approx(0, abs=1e-8)
 
 
 def test_the_intercept_plays_no_part(res):
@@ -113,7 +137,7 @@ def test_an_effect_for_each_event_is_that_of_its_own_risk_sets():
 
 def test_tied_events_of_one_subject_are_the_same_in_one_row_or_several():
     twice = CGD["event"] * (CGD["id"] % 3 == 0)
-    for arguments in ({}, {"by_event": 2}):
+    for arguments in ({"confirm": "counts"}, {"confirm": "counts", "by_event": 2}):
         counted = pcm.cox(MAIN, CGD.assign(event=CGD["event"] + twice), **arguments).fit()
         assert_same(pcm.cox(MAIN, pd.concat([CGD, CGD[twice > 0]]), **arguments).fit(), counted)
 

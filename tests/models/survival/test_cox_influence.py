@@ -51,9 +51,6 @@ def spread(quantities):
     return np.linalg.norm(slopes, axis=0) / 2e-4
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*6 clusters")
-
-
 @pytest.mark.parametrize("arguments", [{}, {"ties": "breslow"}, {"frailty": "gamma"}], ids=str)
 def test_coefficients_and_predictions(arguments):
     def quantities(weights):
@@ -131,12 +128,15 @@ def test_ghosh_and_lin():
 
 
 @pytest.mark.parametrize("arguments", [{}, {"frailty": "gamma"}, {"terminal": "death"}], ids=str)
-def test_subjects_information_adds_up_to_the_slope_of_the_score(arguments):
+def test_subjects_information_adds_up_to_the_whole(arguments):
     whole = fit(DATA, "none", **arguments)._fit
-    equations, counts = whole.resampler().equations(), np.arange(CLUSTERS, dtype=float)
+    equations = whole.resampler().equations()
     ((_, matrices),) = equations.matrices()
     assert_allclose(matrices.sum(axis=0), equations.whole, atol=1e-8)
-    assert_allclose(np.tensordot(counts, matrices, 1), equations.information(counts), atol=1e-8)
+    # Each is also the derivative of the information in its cluster's count.
+    change = 1e-5 * np.eye(CLUSTERS)[2]
+    slope = (equations.information(1 + change) - equations.information(1 - change)) / 2e-5
+    assert_allclose(matrices[2], slope, atol=1e-6)
 
 
 @pytest.mark.parametrize("arguments", [{}, {"frailty": "gamma"}, {"terminal": "death"}], ids=str)

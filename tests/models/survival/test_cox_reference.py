@@ -82,7 +82,6 @@ def assert_close(found, expected):
     assert_allclose(np.hstack(found), expected, rtol=0, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:.*13 clusters")
 @pytest.mark.parametrize("name", COXPH)
 def test_fits_agree_with_coxph(name):
     formula, arguments, expected = COXPH[name]
