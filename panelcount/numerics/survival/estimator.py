@@ -91,4 +91,5 @@ class CoxEstimator:
         assert isinstance(at, Rates | FrailtyRates)
         # The equations of Ghosh and Lin come from no likelihood, whatever their derivative.
         likelihood = not isinstance(self.partial.jumps, JumpsWithDeaths)
-        return replace(equations, symmetric=likelihood, baseline=at.baseline)
+        expected = self.family is None
+        return replace(equations, expected=expected, symmetric=likelihood, baseline=at.baseline)

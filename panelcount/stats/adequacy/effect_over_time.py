@@ -168,7 +168,7 @@ def effect_over_time(
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Give each of a term's coefficients as a curve in time, and its constant estimate.
 
-    The curve is a natural cubic spline in the share of events so far, after one scoring step.
+    The curve is a natural cubic spline with knots at quantiles of the events, after one scoring step.
     """
     check_whole("df", df, 2)
     check_fraction("alpha", alpha)
@@ -182,8 +182,9 @@ def effect_over_time(
     grid = np.linspace(times[0], times[-1], _GRID) if at is None else checked_times(at, "times")
     mass = np.bincount(np.searchsorted(times, constant.times), constant.rates.jumps.mass)
     share = np.cumsum(mass) - mass / 2
-    spline = CubicSpline(np.linspace(*share[[0, -1]], df), np.eye(df)[:, 1:], bc_type="natural")
-    basis, along = (spline(np.interp(t, times, share)) for t in (constant.times, grid))
+    knots = np.interp(np.linspace(share[0], share[-1], df), share, times)
+    spline = CubicSpline(knots, np.eye(df)[:, 1:], bc_type="natural")
+    basis, along = spline(constant.times), spline(np.clip(grid, times[0], times[-1]))
     directions = constant.directions(term)
     added, curves = constant.added(directions, basis.T), {}
     reach, z = constant.model.risk_table.reach, stats.norm.isf(alpha / 2)

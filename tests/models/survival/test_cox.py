@@ -142,7 +142,13 @@ def test_tied_events_of_one_subject_are_the_same_in_one_row_or_several():
         assert_same(pcm.cox(MAIN, pd.concat([CGD, CGD[twice > 0]]), **arguments).fit(), counted)
 
 
-@pytest.mark.filterwarnings("ignore:.*as the code for an event")
+def test_subgroups_are_those_of_an_interaction():
+    found = pcm.cox(MAIN, CGD, by_event=2).fit().rate_ratios(by=CGD["sex"])
+    within = pcm.cox("event ~ sex + sex:treat + age", CGD, by_event=2).fit().rate_ratios()
+    columns = ["estimate", "lower", "upper"]
+    assert_allclose(found[columns], within.filter(like=":", axis=0)[columns], rtol=1e-6)
+
+
 def test_types_have_their_own_baselines_and_one_subject():
     kinds = pd.concat([CGD.assign(kind="a"), CGD.assign(kind="b", t=2 * CGD["t"])])
     single = pcm.cox("event ~ treat", CGD).fit()
@@ -153,7 +159,11 @@ def test_types_have_their_own_baselines_and_one_subject():
     assert_allclose(by_event.params, pcm.cox("event ~ treat", CGD, by_event=2).fit().params.item())
     shared = pcm.cox("event ~ treat", kinds, types="kind", frailty="gamma").fit()
     twice = pcm.cox(
-        "event ~ treat", CGD.assign(event=2 * CGD["event"]), frailty="gamma", ties="breslow"
+        "event ~ treat",
+        CGD.assign(event=2 * CGD["event"]),
+        frailty="gamma",
+        ties="breslow",
+        confirm="counts",
     )
     assert len(shared.frailties()) == 128
     assert shared.dispersion == pytest.approx(twice.fit().dispersion, rel=0.02)
@@ -183,11 +193,10 @@ def test_an_infinite_coefficient_leaves_the_others_as_without_its_group():
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*foretells the event")
 def test_a_covariate_that_orders_the_events_is_infinite():
     rows = pd.DataFrame({"id": range(12), "t": np.arange(1.0, 13), "event": 1, "x": -np.arange(12)})
     with pytest.warns(pcm.DataWarning, match="infinite.*: x"):
-        assert pcm.cox("event ~ x", rows).fit().converged
+        assert pcm.cox("event ~ x", rows, confirm="time").fit().converged
 
 
 def test_strata_of_very_different_risk_lose_no_digits():

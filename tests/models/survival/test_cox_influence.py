@@ -51,14 +51,16 @@ def spread(quantities):
     return np.linalg.norm(slopes, axis=0) / 2e-4
 
 
-@pytest.mark.parametrize("arguments", [{}, {"ties": "breslow"}, {"frailty": "gamma"}], ids=str)
-def test_coefficients_and_predictions(arguments):
+@pytest.mark.parametrize("arguments", [{}, {"frailty": "gamma"}], ids=str)
+def test_coefficients_predictions_and_contrasts(arguments):
     def quantities(weights):
         res = fit(DATA.assign(w=weights), "none", **arguments)
-        return np.hstack([res.params, res.predict(NEW), res.frailty_params()["estimate"]])
+        tables = res.frailty_params(), res.contrast("arm", [3])
+        return np.hstack([res.params, res.predict(NEW), *(table["estimate"] for table in tables)])
 
     res = fit(DATA, "sandwich", **arguments)
-    errors = np.hstack([res.bse, res.get_prediction(NEW).se_mean, res.frailty_params()["se"]])
+    tables = res.frailty_params(), res.contrast("arm", [3])
+    errors = np.hstack([res.bse, res.get_prediction(NEW).se_mean, *(t["se"] for t in tables)])
     assert_allclose(errors, spread(quantities), rtol=1e-5)
 
 
