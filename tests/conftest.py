@@ -101,7 +101,12 @@ class Family:
     @property
     def is_flat(self):
         """Whether the mean is level between jumps, and zero before the first."""
-        return self.baseline == "steps(t)"
+        return self.baseline == "steps(t)" or self.is_free
+
+    @property
+    def is_free(self):
+        """Whether the baseline has no terms and no rate. The trial's counts are then tied events."""
+        return self.call == "cox"
 
     @cached_property
     def trial(self):
@@ -142,3 +147,10 @@ FAMILIES = {
 @pytest.fixture(scope="session", params=FAMILIES.values(), ids=FAMILIES)
 def family(request):
     return request.param
+
+
+@pytest.fixture
+def fitted_baseline(family):
+    """Skip a family that has no terms in time, and takes no counts between visits."""
+    if family.is_free:
+        pytest.skip("needs panel counts and a baseline with parameters")

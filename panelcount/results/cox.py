@@ -82,16 +82,6 @@ class CoxResults(Results):
         expected = np.bincount(model.risk_table.source, own, len(data.counts))
         return data.by_row(data.intervals.table_rows.sum(data.counts - expected))
 
-    def plot_diagnostics(self) -> Figure:
-        """Draw residuals over time, subjects' totals against their means, and their influence.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        self._require_residuals()
-        return super().plot_diagnostics()
-
     @suggests_keywords
     def test_proportionality(
         self, term: str | None = None, *, transform: str = "identity", robust: bool | None = None

@@ -33,6 +33,7 @@ def close(refit, fit):
     assert (np.abs(refit.params - fit.params) < 3.5 * refit.bse).all()
 
 
+@pytest.mark.usefixtures("fitted_baseline")
 def test_panel_tables_keep_their_visits_and_fit_again(family, trial):
     trial = trial.sample(frac=1, random_state=0)
     fit = pickle.loads(pickle.dumps(family(trial).fit()))
