@@ -100,11 +100,12 @@ def test_no_covariance(family, trial, res):
     assert isinstance(bare.plot(), Figure)
 
 
-def test_interval_methods(res):
+def test_interval_methods(family, res):
     with pytest.raises(ValueError, match="cov_type='bootstrap'"):
         res.conf_int(method="percentile")
     assert res.replicates is None
-    boot = res.get_robustcov_results("bootstrap", one_step=True, reps=199, seed=1)
+    # With 40 subjects, single steps on joint's observed information scatter twice as far as refits.
+    boot = res.get_robustcov_results("bootstrap", family.call != "joint", reps=199, seed=1)
     assert list(boot.replicates.columns) == list(res.params.index)
     assert len(boot.replicates) + boot.n_failed == 199
     for method in ("percentile", "studentized"):
@@ -135,6 +136,11 @@ def test_pairwise_comparisons(res):
 def test_fitted_values_and_residuals(family, res, trial):
     assert_allclose(res.predict(trial), res.fittedvalues)
     assert_allclose(res.predict(), res.fittedvalues)
+    if family.call == "joint":  # The frail die first, so residuals are given the subject's frailty.
+        own = res.fittedvalues * trial["id"].map(res.frailties())
+        assert_allclose(res.resid_response, trial["N"] - own)
+        assert_allclose(res.resid_pearson, res.resid_response / np.sqrt(own))
+        return
     assert_allclose(res.resid_response, trial["N"] - res.fittedvalues)
     spread = relative_variance(
         family, res, trial.groupby("id")["t"].shift(fill_value=0), trial["t"]
@@ -197,6 +203,10 @@ def posterior_frailties(family, res, rows):
         logs = (np.log(own).mul(rows["N"], axis=0) - own).groupby(rows["id"]).sum()
         chances = special.softmax(logs + np.log(res.weights.to_numpy()), axis=1)
         return (chances * own.groupby(rows["id"]).sum()).sum(axis=1) / means, 1e-8
+    if family.call == "joint":  # At a power of 1, death is one more event.
+        subjects = rows.groupby("id")
+        totals = totals + subjects["death"].sum()
+        means = means + np.exp(res.params["death:Intercept"]) * subjects["t"].max()
     if family.frailty is None and family.call != "gee":
         return np.ones(len(totals)), 0
     v, log_z = forecast_variance(family, res), np.linspace(-25, 5, 3001)
@@ -233,7 +243,14 @@ def test_forecasts(family, res, trial):
         increments = class_increments(res, last["start"], last["t"])
         own = np.sum(res.predict_posterior(history).to_numpy().T * increments, axis=0)
         expected = res.predict(last) * own / (res.weights.to_numpy() @ increments)
-    assert_allclose(forecast["estimate"], expected)
+    if family.call == "joint":  # Death cuts the count short; the frailty is gamma given the past.
+        hazard, shape = np.exp(res.params["death:Intercept"]), 1 / res.dispersion
+        shape += history.groupby("id")["N"].sum()
+        alive = (1 + forecast["frailty"] / shape * hazard * (9 - last["start"])) ** -(shape + 1)
+        assert ((alive * expected < forecast["estimate"]) & (forecast["estimate"] < expected)).all()
+        res = res.marginal()
+    else:
+        assert_allclose(forecast["estimate"], expected)
     # The limits are quantiles of the negative binomial law with the forecast's mean and variance.
     mean, variance = forecast["estimate"], forecast["se"] ** 2
     assert (variance > mean).all()
@@ -242,6 +259,8 @@ def test_forecasts(family, res, trial):
     newcomer = res.forecast({"id": "new", "t": 0, "N": 0, "arm": "a", "x": 0.0}, until=9)
     mean, se = res.baseline([9])[["estimate", "se"]].iloc[0]
     assert newcomer["estimate"].item() == pytest.approx(mean)
+    if family.call == "joint":  # Its variance is checked by quadrature in test_joint_curves.py.
+        return
     # Its variance is Poisson's, that between subjects, and that of the estimated mean.
     spread = relative_variance(family, res, [0], [9])
     between = (forecast_variance(family, res) if family.call == "gee" else spread) * mean**2
@@ -282,7 +301,11 @@ def test_plots(family, res, trial):
     assert heights[-1] == pytest.approx(res.predict(subjects, "cumulative").mean())
     assert len(ax.collections) == 3
     assert len(res.plot(kind="rate", by=False, simultaneous=True).axes[0].collections) == 1
-    assert len(res.plot_diagnostics().axes) == 3
+    if family.call == "joint":
+        with pytest.raises(ValueError, match="no plot_diagnostics"):
+            res.plot_diagnostics()
+    else:
+        assert len(res.plot_diagnostics().axes) == 3
 
 
 def test_a_second_fit_leaves_the_first_alone(family, trial):
