@@ -60,9 +60,9 @@ def forecast(
         moments = future.mean, future.gradients, future.excess, future.shift
         if total:
             adder = sparse.csr_array(np.ones((1, len(ids))))
-            tables[kind] = _table(fit, *(adder @ part for part in moments), alpha)
+            tables[kind] = _table(fit, alpha, *(adder @ part for part in moments))
         else:
-            table = _table(fit, *moments, alpha)
+            table = _table(fit, alpha, *moments)
             table = table.assign(frailty=future.frailty, start=start, until=stop)
             tables[kind] = table.set_axis(own)[present]
     if types is None:
@@ -97,7 +97,7 @@ def _ends(ids: pd.Index, start: Floats, until: Times | None, horizon: Times | No
         given = pd.Series(given).reindex(ids)
         if given.isna().any():
             raise DataError(f"{name} has no time for subjects {first_few(ids[given.isna()])}.")
-    elif np.ndim(given):
+    elif np.asarray(given).ndim:
         raise DataError(f"{name} must be one time, or a Series of times indexed by subject.")
     ends = np.broadcast_to(checked_times(np.asarray(given), name), len(ids))
     if until is None:
@@ -113,7 +113,7 @@ def _ends(ids: pd.Index, start: Floats, until: Times | None, horizon: Times | No
 
 
 def _table(
-    fit: Fit, mean: Floats, gradients: Gradients, excess: Floats, shift: Floats, alpha: float
+    fit: Fit, alpha: float, mean: Floats, gradients: Gradients, excess: Floats, shift: Floats
 ) -> pd.DataFrame:
     """Add the estimates' error to the variance, and give negative binomial limits.
 

@@ -75,7 +75,8 @@ class Population:
         own = [name for name in design.columns if name not in given]
         own += [roles.types] if roles.types is not None and roles.types in table else []
         columns = {name: table.filled(name, "Fill it in, or remove these rows.") for name in own}
-        kept, weights = np.arange(len(table)), np.ones(len(table))
+        kept = np.arange(len(table))
+        weights: Floats = np.ones(len(table))
         if roles.weights is not None and roles.weights in table:
             weights = table.numbers(table.filled(roles.weights), "The weight")
             table.reject(weights < 0, "The weight is negative", "Weights must be 0 or more.")

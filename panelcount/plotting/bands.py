@@ -60,7 +60,8 @@ def scale_to_lines(ax: Axes, curves: Sequence[Curve], log_scale: bool = False) -
     again for bands and empirical lines, and by half as much for the estimates' tails. Effects on the
     `log_scale` may all be near zero, so theirs stretches at least as far as a typical band.
     """
-    lines, tails, around, widths = [np.zeros(1)], [], [], []
+    lines: list[Floats] = [np.zeros(1)]
+    tails, around, widths = [], [], []
     for curve in curves:
         solid = np.asarray(curve.x) <= curve.thin_from
         estimate, lower, upper = (np.asarray(curve.band[k]) for k in ("estimate", "lower", "upper"))

@@ -71,7 +71,8 @@ def plot_adjusted(
     end = min(last.min(), _thin_from(fit))
     count = int(np.clip(_ADJUSTED_CELLS // fit.frame.sizes.subjects, _FEWEST_TIMES, _GRID))
     times = np.linspace(zero.max(), end, count + 1)[kind == "rate" :]
-    table = standardize(fit, by or None, times, kind, None, alpha, simultaneous=simultaneous)
+    varied = None if isinstance(by, bool) else by
+    table = standardize(fit, varied, times, kind, None, alpha, simultaneous=simultaneous)
     names, curves = list(table.index.names[:-1]), []
     for position, first in enumerate(range(0, len(table), len(times))):
         own = table.iloc[first : first + len(times)]

@@ -114,7 +114,7 @@ def _draw_influence(fit: Fit, ax: Axes) -> None:
         ax.annotate(str(labels[unit]), place, ha="center", va="bottom", parse_math=False)
     ax.margins(y=0.1)
     ax.set_ylim(bottom=0)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     xlabel = "Subject, in order of id" if fit.frame.roles.cluster is None else "Cluster"
     style.finish(ax, xlabel, "Largest change, in standard errors", title="Influence")
 

@@ -1,6 +1,7 @@
 """Forest plots: rate ratios on a log axis, between columns of text."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -54,12 +55,12 @@ def plot_forest(lines: Sequence[Line], xlabel: str, alpha: float, ax: Axes | Non
         if line.row is None or not np.isfinite(line.row["lower"]):
             continue
         estimate, *limits = line.row[["estimate", "lower", "upper"]]
-        look = {"color": style.colour(-1 if line.overall else 0), "clip_on": False}
-        ax.plot(np.clip(limits, low, high), [height, height], lw=1.4, **look)
-        ax.plot(estimate, height, "D" if line.overall else "s", ms=6, **look)
+        draw = partial(ax.plot, color=style.colour(-1 if line.overall else 0), clip_on=False)
+        draw(np.clip(limits, low, high), [height, height], lw=1.4)
+        draw(estimate, height, "D" if line.overall else "s", ms=6)
         for end, arrow, beyond in ((low, "<", limits[0] < low), (high, ">", limits[1] > high)):
             if beyond:
-                ax.plot(end, height, arrow, ms=5, **look)
+                draw(end, height, arrow, ms=5)
     ax.set(ylim=(len(lines) + 0.7, 0.4), yticks=[])
     ax.spines["left"].set_visible(False)
     edges = np.cumsum([-sum(widths[0]), *widths[0]]), np.cumsum([0, *widths[1]])
