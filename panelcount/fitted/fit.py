@@ -244,9 +244,7 @@ class Fit:
                 "maxiter, or simplify the model."
             )
             problems.append((message, ConvergenceWarning))
-        odd = np.setdiff1d(
-            np.flatnonzero(self.infinite), getattr(self.model, "ordinary_infinities", [])
-        )
+        odd = np.setdiff1d(np.flatnonzero(self.infinite), self.model.ordinary_infinities)
         if odd.size:
             names = first_few(np.array(self.coefficients.names)[odd], 10)
             message = (

@@ -113,7 +113,7 @@ def has_test(fit: Fit, term: Term) -> bool:
     expressions = [design.factors[name].expression for name in term.factors]
     bases = [expression.transform() for expression in expressions if expression.calls("steps")]
     bare = any(isinstance(basis, Steps) and not basis.given for basis in bases)
-    return not (bare or getattr(fit.model, "cumulative_baseline", False))
+    return not (bare or fit.model.cumulative_baseline)
 
 
 def pairwise(fit: Fit, name: str) -> tuple[list[str], Floats, Floats]:

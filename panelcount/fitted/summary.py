@@ -34,15 +34,14 @@ def summarize(
     errors, z, pvalues, df = single_tests(fit)
     small = fit.covariance.kind == "small_sample"
     letter, levels = "t" if small else "z", [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    header = ["coef", "std err", letter, *["df"] * small, f"P>|{letter}|", *levels]
+    header = ["coef", "std err", letter + " (df)" * small, f"P>|{letter}|", *levels]
 
     def coefficients(title: str, terms: list[Term]) -> Block:
         rows = [
             [
                 design.names[i],
                 *map(number, (fit.params[i], errors[i])),
-                f"{z[i]:.2f}",
-                *[f"{df[i]:.1f}" if np.isfinite(errors[i]) else "nan"] * small,
+                f"{z[i]:.2f}" + f" ({df[i]:.1f})" * bool(small and np.isfinite(z[i])),
                 probability(pvalues[i]),
                 *map(number, limits[i]),
             ]

@@ -31,9 +31,11 @@ def allowance(equations: Linearization, params: Floats, smooths: Sequence[Ints])
     penalty, scales = equations.penalty, np.diag(equations.to_params)
     ones, penalized = np.ones(equations.all_scores.shape[0]), np.concatenate(smooths)
     information = equations.by_subjects.information(ones)
-    if not np.isfinite(information).all():
+    # The penalty was estimated against the observed information, so its limit must be too.
+    observed = equations.observed.information(ones) if equations.observed else information
+    if not np.isfinite([information, observed]).all():
         return np.full((len(params), len(params)), np.nan)
-    information = (information + information.T) / 2
+    information, observed = ((each + each.T) / 2 for each in (information, observed))
     coefficients, score = np.zeros((2, len(penalty)))
     coefficients[penalized] = params[penalized] / scales[penalized]
     score[penalized] = (ones @ equations.all_scores)[penalized]
@@ -41,12 +43,17 @@ def allowance(equations: Linearization, params: Floats, smooths: Sequence[Ints])
     lowered, freed = penalty.copy(), equations.free.copy()
     for own in smooths:
         others = np.setdiff1d(np.flatnonzero(equations.free), own)
-        inverse, _ = invert(information[np.ix_(others, others)] + np.diag(penalty[others]))
-        cross = information[np.ix_(own, others)]
-        reduced = information[np.ix_(own, own)] - cross @ inverse @ cross.T
-        shape = penalty[own] if np.isfinite(penalty[own]).all() else scales[own] ** 2
+        inverse, _ = invert(observed[np.ix_(others, others)] + np.diag(penalty[others]))
+        cross = observed[np.ix_(own, others)]
+        values, vectors = np.linalg.eigh(observed[np.ix_(own, own)] - cross @ inverse @ cross.T)
+        reduced = (vectors * np.abs(values)) @ vectors.T
         at_zero = score[own] + reduced @ coefficients[own]
-        lowered[own] = np.minimum(penalty[own], _lower_limit(reduced, at_zero, shape) * shape)
+        if np.isfinite(penalty[own]).all():
+            # The best multiple is 1, but for a mixture, whose fit used another information.
+            limit, best = _lower_limit(reduced, at_zero, penalty[own])
+            lowered[own] *= min(limit / min(best, 1), 1)
+        else:
+            lowered[own] = _lower_limit(reduced, at_zero, scales[own] ** 2)[0] * scales[own] ** 2
         freed[own] |= np.isinf(penalty[own]) & np.isfinite(lowered[own])
 
     def inverse_under(diagonal: Floats, free: Flags) -> Floats:
@@ -64,13 +71,14 @@ def allowance(equations: Linearization, params: Floats, smooths: Sequence[Ints])
     return np.asarray(root @ root.T)
 
 
-def _lower_limit(information: Floats, score: Floats, shape: Floats) -> float:
-    """Give the least multiple of the penalty `shape` that the restricted likelihood supports."""
+def _lower_limit(information: Floats, score: Floats, shape: Floats) -> tuple[float, float]:
+    """Give the least multiple of the penalty `shape` that the data support, and the best."""
     values, vectors = np.linalg.eigh(information / np.sqrt(np.outer(shape, shape)))
     if values.max() <= 0:
-        return np.inf
+        return np.inf, np.inf
     known = values > 1e-13 * values.max()
     values, along = values[known], score / np.sqrt(shape) @ vectors[:, known]
     multiples = values.max() * np.exp(_LOG_PENALTIES)[:, None]
     twice = np.sum(along**2 / (values + multiples) - np.log1p(values / multiples), axis=1)
-    return float(multiples[np.argmax(twice >= twice.max() - _DEVIANCE), 0])
+    least = np.argmax(twice >= twice.max() - _DEVIANCE)
+    return float(multiples[least, 0]), float(multiples[np.argmax(twice), 0])

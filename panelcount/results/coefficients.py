@@ -21,6 +21,7 @@ from panelcount.inference.covariance import estimable, succeeded
 from panelcount.models.handle import Handle
 from panelcount.models.interface import Model
 from panelcount.numerics.arrays import Floats
+from panelcount.stats.adequacy.refits import require_likelihood
 
 
 class CoefficientResults(LikelihoodModelResults):
@@ -34,7 +35,7 @@ class CoefficientResults(LikelihoodModelResults):
         estimate, sizes = fit.estimate, fit.frame.sizes
         self.converged = bool(estimate.converged)
         self.dispersion: Any = float(estimate.dispersion)
-        self.n_subjects, self.nobs = sizes.subjects, sizes.rows
+        self.n_subjects, self.nobs = sizes.individuals or sizes.subjects, sizes.rows
         self.cov_type, self.n_failed = fit.covariance.kind, fit.covariance.n_failed
         self.use_t = self._small = fit.covariance.kind == "small_sample"
         self.df_model, self.df_resid = len(fit.params) - 1, sizes.rows - len(fit.params)
@@ -62,12 +63,16 @@ class CoefficientResults(LikelihoodModelResults):
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts the frailty's parameters and smooths' effective ones."""
-        return -2 * self.llf + 2 * self._fit.estimate.n_params
+        return self._criterion("aic", 2)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion. Its sample size is the number of panel intervals, or else of events."""
-        return float(-2 * self.llf + np.log(self._fit.frame.bic_size) * self._fit.estimate.n_params)
+        return self._criterion("bic", np.log(self._fit.frame.bic_size))
+
+    def _criterion(self, name: str, cost: float) -> float:
+        require_likelihood(self._fit.frame, name, independent=False)
+        return float(-2 * self.llf + cost * self._fit.estimate.n_params)
 
     @property
     def replicates(self) -> pd.DataFrame | None:

@@ -18,7 +18,7 @@ def test_the_lower_limit_is_where_a_normal_likelihood_has_fallen_enough():
         covariance = np.eye(30) + design / (multiple * shape) @ design.T
         return stats.multivariate_normal(cov=covariance).logpdf(y)
 
-    limit = smoothness._lower_limit(design.T @ design, design.T @ y, shape)
+    limit, _ = smoothness._lower_limit(design.T @ design, design.T @ y, shape)
     best = max(map(loglik, limit * np.geomspace(1, 1e4, 100)))
     assert best - loglik(limit) <= 1.645**2 / 2 < best - loglik(limit / 1.06)
 
@@ -46,7 +46,7 @@ def test_the_allowance_is_the_gap_to_a_fit_with_the_lower_penalty(monkeypatch):
     res = fit("")
     rougher = fit(f", smoothing={np.exp(res.log_penalty().iloc[0, 0]) / 3}")
     assert rougher._fit.smoothness is None
-    monkeypatch.setattr(smoothness, "_lower_limit", lambda *_: 1 / 3)
+    monkeypatch.setattr(smoothness, "_lower_limit", lambda *_: (1 / 3, 1))
     step = rougher._fit.params - res._fit.params
     expected = rougher._fit.matrix - res._fit.matrix + np.outer(step, step)
     # The allowance takes one Newton step, which is right to about the change in the rates.
