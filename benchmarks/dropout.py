@@ -85,12 +85,12 @@ def leavers(sets: int = 1000) -> pd.DataFrame:
     return table
 
 
-def irregular(sets: int = 300) -> pd.DataFrame:
+def irregular(sets: int = 200) -> pd.DataFrame:
     fits = {f"informative, `{b}`": (b, INFORMATIVE) for b in ("bs(t)", "steps(t)")}
     return compare(lambda number: study([4, number], frail_treated, jitter=0.45), fits, sets)
 
 
-def visits(sets: int = 200) -> pd.DataFrame:
+def visits(sets: int = 100) -> pd.DataFrame:
     fits = {cov: ("np.log(t)", {"cov": cov}) for cov in ("independence", "poisson", "frailty")}
     fits["informative"] = ("np.log(t)", INFORMATIVE)
     tables = {
@@ -102,7 +102,7 @@ def visits(sets: int = 200) -> pd.DataFrame:
     return pd.concat(tables, names=["Visits follow"])[["Bias", "SD", "Coverage"]]
 
 
-def rejections(sets: int = 1000) -> pd.DataFrame:
+def rejections(sets: int = 600) -> pd.DataFrame:
     designs: dict[str, Leaving] = {
         "by arm alone": lambda subjects, z: np.where(subjects["x"] == 1, 0.1, 0.02),
         "frail and treated": frail_treated,
@@ -111,13 +111,12 @@ def rejections(sets: int = 1000) -> pd.DataFrame:
     for place, (label, leaving) in enumerate(designs.items()):
         for n in (100, 400):
             pvalues = []
-            for number in range(sets // 4 if place else sets):
+            for number in range(sets // 3 if place else sets):
                 data = study([5 + place, n, number], leaving, n)
-                fits = [f("N ~ np.log(t) + x", data).fit("none") for f in (pcm.gee, pcm.nhpp)]
-                found = [fits[0].test_dropout(), fits[0].test_dropout("x"), fits[1].test_dropout()]
-                pvalues.append([test.pvalue for test in found])
+                res = pcm.gee("N ~ np.log(t) + x", data, cumulative=False).fit("none")
+                pvalues.append([res.test_dropout(by).pvalue for by in (None, "x")])
             rows.append([label, n, len(pvalues), *np.mean(np.array(pvalues) < 0.05, axis=0)])
-    columns = ["Who leaves", "Subjects", "Studies", "`gee`", '`gee`, `by="x"`', "`nhpp`"]
+    columns = ["Who leaves", "Subjects", "Studies", "Rejected", 'With `by="x"`']
     return pd.DataFrame(rows, columns=columns)
 
 

@@ -27,7 +27,7 @@ def covered(formula: str, early: pd.DataFrame, later: pd.Series, until: float, *
     return shares
 
 
-def simulated(sets: int = 100) -> pd.DataFrame:
+def simulated(sets: int = 50) -> pd.DataFrame:
     """Fit four yearly visits at 3 events a year, and forecast the next four years."""
     rows = []
     for n, frailty in [(30, "gamma"), (200, "gamma"), (200, "lognormal")]:

@@ -114,7 +114,7 @@ class GEE(BaseModel):
             **arguments,
             distributable=True,
             strata=strata,
-            observed=observed or "panel",
+            observed=observed,
             weights=weights,
             cluster=cluster,
             exposure=exposure,

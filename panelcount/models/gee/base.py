@@ -42,9 +42,9 @@ class ProportionalMean(Refittable):
     def estimator(self) -> GEEEstimator:
         """The estimating equations."""
 
-    def _solve(self, start: Floats, control: Control) -> Estimate:
+    def _solve(self, estimator: GEEEstimator, start: Floats, control: Control) -> Estimate:
         with unknown_shares_explained(self.frame):
-            return self.estimator.fit(start, control, self.frame.units.weights())
+            return estimator.fit(start, control, self.frame.units.weights())
 
     def under(self, family: Family) -> ProcessEstimator:
         """Give the maximum likelihood estimator of the same mean under a family of frailties."""
@@ -107,7 +107,12 @@ class ProportionalMean(Refittable):
 
     def describe(self, estimate: Estimate) -> Description:
         """Name the estimator."""
-        return self.settings.describe(estimate.dispersion)
+        description = self.settings.describe(estimate.dispersion)
+        if self.settings.cov != "frailty" and self.spread is not None:
+            description.facts.append(
+                ("Frailty variance", f"{self.spread[0]:.4g} (for forecasts only)")
+            )
+        return description
 
     def to_state(self) -> dict[str, Any]:
         """Describe all but the frame in plain values."""

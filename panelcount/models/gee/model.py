@@ -70,7 +70,7 @@ class GEEModel(ProportionalMean):
 
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
         """Solve the estimating equations."""
-        estimate = self._solve(self._feasible_start(options.start), options.control)
+        estimate = self._solve(self.estimator, self._feasible_start(options.start), options.control)
         notes = [*self._check_monotone(estimate), *self._notes(estimate)]
         return replace(self, built=self._problem, spread=self._spread(estimate)), estimate, notes
 

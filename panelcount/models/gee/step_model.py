@@ -52,7 +52,7 @@ class StepModel(ProportionalMean):
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
         """Find the jumps, and give the model whose design has just those."""
         steps = self._problem
-        estimate = self._solve(steps.start(options.start), options.control)
+        estimate = self._solve(steps.estimator, steps.start(options.start), options.control)
         jumps = estimate.working
         assert jumps is not None
         frame = replace(self.frame, design=steps.design(self.frame.design, jumps))

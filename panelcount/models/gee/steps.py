@@ -11,8 +11,8 @@ from panelcount.formula.scaling import Scaling, check_rank, covariate_columns
 from panelcount.formula.terms import Coded, Term
 from panelcount.frame.model_data import ModelData
 from panelcount.models.gee.curve import Span
+from panelcount.models.gee.part import log_share
 from panelcount.models.gee.settings import Settings
-from panelcount.models.gee.setup import log_share
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimators.dropout import StepDropoutEstimator

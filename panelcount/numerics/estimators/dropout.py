@@ -115,7 +115,7 @@ class ProjectedTotals(GEEEstimator, ABC):
 
     def shares(self, working: Floats) -> Floats:
         """Give the F_i, (n,)."""
-        return _ratio(self.increments.expected_totals(working), self.whole_study(working))
+        return _ratio(self.expected_totals(working), self.whole_study(working))
 
     def projected(self, working: Floats) -> Floats:
         """Give each subject's total, scaled up to the whole study."""
@@ -140,7 +140,7 @@ class ProjectedTotals(GEEEstimator, ABC):
         first_stage: Floats,
         variance: float,
     ) -> Estimate:
-        given_totals = WeightedLikelihood(self.increments.with_family(_GIVEN_TOTALS), weights)
+        given_totals = self._given(_GIVEN_TOTALS, weights)
         shape = maximizer.holding(self.level, start).run(given_totals, start)
         self._check_shares(shape, weights, maximizer)
         final = self._with_level(shape, weights, maximizer)
@@ -195,7 +195,7 @@ class ProjectedTotals(GEEEstimator, ABC):
         """
         working, level = self.working(estimate), self.level[: len(shape.free)]
         whole, projected = self.whole_study(working), self.projected(working)
-        inverse = _ratio(projected, self.increments.expected_totals(working))
+        inverse = _ratio(projected, self.expected_totals(working))
         falls = (whole - projected)[:, None] * log_slopes + inverse[:, None] * total_slopes
         information = _Stacked(shape.by_subjects, level, self.columns, falls)
         scores = shape.all_scores * ~level + (projected - whole)[:, None] * (log_slopes * level)

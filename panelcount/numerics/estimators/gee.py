@@ -15,7 +15,7 @@ process without and with a gamma frailty. No ``V_i`` is formed.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -59,7 +59,8 @@ class GEEEstimator:
     """Estimating equations for panel counts, under the working covariance `cov`.
 
     `increments` and `running_totals` are the Poisson likelihoods of the two ways to write the counts.
-    `dispersion` names an estimator of the frailty variance, or is its fixed value.
+    `dispersion` names an estimator of the frailty variance, or is its fixed value. `quickest` stands
+    in for `increments` in the search for a maximum; under independence, only for expected totals.
     """
 
     increments: ProcessLikelihood
@@ -67,6 +68,7 @@ class GEEEstimator:
     coordinates: Coordinates
     cov: str
     dispersion: str | float
+    quickest: ProcessLikelihood | None = field(default=None, kw_only=True)
 
     @property
     def n_subjects(self) -> int:
@@ -81,7 +83,17 @@ class GEEEstimator:
 
     def objective(self, weights: Floats, variance: float = 0.0) -> WeightedLikelihood:
         """Give that likelihood under weights for subjects."""
-        return WeightedLikelihood(self.loglik(variance), weights)
+        if self.cov == "independence":
+            return WeightedLikelihood(self.running_totals, weights)
+        return self._given(Known(Gamma(variance)), weights)
+
+    def _given(self, family: Family, weights: Floats) -> WeightedLikelihood:
+        """Give the objective of the increments under a frailty."""
+        return WeightedLikelihood((self.quickest or self.increments).with_family(family), weights)
+
+    def expected_totals(self, working: Floats) -> Floats:
+        """Give each subject's expected number of events."""
+        return (self.quickest or self.increments).expected_totals(working)
 
     def fit(self, start: Floats, control: Control, weights: Floats | None = None) -> Estimate:
         """Fit the whole sample from a start in working coordinates."""
@@ -99,7 +111,7 @@ class GEEEstimator:
         zero. Also gives each subject's influence on it, (n,).
         """
         observed = self.increments.totals
-        expected = np.maximum(self.increments.expected_totals(self.working(estimate)), 0)
+        expected = np.maximum(self.expected_totals(self.working(estimate)), 0)
         leverage = np.array(min((self.coordinates.essential.sum() + 1) / self.n_subjects, 0.5))
         variance = 0.0
         for _ in range(_REWEIGHTINGS):
@@ -192,7 +204,7 @@ class GEEEstimator:
         observed = self.increments.totals
         iterations, settled = solution.iterations, False
         for _ in range(maximizer.control.maxiter):
-            expected = self.increments.expected_totals(solution.params)
+            expected = self.expected_totals(solution.params)
             if self.dispersion == "ml":
                 update = dispersion.maximum_likelihood(observed, expected, weights)
             else:
