@@ -140,7 +140,7 @@ class ProportionalMean(Refittable):
                 "Some baseline coefficients have no finite or no unique value, as happens when the "
                 "mean stays at zero for a while. They are held fixed; read the curve, not them."
             )
-        if (weibull := f"np.log({design.time})") in design.names:
+        if design.time_factors == [weibull := f"np.log({design.time})"]:
             notes.append(f"A constant rate is a coefficient of 1 for {weibull}, not of 0.")
         if self.span.zero.any():
             entries = first_few(f"{time:g}" for time in self.span.zero)

@@ -73,7 +73,7 @@ class Problem:
 
 def set_up(design: Design, shards: Shards[ModelData], span: Span, monotone: bool) -> Problem:
     """Evaluate the design at both ends of every interval, and check that it can be fitted."""
-    ends = shards.lazily(partial(Ends.of, design, span))
+    ends = shards.then(partial(Ends.of, design, span))
     extremes = ends.map(lambda own: own.extremes(design))
     coordinates, constrained = _coordinates(design, np.vstack(extremes), span, monotone)
     basis = coordinates.basis

@@ -247,7 +247,7 @@ class DropoutEstimator(ProjectedTotals):
 
 @dataclass(frozen=True)
 class StepDropoutEstimator(ProjectedTotals, StepEstimator):
-    """For a baseline of jumps, which add up to 1 in each stratum."""
+    """For a baseline of jumps."""
 
     @property
     def level(self) -> Flags:

@@ -65,7 +65,7 @@ class SupportSearch:
         """Maximise from a start with a finite value; coefficients are either free or fixed."""
         loglik, weights = likelihood.loglik, likelihood.weights
         assert isinstance(loglik, CountLikelihood)
-        whole = StepObjective(loglik, weights, self.stratum, float(weights @ loglik.totals) + 1)
+        whole = StepObjective.of(loglik, weights, self.stratum, start[-len(self.stratum) :])
         width, params = whole.mean.width, start.copy()
         own, jumps, (runs, wasted) = np.arange(width), params[width:], _runs(whole)
         jumps[wasted] = 0

@@ -6,6 +6,7 @@ follow one another along that one axis. Derivatives are wanted only for the few 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -134,9 +135,9 @@ class StepObjective:
     """The weighted likelihood of a `StepMean`, under one known frailty distribution.
 
     An intercept and the size of its stratum's jumps trade off exactly. A penalty of `stiffness`
-    settles that, at no cost, by asking the jumps of each `stratum` to add up to 1::
+    settles that, at no cost, by asking a weighted sum of each `stratum`'s jumps to be 1::
 
-        objective = sum_i w_i l_i - stiffness / 2 * sum_strata (sum(jumps) - 1)**2
+        objective = sum_i w_i l_i - stiffness / 2 * sum_strata (sum(gauge * jumps) - 1)**2
 
     Here ``l_i`` is that of `CountLikelihood`. With ``E_i`` the frailty's posterior mean, a jump's
     score is the sum, over the pieces that cover it, of ``w_i * rate ratio * (y_r / mu_r - E_i)``.
@@ -146,6 +147,19 @@ class StepObjective:
     weights: Floats
     stratum: Ints
     stiffness: float
+    gauge: Floats
+
+    @classmethod
+    def of(cls, loglik: CountLikelihood, weights: Floats, stratum: Ints, jumps: Floats) -> Self:
+        """Keep the size of some starting jumps, counting each by the pieces that cover it.
+
+        Counted alike, a late jump that few subjects see would rescale all the others as it moved.
+        """
+        mean = loglik.mean
+        assert isinstance(mean, StepMean)
+        seen = 1 + covering(mean.first, mean.beyond, np.ones(len(mean.first)), len(stratum))
+        gauge = seen / np.bincount(stratum, seen * jumps)[stratum]
+        return cls(loglik, weights, stratum, float(weights @ loglik.totals) + 1, gauge)
 
     @property
     def mean(self) -> StepMean:
@@ -156,14 +170,16 @@ class StepObjective:
     def on(self, support: Ints) -> "StepObjective":
         """Give the objective whose only jumps are at some places, in order."""
         loglik = replace(self.loglik, mean=self.mean.on(support))
-        return replace(self, loglik=loglik, stratum=self.stratum[support])
+        return replace(
+            self, loglik=loglik, stratum=self.stratum[support], gauge=self.gauge[support]
+        )
 
     @cached_property
     def _likelihood(self) -> WeightedLikelihood:
         return WeightedLikelihood(self.loglik, self.weights)
 
     def _excess(self, params: Floats) -> Floats:
-        return np.bincount(self.stratum, params[self.mean.width :]) - 1.0
+        return np.bincount(self.stratum, self.gauge * params[self.mean.width :]) - 1.0
 
     def value(self, params: Floats) -> float:
         """Give the objective, or minus infinity outside its domain."""
@@ -209,8 +225,9 @@ class StepObjective:
         curvature[:width, width:] -= cross.T
         curvature = _in_jumps(_in_jumps(curvature, width).T, width)
         gradient = _in_jumps(np.append(slope @ own, levels.T @ slope), width)
-        gradient[width:] -= self.stiffness * self._excess(params)[self.stratum]
-        curvature[width:, width:] += self.stiffness * (self.stratum[:, None] == self.stratum)
+        gradient[width:] -= self.stiffness * self.gauge * self._excess(params)[self.stratum]
+        together = np.outer(self.gauge, self.gauge) * (self.stratum[:, None] == self.stratum)
+        curvature[width:, width:] += self.stiffness * together
         return gradient, curvature
 
 

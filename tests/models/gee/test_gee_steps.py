@@ -100,7 +100,11 @@ def test_derivatives(messy, cov):
     estimator, rng = res.model._model.estimator, np.random.default_rng(0)
     support, weights = estimator.support(estimator.full_fit), rng.uniform(size=res.n_subjects)
     objective = StepObjective(
-        replace(estimator, cov=cov).loglik(0.7), weights, estimator.stratum, 0.0
+        replace(estimator, cov=cov).loglik(0.7),
+        weights,
+        estimator.stratum,
+        0.0,
+        1.0 + estimator.stratum,
     )
     objective = objective.on(support)
     at = np.append(rng.normal(size=3), rng.uniform(0.1, 0.2, len(support)))
@@ -203,7 +207,8 @@ def test_no_two_jumps_are_interchangeable():
     res = pcm.gee("N ~ steps(t) + z1 + z2 + z3", data, cov="poisson", cumulative=False).fit("none")
     estimator = res.model._model.estimator
     support = estimator.support(estimator.full_fit)
-    objective = StepObjective(estimator.loglik(), np.ones(300), estimator.stratum, 1.0)
+    jumps = estimator.full_fit[-len(estimator.stratum) :]
+    objective = StepObjective.of(estimator.loglik(), np.ones(300), estimator.stratum, jumps)
     at = np.append(estimator.full_fit[:4], estimator.full_fit[4 + support])
     assert np.linalg.eigvalsh(objective.on(support).derivatives(at)[1]).min() > 1e-3
 
