@@ -26,12 +26,13 @@ from panelcount.reporting.tables import Summary
 from panelcount.results import saved
 from panelcount.results.curves import CurveResults
 from panelcount.results.naming import check_arguments_of, no_member
+from panelcount.results.rootogram import RootogramResults
 from panelcount.simulate import from_fit as simulation
 
 File = str | os.PathLike[str] | IO[bytes]
 
 
-class Results(CurveResults):
+class Results(CurveResults, RootogramResults):
     """A fitted model, with the members of statsmodels' results and those for recurrent events.
 
     Attributes
