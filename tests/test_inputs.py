@@ -113,6 +113,10 @@ def test_doubt_about_running_totals_is_an_error(family, trial):
 
 @pytest.mark.parametrize("column", ["x", "N"])
 def test_a_missing_value_leaves_a_gap(family, trial, column):
+    if "dropout" in family.settings:
+        with pytest.warns(pcm.DataWarning), pytest.raises(pcm.DataError, match="unbroken"):
+            family(spoil(trial, column, np.nan))
+        return
     with pytest.warns(pcm.DataWarning, match=f"1 row with missing values in '{column}'.*subject 2"):
         res = family(spoil(trial, column, np.nan)).fit()
     assert_same(res, family(with_start(trial).drop(7)).fit())
@@ -127,6 +131,8 @@ def test_missing_values_beside_running_totals(family, trial):
     with pytest.warns(pcm.DataWarning, match="merges"):
         res = family(spoil(totals, "N", np.nan)).fit()
     assert_same(res, family(totals.drop(7)).fit())
+    if "dropout" in family.settings:  # It takes no gaps.
+        return
     with pytest.warns(pcm.DataWarning, match="gap"):
         res = family(spoil(totals, "x", np.nan)).fit()
     assert_same(res, family(with_start(trial).drop(7)).fit())
