@@ -11,6 +11,7 @@ from panelcount.arguments import suggests_keywords
 from panelcount.errors import DataError, first_few, warn
 from panelcount.fitted.fit import Fit
 from panelcount.models.handle import model_behind
+from panelcount.models.latent.base import ClassModel
 from panelcount.numerics.arrays import Floats
 from panelcount.reporting.sample_sizes import size_facts
 from panelcount.stats.adequacy import refits
@@ -117,7 +118,8 @@ def compare(*results: Any, names: Sequence[Any] | None = None) -> pd.DataFrame:
     DataFrame
         A row for each fit, in the order given: ``llf``, the effective number of parameters
         ``n_params``, ``aic``, ``bic``, and ``delta_aic`` and ``delta_bic``, the distances above
-        the smallest. Smaller is better.
+        the smallest. Smaller is better. If any fit has latent classes, every ``bic`` takes the
+        number of subjects as its sample size, which a further column ``bic_size`` shows.
 
     Raises
     ------
@@ -161,7 +163,12 @@ def compare(*results: Any, names: Sequence[Any] | None = None) -> pd.DataFrame:
     rows = [(r.llf, f.estimate.n_params, r.aic, r.bic) for r, f in zip(results, given, strict=True)]
     index = pd.Index(labels, name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, index, ["llf", "n_params", "aic", "bic"], dtype=float)
-    return table.assign(**{f"delta_{c}": table[c] - table[c].min() for c in ("aic", "bic")})
+    labelled = {}
+    if any(isinstance(fit.model, ClassModel) and fit.model.has_classes for fit in given):
+        labelled["bic_size"] = min(fit.frame.sizes.subjects for fit in given)
+        table["bic"] = np.log(labelled["bic_size"]) * table["n_params"] - 2 * table["llf"]
+    deltas = {f"delta_{name}": table[name] - table[name].min() for name in ("aic", "bic")}
+    return table.assign(**deltas, **labelled)
 
 
 def _checked_names(names: Sequence[Any], count: int) -> list[Any]:
