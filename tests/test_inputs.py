@@ -65,7 +65,9 @@ def test_units(family, trial, clean, time, unit):
     res = family(trial.assign(t=trial["t"] * time, x=trial["x"] * unit)).fit()
     assert_allclose(res.params[COVARIATES] * [1, 1, unit], clean.params[COVARIATES], rtol=1e-5)
     assert_allclose(res.baseline([5 * time]), clean.baseline([5]), rtol=1e-5)
-    assert_allclose(res.baseline([5 * time], "rate") * time, clean.baseline([5], "rate"), rtol=1e-5)
+    if not family.is_free:
+        rate = res.baseline([5 * time], "rate") * time
+        assert_allclose(rate, clean.baseline([5], "rate"), rtol=1e-5)
     both = "x = 0, arm[T.b] = 0"
     assert res.wald_test(both).statistic == pytest.approx(clean.wald_test(both).statistic, rel=1e-5)
     assert max(map(len, str(res.summary()).splitlines())) <= 80
@@ -89,6 +91,7 @@ def test_ways_to_name_the_roles(family, trial, clean):
         family(trial.drop(columns="id"))
 
 
+@pytest.mark.usefixtures("fitted_baseline")
 def test_running_totals_are_recognised(family, trial, clean):
     res = family(with_totals(trial)).fit()
     assert_same(res, clean)
@@ -96,6 +99,7 @@ def test_running_totals_are_recognised(family, trial, clean):
     assert "increments (read from the data)" in prose(clean)
 
 
+@pytest.mark.usefixtures("fitted_baseline")
 def test_doubt_about_running_totals_is_an_error(family, trial):
     with pytest.raises(pcm.DataError, match=r"never falls.*cumulative="):
         family(with_totals(trial).head(15))
@@ -126,6 +130,7 @@ def test_a_missing_value_leaves_a_gap(family, trial, column):
         family(spoil(trial, column, np.nan), missing="raise")
 
 
+@pytest.mark.usefixtures("fitted_baseline")
 def test_missing_values_beside_running_totals(family, trial):
     totals = with_totals(trial)
     with pytest.warns(pcm.DataWarning, match="merges"):
@@ -198,8 +203,9 @@ def test_bad_cells(family, trial, column, value, message):
 
 
 def test_bad_intervals(family, trial):
-    with pytest.raises(pcm.DataError, match="same time twice for one subject: subject 2"):
-        family(pd.concat([trial, trial.loc[[7]]]))
+    if not family.is_free:
+        with pytest.raises(pcm.DataError, match="same time twice for one subject: subject 2"):
+            family(pd.concat([trial, trial.loc[[7]]]))
     with pytest.raises(pcm.DataError, match=r"overlap.*subject 2"):
         family(spoil(with_start(trial), "start", 1.0))
     with pytest.raises(pcm.DataError, match=r"later than.*subject 2"):
@@ -212,7 +218,7 @@ def test_entry_rows(family, trial, clean):
     res = family(data).fit()
     assert_same(res, clean)
     assert_allclose(res.fittedvalues, np.append(clean.fittedvalues, np.zeros(40)))
-    with pytest.raises(pcm.DataError, match="interval of no length: subject 1 at time 0"):
+    with pytest.raises(pcm.DataError, match=r"(no length|risk begins): subject 1 at time 0"):
         family(spoil(data, "N", 2, row=200))
 
 
@@ -262,7 +268,8 @@ def test_time_units(family, trial):
 def test_columns_that_cannot_be_told_apart(family, trial):
     with pytest.raises(pcm.DataError, match="collinear: x, z"):
         family(trial.assign(z=1e6 * trial["x"]), "arm + x + z")
-    with pytest.raises(pcm.DataError, match=r"bs\(t, df=9\).* 5 distinct times"):
+    reason = "time alone" if family.is_free else "5 distinct times"
+    with pytest.raises(pcm.DataError, match=rf"bs\(t, df=9\).* {reason}"):
         family(trial.assign(t=np.resize([2, 4, 6, 8, 10], 200)), baseline="bs(t, df=9)")
 
 
@@ -270,6 +277,8 @@ def test_columns_that_cannot_be_told_apart(family, trial):
 def test_an_arm_with_no_events(family, trial, arm, named):
     if family.has_classes:
         named = named.replace("Intercept", "class0:Intercept, class1:Intercept")
+    if family.is_free:
+        named = named.removeprefix("Intercept, ")
     with pytest.warns(pcm.DataWarning, match=f"infinite.*: {named}"):
         res = family(trial.assign(N=trial["N"] * (trial["arm"] != arm))).fit()
     assert np.isnan([res.bse["arm[T.c]"], res.pvalues["arm[T.c]"]]).all()
@@ -285,6 +294,7 @@ def test_no_events_at_all(family, trial):
 
 
 @pytest.mark.parametrize(("first", "last"), [(0, 8), (6, 16), (14, 24)])
+@pytest.mark.usefixtures("fitted_baseline")
 def test_a_stretch_with_no_events(family, first, last):
     def mean(t):
         return t - np.clip(t, first, last) + first
@@ -308,7 +318,8 @@ def test_prediction_at_the_edges(family, clean, trial):
     at_zero, before, at_first = clean.predict(rows)
     assert at_zero == 0
     assert before == 0 if family.is_flat else 0 < before < at_first
-    with pytest.warns(pcm.ExtrapolationWarning, match="past the last visit.*extrapolated"):
+    how = "held at its last value" if family.is_free else "past the last visit.*extrapolated"
+    with pytest.warns(pcm.ExtrapolationWarning, match=how):
         assert clean.predict(rows.assign(t=20)).min() > clean.predict(rows.assign(t=10)).max()
     with pytest.raises(pcm.DataError, match="level 'z'"):
         clean.predict(rows.assign(arm="z"))
@@ -337,6 +348,7 @@ def test_failed_resamples_are_counted(family, trial, one_step):
     assert f"{res.n_failed} failed" in prose(res)
 
 
+@pytest.mark.usefixtures("fitted_baseline")
 def test_few_subjects(family, clean):
     assert "studentized" in prose(clean)
     machine = pcm.simulate.panel(1, lambda t: 3 * t, np.arange(1, 31), seed=0)
@@ -372,7 +384,7 @@ def test_names_are_shown_as_typed(family, trial):
 
 def test_limits(family, trial):
     with pytest.raises(pcm.DataError, match="limit is 1,000"):
-        family(trial, baseline="bs(t, df=10**9)")
+        family(trial, baseline=f"bs({'x' if family.is_free else 't'}, df=10**9)")
     with pytest.raises(pcm.DataError, match="limit is 1,000"):
         family(trial, "C(id):C(x):arm")
     with pytest.raises(pcm.DataError, match="limit is 1,000,000"):
