@@ -137,6 +137,7 @@ FAMILIES = {
     "gee-independence": Family("gee", "bs(t, df=4)", {"cov": "independence"}),
     "gee-weibull-ml": Family("gee", "np.log(t)", {"dispersion": "ml"}),
     "gee-steps": Family("gee", "steps(t)"),
+    "gee-dropout": Family("gee", "bs(t, df=4)", {"dropout": "informative"}),
     "nhpp-smooth": Family("nhpp", "ps(t, df=8)"),
     "nhpp-weibull-lognormal": Family("nhpp", "np.log(t)", {"frailty": "lognormal"}),
     "mixture": Family("mixture", "np.log(t)", {"k": 2, "frailty": None}),
