@@ -135,7 +135,5 @@ class LatentModel(BaseModel):
         """
         check_whole("n_starts", n_starts, 1)
         check_limit("resamples", n_starts, "n_starts=", "Ask for fewer.")
-        if start_params is not None and self._model.wanted == "auto":
-            raise ValueError("start_params needs a number of classes, not k='auto'.")
         request = CovarianceRequest(cov_type, one_step, Replication(reps, seed, n_jobs, progress))
         return self._fit(request, maxiter, tol, start_params, int(n_starts))

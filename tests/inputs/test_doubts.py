@@ -42,9 +42,13 @@ def test_every_model_has_the_checks(family, trial):
     with doubted(r"I\(x \*\* 2\)"):
         family(trial, "x + x**2")
     with doubted("counted twice"):
-        family(with_days(trial), baseline=f"{family.baseline} + offset(np.log(days))")
+        family(
+            trial.assign(span=trial.groupby("id")["t"].transform("max")), "x + offset(np.log(span))"
+        )
     with doubted("as the code for an event"):
         family(trial.assign(N=1 + (trial["N"] > 1)), cumulative=False)
+    if family.is_free:  # Its rows are event times.
+        return
     events = trial.assign(N=(trial["t"] < 9) * 1, t=trial["t"] + trial["id"] / 1000)
     with doubted("observed='exact'"):
         family(events)
