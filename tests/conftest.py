@@ -79,6 +79,12 @@ def two_classes(rng, n):
     return rng.permutation(np.resize([0.4, 2.4], n))
 
 
+def with_deaths(data):
+    """Let the last third of the subjects die at their last visit."""
+    late = data["id"] > 2 / 3 * data["id"].max()
+    return data.assign(death=(late & ~data["id"].duplicated(keep="last")).astype(int))
+
+
 @dataclass(frozen=True)
 class Family:
     """One model with its settings, as the suites that every model must pass make it."""
@@ -113,6 +119,8 @@ class Family:
         """The trial, with subjects in two real classes if the model looks for them."""
         if self.has_classes:
             return simulate_trial(frailty=two_classes)
+        if self.call == "joint":
+            return with_deaths(simulate_trial(frailty="gamma", dispersion=0.5))
         return simulate_trial(frailty="gamma", dispersion=0.5)
 
     def simulate(self, *args, **arguments):
@@ -123,6 +131,8 @@ class Family:
     def __call__(self, data, covariates="arm + x", baseline=None, **arguments):
         formula = f"N ~ {baseline or self.baseline} + {covariates}"
         arguments = self.settings | arguments
+        if self.call == "joint" and isinstance(data, pd.DataFrame) and "death" not in data:
+            data = with_deaths(data)
         if not self.has_classes:
             return getattr(pcm, self.call)(formula, data, **arguments)
         # Shared effects keep their plain names; two starts are enough for classes so far apart.
@@ -142,6 +152,7 @@ FAMILIES = {
     "nhpp-weibull-lognormal": Family("nhpp", "np.log(t)", {"frailty": "lognormal"}),
     "mixture": Family("mixture", "np.log(t)", {"k": 2, "frailty": None}),
     "mixed": Family("mixed", "np.log(t)"),
+    "joint": Family("joint", "np.log(t)", {"terminal": "death ~ 1", "power": 1}),
 }
 
 
