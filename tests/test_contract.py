@@ -156,8 +156,9 @@ def test_prediction_for_new_rows(family, res):
     assert_allclose(res.predict(NEW), [(mean[7] - mean[3]) * ratio, mean[3] * ratio, mean[5]])
     assert_allclose(res.predict(NEW, "cumulative"), [mean[7] * ratio, mean[3] * ratio, mean[5]])
     assert_allclose(res.predict(NEW.drop(columns="id")), res.predict(NEW, "cumulative"))
-    rate = res.baseline([7, 3, 5], kind="rate")["estimate"]
-    assert_allclose(res.predict(NEW, "rate"), rate * [ratio, ratio, 1])
+    if not family.is_free:
+        rate = res.baseline([7, 3, 5], kind="rate")["estimate"]
+        assert_allclose(res.predict(NEW, "rate"), rate * [ratio, ratio, 1])
     if not family.is_flat:
         slope = res.baseline([4.999, 5.001])["estimate"].diff().iloc[1] / 0.002
         assert rate[5] == pytest.approx(slope, rel=1e-4)
@@ -171,6 +172,8 @@ def test_prediction_for_new_rows(family, res):
 
 @pytest.mark.parametrize("kind", ["cumulative", "rate"])
 def test_bands(family, res, kind):
+    if family.is_free and kind == "rate":
+        pytest.skip("a free baseline has no rate")
     times = np.linspace(2 if family.is_flat else 1, 10, 30)
     pointwise, whole = (res.baseline(times, kind, simultaneous=s) for s in (False, True))
     assert list(pointwise.columns) == ["estimate", "se", "lower", "upper"]
@@ -281,11 +284,11 @@ def test_influence_is_the_change_on_leaving_a_subject_out(family, res, trial):
     assert np.linalg.norm(res.influence()["x"] - exact) < np.linalg.norm(exact) / 4
 
 
-def test_summary_fits_a_terminal_and_puts_covariates_first(res):
+def test_summary_fits_a_terminal_and_puts_covariates_first(family, res):
     text = str(res.summary())
     assert max(map(len, text.splitlines())) <= 80
     tables = text[text.index("-" * 80) :]
-    assert tables.index("arm[T.b]") < tables.index("Intercept")
+    assert family.is_free or tables.index("arm[T.b]") < tables.index("Intercept")
     assert ")[0]" not in text
     assert "<table" in res.summary()._repr_html_()
     assert "arm[T.b]" in res.summary().as_csv()
@@ -300,7 +303,8 @@ def test_plots(family, res, trial):
     subjects = trial[trial["arm"] == "b"].drop_duplicates("id").assign(t=times[-1])
     assert heights[-1] == pytest.approx(res.predict(subjects, "cumulative").mean())
     assert len(ax.collections) == 3
-    assert len(res.plot(kind="rate", by=False, simultaneous=True).axes[0].collections) == 1
+    kind = "cumulative" if family.is_free else "rate"
+    assert len(res.plot(kind=kind, by=False, simultaneous=True).axes[0].collections) == 1
     if family.call == "joint":
         with pytest.raises(ValueError, match="no plot_diagnostics"):
             res.plot_diagnostics()
