@@ -225,7 +225,13 @@ class ClassModel(RateModel):
         return one, one.estimator.fit(self._component_start(start), options.control, weights)
 
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
-        """Fit each number of classes in turn, and keep the one that is wanted or preferred."""
+        """Fit each number of classes in turn, and keep the one that is wanted or preferred.
+
+        A model that has been fitted keeps its number, as when terms are added for subgroups.
+        """
+        if self.selection.criteria:
+            again = replace(self, request=ClassRequest(self.k), selection=Selection())
+            return again.fit(options)
         ladder = climb(*self._accurate_fit(options), options)
         request, table = self.request, {rung.candidate.k: rung.criteria for rung in ladder}
         fits = {rung.candidate.k: rung for rung in sound(ladder)}
