@@ -94,9 +94,10 @@ class Inflation:
 
     def predictors(self, design: Design, rows: Rows, times: Floats) -> Floats:
         """Give the logit's columns for the intervals that hold some times."""
-        if len(self.schedule):
-            place = np.searchsorted(self.schedule * (1 + ROUNDING), times)
-            times = self.schedule[np.minimum(place, len(self.schedule) - 1)]
+        if not len(self.schedule):
+            return design.auxiliary_matrix("inflation", rows)
+        place = np.searchsorted(self.schedule * (1 + ROUNDING), times)
+        times = self.schedule[np.minimum(place, len(self.schedule) - 1)]
         return design.auxiliary("inflation").matrix(rows, times)[0]
 
     def to_state(self) -> dict[str, Any]:
