@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Flags, Floats, Ints, weighted_product
 from panelcount.numerics.influence import StepInfluence
 from panelcount.numerics.units import Units
@@ -163,6 +164,9 @@ class Linearization:
     @property
     def scores(self) -> Floats:
         """The scores (n, f)."""
+        if sparse.issparse(self.all_scores):
+            cells, fix = np.prod(self.all_scores.shape, dtype=float), "Give steps() some breaks=."
+            check_limit("design cells", cells, "A table of subjects by jumps", fix)
         return _dense(self.all_scores if self.free.all() else self.all_scores[:, self.free])
 
     @property
