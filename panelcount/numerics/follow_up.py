@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.segments import Segments
@@ -65,9 +64,9 @@ def without_near_ties(*arrays: Floats, slack: float = 0.0) -> list[Floats]:
     common = common[np.cumsum(new) - 1]
     # Among many times a few are near by chance, and only those need looking up.
     moved = common != values
-    old, common = pd.Index(values[moved]), np.append(common[moved], np.nan)
-    places = map(old.get_indexer, arrays)
-    return [np.where(at < 0, array, common[at]) for array, at in zip(arrays, places, strict=True)]
+    old, common = np.append(values[moved], np.inf), np.append(common[moved], np.inf)
+    pairs = ((array, np.searchsorted(old, array)) for array in arrays)
+    return [np.where(old[at] == array, common[at], array) for array, at in pairs]
 
 
 def onto_ties(breaks: Floats, times: Floats) -> Floats:
