@@ -171,11 +171,6 @@ class ClassModel(RateModel):
             estimate = replace(again, iterations=again.iterations + estimate.iterations)
         return model, estimate
 
-    @property
-    def wanted(self) -> int | str | list[int]:
-        """The user's ``k``."""
-        return self.request.wanted
-
     def checked_start(self, start_params: object) -> Floats:
         """Read starting values, which need one number of classes."""
         if self.request.chooses:
