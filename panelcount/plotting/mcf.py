@@ -41,11 +41,11 @@ def plot_mcf(
     keys.append(style.band_key(alpha))
     scale_to_lines(panels[0], curves)
     label = "Mean number of events, allowing for death" if terminal else QUANTITIES["cumulative"]
-    figure = style.finish(panels[0], time, label, keys, by)
+    figure = style.finish(panels[0], time, label, keys if len(panels) == 1 else (), by)
     for beside in panels[1:]:
         _draw(beside, groups, by, lambda group, times: group.survival(times, alpha))
         beside.set_ylim(0, 1.02)
-        style.finish(beside, time, "Share alive")
+        style.finish(beside, time, "Share alive", keys, by)  # The legend has more room here.
     begin, end = min(c.x[0] for c in curves), max(g.curve.times[-1] for g in groups)
     solid = max(curve.x[-1] for curve in curves)
     for panel in panels:
