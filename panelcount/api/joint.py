@@ -89,13 +89,16 @@ class Joint(BaseModel):
                 f"power must be 'free' or a number between -{LARGEST_POWER:g} and "
                 f"{LARGEST_POWER:g}, not {power!r}."
             )
-        design = {
-            "terminal": terminal,
-            "observed": observed,
-            "weights": weights,
-            "cluster": cluster,
-        }
-        frame = build_frame(formula, data, specification=JointSpecification, **design, **arguments)
+        frame = build_frame(
+            formula,
+            data,
+            specification=JointSpecification,
+            terminal=terminal,
+            observed=observed,
+            weights=weights,
+            cluster=cluster,
+            **arguments,
+        )
         return cls(JointModel.of(frame, terminal, None if power == "free" else float(power)))
 
 

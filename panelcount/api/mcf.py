@@ -97,9 +97,17 @@ def mcf(
     if observed == "exact" and method is not None:
         raise ValueError("method= is for panel counts; exact times get the Nelson-Aalen estimate.")
     replication = Replication(reps, seed, n_jobs, progress)
-    design = {"terminal": terminal, "weights": weights, "cluster": cluster, "types": types}
     scheme = observed or ("panel" if terminal is None else "exact")
-    frame = build_frame(formula, data, observed=scheme, **design, **arguments)
+    frame = build_frame(
+        formula,
+        data,
+        observed=scheme,
+        terminal=terminal,
+        weights=weights,
+        cluster=cluster,
+        types=types,
+        **arguments,
+    )
     study = Study(frame, find_groups(frame))
     if observed is None:
         _check_default_scheme(frame)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from panelcount.checks.doubts import Doubts
 from panelcount.data.table import Table
 from panelcount.errors import DataError
 from panelcount.formula.design import AuxiliaryFormula, Design, Rows
@@ -83,7 +84,18 @@ class JointSpecification(Specification):
             return rows
         counts, uncounted = rows.counts.copy(), np.zeros(len(table), dtype=bool)
         counts[last], uncounted[rows.intervals.row[last]] = 0, True
-        return _PartlyCounted(**vars(rows) | {"counts": counts}, uncounted=uncounted)
+        return _PartlyCounted(**vars(replace(rows, counts=counts)), uncounted=uncounted)
+
+    def doubts(self, usable: IntervalTable) -> Doubts:
+        """Look for terms that the second formula swallows, too."""
+        assert self.terminal_formula is not None
+        doubts = super().doubts(usable)
+        second = Specification.doubts(replace(self, formula=self.terminal_formula), usable).found
+        if "formula" not in second:
+            return doubts
+        return replace(
+            doubts, found=doubts.found | {TERMINAL: f"In terminal=: {second['formula']}"}
+        )
 
     def learn_from(self, usable: IntervalTable) -> tuple[Design, Rows]:
         """Fix each formula on its own events, which place its knots, and join the two designs."""

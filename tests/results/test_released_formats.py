@@ -59,6 +59,9 @@ def fits():
         30, lambda t: 2 * t**0.8, [2, 4, 6, 8], frailty=lambda *_: levels, **design
     )
     exact = pcm.simulate.events(30, 0.8, 8.0, frailty="gamma", dispersion=0.5, **design)
+    dying = pcm.simulate.panel(
+        30, lambda t: t, [2, 4, 6, 8], frailty="gamma", dispersion=0.5, terminal=0.15, **design
+    )
     diary = pcm.simulate.diary(20, days=6, seed=0)
     sampled = {"observed": "sampled", "density": "density"}
     return {
@@ -74,6 +77,9 @@ def fits():
             seed=0
         ),
         "mixed": pcm.mixed("N ~ np.log(t) + arm + x", panel).fit(),
+        "joint": pcm.joint("N ~ bs(t, df=3) + arm + x", dying, "death ~ bs(t, df=3) + x", power=1)
+        .fit()
+        .marginal(),
     }
 
 

@@ -88,6 +88,7 @@ def outcomes():
     design |= {"effects": {"arm": {"b": -0.5}}, "frailty": "gamma", "dispersion": 0.5}
     panel = pcm.simulate.panel(30, lambda t: 2 * t**0.8, [1, 2, 4, 5, 6, 8], **design)
     exact = pcm.simulate.events(30, 0.8, 8.0, **design)
+    dying = pcm.simulate.events(30, 0.8, 8.0, terminal=0.05, **design)
     fit, simpler = (pcm.nhpp(f"N ~ np.log(t){more}", panel).fit() for more in (" + arm", ""))
     faulty = panel.assign(N=panel["N"].where(panel.index != 3, -1), x=[np.nan, 1.0] * 90)
     with pytest.raises(pcm.DataError) as error:
@@ -114,6 +115,9 @@ def outcomes():
         "functions": {n: f for n in pcm.__all__ if callable(f := getattr(pcm, n))},
         "fit-holding-a-test": pcm.gee("N ~ I(trend.pvalue * np.log(t)) + arm", panel).fit(),
         "mcf-exact": pcm.mcf("event ~ arm", exact, observed="exact"),
+        "mcf-death": pcm.mcf(
+            "event ~ arm", dying, "exact", terminal="death", cluster=dying["id"] % 7
+        ),
         "mcf-one-group": pcm.mcf("event ~ 1", exact, observed="exact"),
         "mcf-panel": pcm.mcf("N ~ arm", panel, reps=20, seed=0),
         "test-trend": pcm.trend_test("event ~ 1", exact),

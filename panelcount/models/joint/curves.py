@@ -146,14 +146,16 @@ class MarginalMean:
     log_linear_rate: bool = True
 
     def limits(self, rows: Rows) -> tuple[Floats, Floats]:
-        """Give the time from which the mean counts, and the end of follow-up."""
-        return self.recurrent.limits(rows)
+        """Give the time from which both processes are known, and the end of follow-up."""
+        zero, last = self.recurrent.limits(rows)
+        return np.maximum(zero, self.terminal.limits(rows)[0]), last
 
     def warn_outside(self, rows: Rows, times: Floats) -> None:
         """Say how the curves are continued, if any of the times lies outside follow-up."""
-        (self.recurrent if self.recurrent.design.time_factors else self.terminal).warn_outside(
-            rows, times
-        )
+        # One warning will do: that of the curve which is known for the least time.
+        curves = self.recurrent, self.terminal.curve
+        shortest = max(curves, key=lambda c: (c.limits(rows)[0].sum(), bool(c.design.time_factors)))
+        shortest.warn_outside(rows, times)
 
     def chain(self, params: Floats, known: _Known, gradient: Floats) -> Floats:
         """Turn gradients (m, 4) in the rate, hazard, variance and power into those in `params`."""
@@ -178,7 +180,8 @@ class MarginalMean:
         return np.exp(logs[:, :1]) * np.column_stack([np.ones(len(logs)), logs[:, 1:]])
 
     def _from_entry(self, params: Floats, rows: Rows, times: Floats, j: int) -> Floats:
-        hazard = self.terminal.count(params, rows, np.zeros(rows.size), times)
+        zero = self.limits(rows)[0]
+        hazard = self.terminal.count(params, rows, zero, np.maximum(times, zero))
         first = np.zeros(rows.size, dtype=int)
         return self._moment(params, _Known.nothing(1, len(params)), first, hazard, j)
 
@@ -200,11 +203,13 @@ class MarginalMean:
         self, params: Floats, rows: Rows, start: Floats, stop: Floats
     ) -> tuple[Floats, Floats]:
         """Give the expected count of ``(start, stop]`` for each row, among all who entered."""
+        origin = self.limits(rows)[0]
+        start, stop = np.maximum([start, stop], origin)
         pattern, found = row_patterns(rows), np.zeros((rows.size, 1 + len(params)))
         for block in np.unique(pattern // _BLOCK_SUBJECTS):
             own = np.flatnonzero(pattern // _BLOCK_SUBJECTS == block)
             _, first, subject = np.unique(pattern[own], return_index=True, return_inverse=True)
-            zero, known = np.zeros(len(first)), _Known.nothing(len(first), len(params))
+            zero, known = origin[own[first]], _Known.nothing(len(first), len(params))
             pieces = _Pieces.of(subject, start[own], stop[own], zero, self.recurrent.last)
             found[own] = self.moments(params, known, rows.take(own[first]), zero, pieces, 1)[0]
         return found[:, 0], found[:, 1:]

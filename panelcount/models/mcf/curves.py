@@ -161,8 +161,8 @@ class Group(Saved, tag="mcf group"):
             value, deviations = getattr(sets, "alive" if kind == "survival" else kind)(time)
             return Linearized(value, deviations * (np.nan if self.clusters == 1 else 1))
         if isinstance(curve, ResampledCurve):
-            lines = [curve.estimate, *curve.replicates]
-            values = np.array([_area(f, time) if kind == "area" else f(time) for f in lines])
+            lines, at = [curve.estimate, *curve.replicates], np.array([time])
+            values = np.array([_area(f, time) if kind == "area" else f(at)[0] for f in lines])
             if len(draws := values[1:]) < 2:
                 return Linearized(values[0], np.full(1, np.nan))
             return Linearized(values[0], (draws - draws.mean()) / np.sqrt(len(draws) - 1))

@@ -13,7 +13,7 @@ from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.mcf.curves import AtRisk, Group, ResampledCurve, StepCurve
 from panelcount.numerics.arrays import Ints
 
-_FEW_CLUSTERS = 50
+_FEW_CLUSTERS = 30
 
 
 def families(levels: Sequence[tuple[Hashable, ...]], type_place: int | None) -> list[list[int]]:

@@ -208,3 +208,8 @@ def test_what_has_no_meaning_is_refused(panel):
     with pytest.raises(ValueError, match="joint"):
         pcm.compare(res, pcm.nhpp("N ~ x", panel).fit())
     assert len(pcm.compare(res, pcm.joint("N ~ x", panel, "death ~ x", power=0).fit())) == 2
+
+
+def test_a_swallowed_term_in_the_terminal_formula_is_pointed_out(panel):
+    with pytest.warns(pcm.DataWarning, match="In terminal="):
+        pcm.joint("N ~ x", panel, "death ~ age + age**2")

@@ -132,3 +132,14 @@ def test_ratios(res, data):
 def test_changing_covariates_of_death_have_no_marginal_mean(res):
     with pytest.raises(pcm.DataError, match="terminal formula changes"):
         res.marginal().predict(pd.DataFrame({"id": 1, "t": [1, 2], "x": [0, 1]}))
+
+
+@pytest.mark.parametrize(("rate", "hazard"), [("bs(t, df=3)", "1"), ("1", "bs(t, df=3)")])
+def test_with_a_spline_both_processes_count_from_the_first_entry(rate, hazard):
+    data = pcm.simulate.events(
+        60, 1, 6, entry=2, frailty="gamma", dispersion=1, terminal=0.3, seed=0
+    )
+    formulas = f"event ~ {rate}", data, f"death ~ {hazard}"
+    late, shifted = (pcm.joint(*formulas, observed="exact", origin=zero).fit() for zero in (0, 2))
+    assert_allclose(late.marginal().baseline([5]), shifted.marginal().baseline([3]), rtol=1e-4)
+    assert_allclose(late.survival(None, 5), shifted.survival(None, 3), rtol=1e-4)

@@ -95,7 +95,7 @@ def test_a_thin_tail_is_neither_the_headline_nor_the_scale():
     (ax,) = res.plot().axes
     assert ax.get_ylim()[1] < 2 * res.at(11).iloc[0, 0] < res.at(40).iloc[0, 0] / 10
     assert ax.get_xlim()[1] < 13
-    assert ax.get_xlabel() == "t (days)"
+    assert ax.get_xlabel() == "Time (days)"
     written = [text.get_text() for text in ax.texts]
     assert written == ["Number at risk", *map(str, res.at(ax.get_xticks())["at_risk"])]
     assert not res.plot(at_risk=False).axes[0].texts
