@@ -48,7 +48,7 @@ class Handle(StatsmodelsModel):
         )
 
     def __getattr__(self, name: str) -> NoReturn:
-        if name.startswith("_"):
+        if name.startswith("_") or name == "k_constant":  # statsmodels asks for that on every fit.
             raise AttributeError(name)
         hint = (
             suggestion(name, dir(self)) or " Estimates and tests are members of what fit() returns."

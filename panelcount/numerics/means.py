@@ -88,7 +88,8 @@ class Increments:
         """Give the expected counts with their derivatives."""
         values, at_start = self._at_both_ends(params)
         from_start = at_start[:, None] * self.rise
-        jacobian = values[:, None] * self.level + from_start
+        jacobian = values[:, None] * self.level
+        jacobian += from_start
 
         def curvature(factors: Floats) -> Floats:
             bends = weighted_product(from_start, factors, self.level - self.rise)

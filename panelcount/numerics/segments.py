@@ -39,6 +39,8 @@ class Segments:
         """Add up the rows of each run; those of a sparse array stay sparse."""
         if sparse.issparse(values):
             return self._adder @ values  # type: ignore[no-any-return]
+        if len(values) == len(self) and values.dtype == float:
+            return values.copy("K")
         if len(values) <= _MANY or values.ndim > 2 or values.dtype != float or not values.size:
             return np.add.reduceat(values, self.first, axis=0)
         if values.ndim == 1 or values.flags.c_contiguous:

@@ -165,7 +165,9 @@ class Part:
             if self._telescopes
             else RunningTotals(self._intervals.mean, subjects)
         )
-        return CountLikelihood(mean, subjects.cumsum(self.data.counts), subjects)
+        running = np.cumsum(counts := self.data.counts)  # Whole numbers lose nothing this way.
+        running -= (running - counts)[subjects.first][subjects.owner]
+        return CountLikelihood(mean, running, subjects)
 
     @cached_property
     def totals(self) -> CountLikelihood:
