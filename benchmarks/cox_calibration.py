@@ -59,7 +59,8 @@ def coverage(sets=400):
         rows += [{"fit": name} | outcomes(fit, lambda t: t) for name, fit in fits.items()]
         marginal = pcm.cox("event ~ x", mortal, terminal="death").fit()
         rows.append(
-            {"fit": "200 subjects, with deaths"} | outcomes(marginal, lambda t: t / (1 + HAZARD * t))
+            {"fit": "200 subjects, with deaths"}
+            | outcomes(marginal, lambda t: t / (1 + HAZARD * t))
         )
     table = pd.DataFrame(rows).set_index("fit").astype(float).groupby("fit", sort=False).mean()
     return table.astype(object).where(table.notna(), "")

@@ -152,6 +152,7 @@ FAMILIES = {
     "nhpp-weibull-lognormal": Family("nhpp", "np.log(t)", {"frailty": "lognormal"}),
     "mixture": Family("mixture", "np.log(t)", {"k": 2, "frailty": None}),
     "mixed": Family("mixed", "np.log(t)"),
+    "cox": Family("cox", "1", {"frailty": None, "confirm": "counts"}),
     "joint": Family("joint", "np.log(t)", {"terminal": "death ~ 1", "power": 1}),
 }
 

@@ -120,7 +120,7 @@ class StepInfluence:
         middle = 2 * Segments(self.owner[order]).cumsum(steps) - steps
         products = self._running(self.time[order], steps, np.arange(len(order)), middle)
         total = np.sum(products * self.shapes, axis=1)
-        if self.loadings is not None:
+        if self.loadings is not None and self.curves is not None:
             cross = self._running(self.time, self.steps, self.owner, self.loadings)
             total += np.sum((cross + self.products(self.loadings)) * self.curves, axis=1)
         return np.asarray(total)
@@ -128,7 +128,9 @@ class StepInfluence:
     def products(self, values: Floats) -> Floats:
         """Give ``sum_i psi_i(t) values[i]`` (T, p) for `values` (size, p)."""
         total = self._running(self.time, self.steps, self.owner, values)
-        return total if self.loadings is None else total + self.curves @ (self.loadings.T @ values)
+        if self.loadings is not None and self.curves is not None:
+            total += self.curves @ (self.loadings.T @ values)
+        return total
 
     def _running(self, time: Ints, steps: Floats, rows: Ints, values: Floats) -> Floats:
         """Give the sum of ``(steps[r] @ shapes[t]) * values[rows[r]]`` over ``time[r] <= t``."""
@@ -189,5 +191,6 @@ class StepInfluence:
         for first in range(0, self.size, run):
             levels = [part[first : first + run].toarray()[:, :-1].cumsum(axis=1) for part in parts]
             block = (gradients @ np.einsum("jit,tj->ti", levels, self.shapes[times])).T
-            loadings = None if self.loadings is None else self.loadings[first : first + run]
-            yield block if loadings is None else block + loadings @ smooth
+            if self.loadings is not None and smooth is not None:
+                block = block + self.loadings[first : first + run] @ smooth
+            yield block

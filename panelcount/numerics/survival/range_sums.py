@@ -36,7 +36,7 @@ class Ranges:
         np.subtract.at(changes, opening, values.take(apart))
         # From the end, where risk sets are smallest.
         np.cumsum(changes[::-1], out=changes[::-1])
-        return changes[1:]
+        return np.asarray(changes[1:], dtype=float)
 
     def gather(self, values: Floats, careful: bool = False) -> Floats:
         """Add up in each range (R,) the `values` (size,) of its places."""
