@@ -96,7 +96,7 @@ def test_running_totals_are_recognised(family, trial, clean):
     res = family(with_totals(trial)).fit()
     assert_same(res, clean)
     assert "running totals (read from the data)" in prose(res)
-    assert "increments (read from the data)" in prose(clean)
+    assert "new events (read from the data)" in prose(clean)
 
 
 @pytest.mark.usefixtures("fitted_baseline")
@@ -282,7 +282,8 @@ def test_an_arm_with_no_events(family, trial, arm, named):
     with pytest.warns(pcm.DataWarning, match=f"infinite.*: {named}"):
         res = family(trial.assign(N=trial["N"] * (trial["arm"] != arm))).fit()
     assert np.isnan([res.bse["arm[T.c]"], res.pvalues["arm[T.c]"]]).all()
-    assert np.isnan(res.wald_test_terms().table.loc["arm", "pvalue"])
+    others = res.t_test("arm[T.b] = arm[T.c]" if arm == "a" else "arm[T.b] = 0")
+    assert_allclose(res.wald_test_terms().table.loc["arm", "statistic"], others.tvalue**2, 1e-4)
     assert res.bse["x"] > 0
     assert res.get_robustcov_results("jackknife").n_failed == 0
     assert "infinite" in prose(res)
