@@ -85,6 +85,10 @@ def with_deaths(data):
     return data.assign(death=(late & ~data["id"].duplicated(keep="last")).astype(int))
 
 
+def some_immune(rng, n):
+    return rng.permutation(np.resize([0, 1.3, 1.3, 1.3], n))
+
+
 @dataclass(frozen=True)
 class Family:
     """One model with its settings, as the suites that every model must pass make it."""
@@ -96,6 +100,10 @@ class Family:
     @property
     def has_classes(self):
         return self.call == "mixture"
+
+    @property
+    def is_inflated(self):
+        return "inflation" in self.settings
 
     @property
     def frailty(self):
@@ -121,11 +129,13 @@ class Family:
             return simulate_trial(frailty=two_classes)
         if self.call == "joint":
             return with_deaths(simulate_trial(frailty="gamma", dispersion=0.5))
+        if self.is_inflated:
+            return simulate_trial(frailty=some_immune)
         return simulate_trial(frailty="gamma", dispersion=0.5)
 
     def simulate(self, *args, **arguments):
         """Simulate panels of like subjects, or of two classes if the model looks for them."""
-        frailty = two_classes if self.has_classes else None
+        frailty = two_classes if self.has_classes else some_immune if self.is_inflated else None
         return pcm.simulate.panel(*args, frailty=frailty, **arguments)
 
     def __call__(self, data, covariates="arm + x", baseline=None, **arguments):
@@ -150,6 +160,7 @@ FAMILIES = {
     "gee-dropout": Family("gee", "bs(t, df=4)", {"dropout": "informative"}),
     "nhpp-smooth": Family("nhpp", "ps(t, df=8)"),
     "nhpp-weibull-lognormal": Family("nhpp", "np.log(t)", {"frailty": "lognormal"}),
+    "nhpp-inflated": Family("nhpp", "np.log(t)", {"frailty": None, "inflation": "~ 1"}),
     "mixture": Family("mixture", "np.log(t)", {"k": 2, "frailty": None}),
     "mixed": Family("mixed", "np.log(t)"),
     "cox": Family("cox", "1", {"frailty": None, "confirm": "counts"}),
