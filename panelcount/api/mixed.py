@@ -34,7 +34,7 @@ class Mixed(LatentModel):
         random: str = "~ 1",
         *,
         k: int | str = 1,
-        method: str = "laplace",
+        method: str = "auto",
         observed: str | None = None,
         density: str | float | None = None,
         event_prob: str | float | None = None,
@@ -62,8 +62,12 @@ class Mixed(LatentModel):
         k : int or "auto", default 1
             The number of normal distributions that are mixed. Each has its own mean for every random term,
             and all have one covariance.
-        method : {"laplace", "hlik"}, default "laplace"
-            The Laplace marginal likelihood, or the h-likelihood of Lee and Nelder (1996).
+        method : {"auto", "quadrature", "laplace", "hlik"}, default "auto"
+            How the effects are integrated out: by adaptive Gauss-Hermite quadrature, with as many
+            nodes as accuracy needs (at most 5 effects); by Laplace's approximation; or by the
+            h-likelihood of Lee and Nelder (1996). The last two are biased when subjects have few
+            events, and then warn. "auto" is quadrature for one or two effects, and for three if
+            subjects have at most 20,000 distinct rows of random terms in all; otherwise Laplace's.
         observed, density, event_prob, integral
             How the events and covariates were seen, as in `nhpp`. With random slopes the default
             `integral` is "waagepetersen", as the other takes the prompts' noise for their variance.
@@ -78,7 +82,7 @@ class Mixed(LatentModel):
         ----------
         Kulvanich (2013), chapter 3.
         """
-        check_choice("method", method, tuple(METHODS))
+        check_choice("method", method, ("auto", *METHODS))
         if isinstance(formula, pd.DataFrame):
             raise TypeError("The formula comes first and the table second.")
         effects = RandomEffects.of(formula, random, arguments.get("groups"), table := Table(data))

@@ -12,7 +12,7 @@ from panelcount.fitted import frailty
 from panelcount.models.latent.mixed import MixedModel
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.frailty import Reported
-from panelcount.numerics.likelihoods.laplace import LaplaceLikelihood, triangle
+from panelcount.numerics.likelihoods.normal_effects import EffectsLikelihood, triangle
 from panelcount.results.latent import ClassResults
 
 
@@ -44,7 +44,10 @@ class _Components:
 
 
 class MixedResults(ClassResults):
-    """A fitted model with random effects. Baselines and predictions average over them.
+    """A fitted model with random effects.
+
+    Coefficients and rate ratios are within-subject effects. Baselines, predictions and plotted
+    curves are population averages over the random effects.
 
     `dispersion` is the variance of the mean-one frailty that the random intercept amounts to.
     """
@@ -71,7 +74,7 @@ class MixedResults(ClassResults):
         classes, params = self._model.likelihood_of(fit.estimate, fit.data)[1], fit.estimate.params
         modes = []
         for loglik, places in zip(classes.components, classes.index.places, strict=True):
-            assert isinstance(loglik, LaplaceLikelihood)
+            assert isinstance(loglik, EffectsLikelihood)
             at = loglik.at_modes(params[places])
             modes.append(at.modes.u @ (self._components.basis @ at.root).T)
         averaged = np.einsum("ig,giq->iq", classes.posterior(params), modes)

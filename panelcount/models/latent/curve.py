@@ -9,8 +9,8 @@ from panelcount.formula.scaling import Scaling
 from panelcount.models.latent.inflation import InflatedCurve
 from panelcount.models.rate.curve import RateCurve
 from panelcount.numerics.arrays import Floats
-from panelcount.numerics.likelihoods.laplace import triangle
 from panelcount.numerics.likelihoods.mixture import ClassIndex
+from panelcount.numerics.likelihoods.normal_effects import triangle
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """Poisson processes with normal random intercepts and slopes."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from panelcount.errors import DataError, first_few, warn
 from panelcount.formula.scaling import Scaling, check_rank
+from panelcount.frame.model_data import ModelData
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.interface import Description, Likelihood, State
 from panelcount.models.latent.base import ClassModel
@@ -17,12 +19,29 @@ from panelcount.models.rate.process import Process
 from panelcount.models.rate.sampled import SampledProcess
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.estimators.estimate import Estimate
-from panelcount.numerics.likelihoods.laplace import LaplaceEstimator, LaplaceLikelihood, triangle
+from panelcount.numerics.likelihoods.gauss_hermite import QuadratureLikelihood
+from panelcount.numerics.likelihoods.laplace import HierarchicalEstimator, LaplaceLikelihood
+from panelcount.numerics.likelihoods.mixture import MixtureLikelihood
+from panelcount.numerics.likelihoods.node_count import MOST_EFFECTS, NodeCount, posterior_nodes
+from panelcount.numerics.likelihoods.normal_effects import (
+    EffectsEstimator,
+    EffectsLikelihood,
+    triangle,
+)
+from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.posterior_modes import EffectRows
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
 _MOST_EFFECTS = 8
-METHODS = {"laplace": "Laplace marginal likelihood", "hlik": "h-likelihood"}
+METHODS = {
+    "quadrature": "maximum likelihood",
+    "laplace": "Laplace marginal likelihood",
+    "hlik": "h-likelihood",
+}
+# Laplace's method is doubted when most subjects have fewer events than this for each effect, unless
+# the effects add less than this variance to the log rate.
+_FEW_EVENTS, _SMALL_VARIANCE = 3, 0.1
+_HARMLESS = 0.01  # an error of quadrature, in the log likelihood, that changes no conclusion
 
 
 def _scale_effects(frame: ModelFrame) -> Scaling:
@@ -52,13 +71,15 @@ def _scale_effects(frame: ModelFrame) -> Scaling:
 class MixedModel(ClassModel):
     """Subject i has the rate ``exp(x(t) @ params + z(t) @ b[i])``, with normal effects b.
 
-    `scaling` is that of the columns z, whose covariance is held as a Cholesky factor.
+    `scaling` is that of the columns z, whose covariance is held as a Cholesky factor. Quadrature has
+    so many `nodes` for each effect, which a fit raises until they are enough.
     """
 
     name = "mixed"
 
     method: str
     scaling: Scaling
+    nodes: int = 1
 
     @classmethod
     def of(cls, frame: ModelFrame, wanted: int | str, method: str) -> Self:
@@ -68,6 +89,11 @@ class MixedModel(ClassModel):
         if len(auxiliary.names) > _MOST_EFFECTS:
             raise DataError(
                 f"random has {len(auxiliary.names)} columns; the limit is {_MOST_EFFECTS}."
+            )
+        if method == "quadrature" and len(auxiliary.names) > MOST_EFFECTS:
+            raise DataError(
+                f"random has {len(auxiliary.names)} columns, and quadrature can take at most "
+                f"{MOST_EFFECTS}. Use fewer, or method='laplace'."
             )
         if request.wanted != 1 and (auxiliary.terms[0].factors or frame.design.terms[0].factors):
             raise DataError(
@@ -82,11 +108,14 @@ class MixedModel(ClassModel):
             frame, span=span, request=request, k=request.first, method=method, scaling=scaling
         )
         model.process.check_rank()
-        return model
+        if method == "auto":
+            method = "quadrature" if model._node_count.affordable else "laplace"
+        nodes = model._node_count.first if method == "quadrature" else 1
+        return replace(model, method=method, nodes=nodes, built=model.process)
 
     @property
     def likelihood(self) -> Likelihood:
-        """The marginal likelihood, by Laplace's method."""
+        """The marginal likelihood."""
         return Likelihood(maximised=True)
 
     @property
@@ -102,25 +131,68 @@ class MixedModel(ClassModel):
         )
         return np.append(own, np.zeros(self._n_entries, dtype=bool))
 
-    def _component(self, process: Process) -> LaplaceEstimator:
-        data, design = process.frame.data, self.frame.design
-        effects = design.auxiliary_matrix("random", data.rows)
-        auxiliary = design.auxiliaries["random"]
-        scaling = self.scaling
-        scaled = np.asfortranarray(scaling.apply(effects))
-        rows = EffectRows(data.counts, data.intervals.subjects, scaled)
-        loglik = LaplaceLikelihood(process.mean, rows, process.all_rows.poisson.event_times)
+    def _effect_rows(self, process: Process) -> EffectRows:
+        data = process.frame.data
+        effects = self.scaling.apply(self.frame.design.auxiliary_matrix("random", data.rows))
+        logistic = isinstance(process, SampledProcess) and process.logistic
+        return EffectRows(
+            data.counts, data.intervals.subjects, np.asfortranarray(effects), logistic
+        )
+
+    @cached_property
+    def _rows(self) -> EffectRows:
+        return self._effect_rows(self.process)
+
+    @property
+    def _node_count(self) -> NodeCount:
+        pooled = self._rows.patterns.pooled
+        return NodeCount(pooled.effects.shape[1], len(pooled.subjects), len(pooled.counts))
+
+    def _component(self, process: Process) -> EffectsEstimator:
+        rows, given = self._effect_rows(process), process.all_rows.poisson
         if isinstance(process, SampledProcess) and process.logistic:
-            loglik = LaplaceLikelihood(process.odds, replace(rows, logistic=True))
+            given = CountLikelihood(process.odds, rows.counts, rows.subjects)
+        loglik = (
+            QuadratureLikelihood(given.mean, rows, given.linear, nodes=self.nodes)
+            if self.method == "quadrature"
+            else LaplaceLikelihood(given.mean, rows, given.event_times)
+        )
         unbounded = np.outer([-np.inf, np.inf], np.ones(self._n_entries))
-        return LaplaceEstimator(
+        has_intercept = not self.frame.design.auxiliaries["random"].terms[0].factors
+        return (HierarchicalEstimator if self.method == "hlik" else EffectsEstimator)(
             loglik,
             process.coordinates.extended(unbounded),
             process.smooths,
             self._n_entries,
-            hierarchical=self.method == "hlik",
-            intercept=None if auxiliary.terms[0].factors else scaling.basis[0],
+            intercept=self.scaling.basis[0] if has_intercept else None,
         )
+
+    def _enough_nodes(self, estimate: Estimate) -> tuple[int, float]:
+        """Give the nodes that an estimate needs, and the error that they leave."""
+        mixture = self.mixture
+        one, params = mixture.component.loglik, mixture.coordinates.working(estimate.params)
+        assert isinstance(one, QuadratureLikelihood)
+
+        def values(nodes: int) -> Floats:
+            classes = (replace(one, nodes=nodes),) * self.k
+            return replace(mixture.loglik, components=classes).values(params)
+
+        return self._node_count.enough(self.nodes, values, self.frame.units.weights())
+
+    def suited_to(self, estimate: Estimate) -> Self:
+        """Also give the random effects the nodes that an estimate needs."""
+        model = super().suited_to(estimate)
+        if self.method != "quadrature":
+            return model
+        nodes = self._enough_nodes(estimate)[0]
+        return model if nodes == self.nodes else replace(model, nodes=nodes, built=model.process)
+
+    def likelihood_of(
+        self, estimate: Estimate, data: ModelData
+    ) -> tuple[Process, MixtureLikelihood]:
+        """Give any subjects' process and likelihood, with nodes enough for their posteriors."""
+        nodes = posterior_nodes(len(self.scaling.basis), self.nodes)
+        return ClassModel.likelihood_of(replace(self, nodes=nodes), estimate, data)
 
     def _component_start(self, start: Floats) -> Floats:
         size = len(self.frame.design.auxiliaries["random"].names)
@@ -130,8 +202,8 @@ class MixedModel(ClassModel):
     def _multipliers(
         self, loglik: SubjectLikelihood, process: Process, params: Floats
     ) -> tuple[Floats, Floats]:
-        assert isinstance(loglik, LaplaceLikelihood)
-        return loglik.at_modes(params).multipliers()
+        assert isinstance(loglik, EffectsLikelihood)
+        return loglik.multipliers(params)
 
     @property
     def curve(self) -> ClassCurve:
@@ -153,14 +225,48 @@ class MixedModel(ClassModel):
                 "slopes, which biases them and any classes. Use integral='waagepetersen'."
             )
             warn(notes[-1])
+        if doubt := self._inaccuracy(estimate):
+            notes.append(doubt)
+            warn(doubt)
         return notes
+
+    def _inaccuracy(self, estimate: Estimate) -> str | None:
+        """Say so if the integral over the effects may be wrong enough to matter."""
+        rows, size = self._rows, len(self.scaling.basis)
+        if self.method == "quadrature":
+            error = self._enough_nodes(estimate)[1]
+            if not error > max(_HARMLESS, self._node_count.tolerance):
+                return None
+            return (
+                f"Quadrature with {self.nodes} nodes for each effect, the most that can be afforded, "
+                f"may leave an error of {error:.2g} in the log likelihood. Use fewer random effects."
+            )
+        events = rows.subjects.sum(rows.counts)
+        if rows.logistic:
+            events = np.minimum(events, rows.subjects.sum(1 - rows.counts))
+        loadings = rows.effects @ triangle(estimate.params[-self._n_entries :])
+        variance = np.mean(np.sum(loadings**2, axis=1))
+        if np.median(events) >= _FEW_EVENTS * size or variance < _SMALL_VARIANCE:
+            return None
+        name = "The h-likelihood" if self.method == "hlik" else "Laplace's approximation"
+        remedy = "method='quadrature'" if size <= MOST_EFFECTS else "fewer random effects"
+        return (
+            f"{name} is biased on sparse counts, and most subjects have fewer than "
+            f"{_FEW_EVENTS * size} events{' or prompts' * rows.logistic}. The variances, AIC and "
+            f"forecasts may be far out. Use {remedy}."
+        )
 
     def describe(self, estimate: Estimate) -> Description:
         """Name the estimator and the random effects."""
         facts = [("Estimator", self._method(estimate, METHODS[self.method]))]
+        if self.method == "quadrature":
+            rule = " x ".join([str(self.nodes)] * len(self.scaling.basis))
+            facts.append(("Quadrature", f"adaptive Gauss-Hermite, {rule} nodes"))
         terms = self.frame.design.auxiliaries["random"].terms
         facts += [
-            ("Random effects", ", ".join(t.name if t.factors else "intercept" for t in terms))
+            ("Random effects", ", ".join(t.name if t.factors else "intercept" for t in terms)),
+            ("Rate ratios", "within-subject"),
+            ("Curves", "population averages"),
         ]
         facts += self._class_facts() if self.has_classes else []
         return Description(
@@ -171,10 +277,11 @@ class MixedModel(ClassModel):
 
     def to_state(self) -> dict[str, Any]:
         """Describe all but the frame in plain values."""
-        return super().to_state() | {"method": self.method, "scaling": asdict(self.scaling)}
+        own = {"method": self.method, "nodes": self.nodes, "scaling": asdict(self.scaling)}
+        return super().to_state() | own
 
     @classmethod
     def from_state(cls, frame: ModelFrame, state: State) -> Self:
         """Undo `to_state`."""
-        scaling = Scaling(**state["scaling"])
-        return cls(frame, method=state["method"], scaling=scaling, **cls._fields(state))
+        own = {"method": state["method"], "nodes": state.get("nodes", 1)}
+        return cls(frame, scaling=Scaling(**state["scaling"]), **own, **cls._fields(state))

@@ -1,95 +1,34 @@
 """Normal random effects, integrated out by Laplace's method.
 
-The q effects are ``L @ u`` for standard normal u and a lower triangular L, (q, q), whose entries
-follow the coefficients among the parameters. With h and H as in `posterior_modes`, both taken at the
-subject's mode, its log likelihood is
-
-    sum(count * log(mean) - log(count!)) + h - log det(H) / 2.
-
-For exact times the first term is the sum of the log rate over the subject's events.
+With h and H as in `posterior_modes`, both taken at the subject's mode, the log of the integral in
+`normal_effects` is taken to be ``h - log det(H) / 2``.
 """
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
-from panelcount.numerics.arrays import Flags, Floats
-from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
-from panelcount.numerics.likelihoods.cache import Cache
+from panelcount.numerics.arrays import Floats
 from panelcount.numerics.likelihoods.hlikelihood import Adjustment
 from panelcount.numerics.likelihoods.laplace_derivatives import LaplaceEvaluation
-from panelcount.numerics.likelihoods.poisson_process import EventTimes
-from panelcount.numerics.likelihoods.posterior_modes import AtModes, EffectRows
-from panelcount.numerics.means import Mean
-from panelcount.numerics.solver import Modes
-
-_NOTHING = 1e-4  # a standard deviation on the log scale that is taken as zero
-_NEAR = 0.5  # parameters this close have modes that make a better start than zero
-
-
-def triangle(entries: Floats) -> Floats:
-    """Arrange parameters, row by row, as a lower triangular matrix."""
-    size = int(np.sqrt(2 * len(entries)))
-    root = np.zeros((size, size))
-    root[np.tri(size, dtype=bool)] = entries
-    return root
+from panelcount.numerics.likelihoods.normal_effects import EffectsEstimator, EffectsLikelihood
+from panelcount.numerics.likelihoods.posterior_modes import AtModes
 
 
 @dataclass(frozen=True)
-class LaplaceLikelihood:
-    """Rows with random effects, whose expected counts without them are `mean`.
+class LaplaceLikelihood(EffectsLikelihood):
+    """Laplace's approximation or, with an `adjustment`, the objective of the h-likelihood method."""
 
-    With an `adjustment`, the objective is that of the h-likelihood method.
-    """
-
-    mean: Mean
-    rows: EffectRows
-    event_times: EventTimes | None = None
     adjustment: Adjustment | None = None
-    _modes: Cache[Modes] = field(default_factory=Cache, init=False, compare=False)
 
-    @property
-    def n_subjects(self) -> int:
-        """The number of subjects."""
-        return len(self.rows.subjects)
-
-    def split(self, params: Floats) -> tuple[Floats, Floats]:
-        """Separate the coefficients from L."""
-        count = self.rows.effects.shape[1]
-        size = len(params) - count * (count + 1) // 2
-        return params[:size], triangle(params[size:])
-
-    def at_modes(self, params: Floats, means: Floats | None = None) -> AtModes:
-        """Find the modes, or recall them; `means` spares working those out again."""
-        own, root = self.split(params)
-        means = self.mean.values(own) if means is None else means
-        if (modes := self._modes.nearest(params, 0)) is None:
-            near = self._modes.nearest(params, _NEAR)
-            modes = self.rows.modes(means, root, None if near is None else near.u)
-            if np.isfinite(modes.values).all():
-                self._modes.add(params, modes)
-        return AtModes(self.rows, means, root, modes)
-
-    @cached_property
-    def _constants(self) -> Floats:
-        return -self.rows.subjects.sum(special.gammaln(self.rows.counts + 1))
-
-    def values(self, params: Floats) -> Floats:
-        """Give each subject's approximate log likelihood."""
-        own, root = self.split(params)
-        means = self.mean.values(own)
-        if not np.isfinite(means).all():
-            return np.full(self.n_subjects, -np.inf)
-        modes, rows = self.at_modes(params, means).modes, self.rows
-        if self.event_times is None:
-            events = rows.subjects.sum(special.xlogy(rows.counts, means)) + self._constants
-        else:
-            events = self.event_times.matrix @ own + self.event_times.offset
+    def _log_integrals(self, at: AtModes) -> Floats:
         if self.adjustment is None:
-            return events + modes.values + np.linalg.slogdet(modes.inverse)[1] / 2
-        return events + modes.values + self.adjustment.values(root)
+            return at.modes.values + np.linalg.slogdet(at.modes.inverse)[1] / 2
+        return at.modes.values + self.adjustment.values(at.root)
+
+    def multipliers(self, params: Floats) -> tuple[Floats, Floats]:
+        """Expand the posterior moments of each row's multiplier about the mode."""
+        return self.at_modes(params).multipliers()
 
     def evaluate(self, params: Floats) -> LaplaceEvaluation:
         """Give the derivatives."""
@@ -105,48 +44,11 @@ class LaplaceLikelihood:
 
 
 @dataclass(frozen=True)
-class LaplaceEstimator(LikelihoodEstimator):
-    """Maximum approximate likelihood or, if `hierarchical`, the h-likelihood method.
-
-    `intercept` is the combination of the effects that makes the random intercept, if there is one.
-    """
+class HierarchicalEstimator(EffectsEstimator):
+    """The h-likelihood method."""
 
     loglik: LaplaceLikelihood
-    hierarchical: bool = False
-    intercept: Floats | None = None
 
-    def dispersion(self, params: Floats) -> float:
-        """Give the variance of the frailty, scaled to mean 1, that the random intercept amounts to."""
-        if self.intercept is None:
-            return 0.0
-        return float(np.expm1(np.sum((self.intercept @ self.loglik.split(params)[1]) ** 2)))
-
-    def canonical(self, params: Floats) -> Floats:
-        """Give L a positive diagonal, with a column of exact zeros for each variance that vanishes."""
-        own, root = self.loglik.split(params)
-        rest, root = root @ root.T, np.zeros_like(root)
-        for column in range(len(root)):
-            if rest[column, column] > _NOTHING**2:
-                root[column:, column] = rest[column:, column] / np.sqrt(rest[column, column])
-                rest = rest - np.outer(root[:, column], root[:, column])
-        root[np.sum(root**2, axis=1) <= _NOTHING**2] = 0
-        return np.append(own, root[np.tril_indices(len(root))])
-
-    def idle(self, params: Floats) -> Flags:
-        """Mark the entries of L in a column, or a row, that has vanished."""
-        own, root = self.loglik.split(params)
-        rows, columns = np.tril_indices(len(root))
-        vanished = (np.diag(root) == 0)[columns] | (np.sum(root**2, axis=1) == 0)[rows]
-        return np.pad(vanished, (len(own), 0))
-
-    def valid_start(self, params: Floats) -> Floats:
-        """Move off a variance of zero, where the score vanishes whatever the data say."""
-        own, root = self.loglik.split(params)
-        root = root + 0.05 * np.diag(np.diag(root) == 0)
-        return np.append(own, root[np.tril_indices(len(root))])
-
-    def surrogate(self, params: Floats, weights: Floats) -> "LaplaceEstimator | None":
-        """Give the h-likelihood method's objective around a fit, if that is the method."""
-        if not self.hierarchical:
-            return None
+    def surrogate(self, params: Floats, weights: Floats) -> "HierarchicalEstimator":
+        """Give the method's objective around a fit."""
         return replace(self, loglik=self.loglik.freeze(params, weights))

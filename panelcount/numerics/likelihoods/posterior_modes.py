@@ -16,8 +16,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.means import Expansion
 from panelcount.numerics.segments import Segments
 from panelcount.numerics.solver import Modes, maximize_each
@@ -53,6 +54,23 @@ class EffectRows:
     @cached_property
     def _pairs(self) -> Floats:
         return (self.effects.T[:, None] * self.effects.T).reshape(-1, len(self.counts)).T
+
+    @cached_property
+    def patterns(self) -> "Patterns":
+        """The rows pooled by subject and value of `effects`. Logistic rows cannot be pooled."""
+        owner, effects, size = self.subjects.owner, self.effects, len(self.counts)
+        order, opens = np.arange(size), np.ones(size, dtype=bool)
+        if not self.logistic:
+            opens = self.subjects.opens
+            if (np.diff(effects, axis=0).any(axis=1) & ~opens[1:]).any():
+                order = np.lexsort((*effects.T, owner))
+                opens = opens | np.append(True, np.diff(effects[order], axis=0).any(axis=1))
+        first, of_row = order[opens], np.empty(size, dtype=int)
+        of_row[order] = np.cumsum(opens) - 1
+        adder = sparse.csr_array((np.ones(size), order, np.append(np.flatnonzero(opens), size)))
+        distinct = np.asfortranarray(effects[first])
+        pooled = EffectRows(adder @ self.counts, Segments(owner[first]), distinct, self.logistic)
+        return Patterns(pooled, of_row, adder)
 
     def sum(self, weight: Floats) -> Floats:
         """Add up each subject's rows of `effects` under weights: (n, q)."""
@@ -94,6 +112,18 @@ class EffectRows:
 
         start = np.zeros((len(self.subjects), len(root))) if start is None else start
         return maximize_each(values, derivatives, start, 1e-11)
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """A subject's rows that have the same z, which enter h only through their totals.
+
+    `pooled` has one row for each pattern, `of_row` gives each row's, and `adder` @ adds them up.
+    """
+
+    pooled: EffectRows
+    of_row: Ints
+    adder: sparse.csr_array
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def check_derivatives(loglik, params, tolerance=1e-6):
     )
 
 
-def model_of(kind, random):
+def model_of(kind, random, method="laplace"):
     rng = np.random.default_rng(0)
     if kind == "panel":
         data, seen = pcm.simulate.panel(8, lambda t: 2 * t, [1, 2, 4, 5], seed=1), {}
@@ -43,7 +43,7 @@ def model_of(kind, random):
         data, seen = pcm.simulate.diary(8, days=2, seed=1), {**SAMPLED, "integral": kind}
     data = data.rename(columns={"event": "N"})
     data["x"], data["w"] = rng.normal(size=(2, len(data)))
-    return pcm.mixed("N ~ t + x", data, random, **seen)
+    return pcm.mixed("N ~ t + x", data, random, method=method, **seen)
 
 
 @pytest.mark.parametrize("frozen", [False, True], ids=["laplace", "hlik"])
