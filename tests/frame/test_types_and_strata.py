@@ -38,9 +38,20 @@ def test_skin_cancer_with_a_shared_frailty(skin):
     assert res.llf == pytest.approx(-1807.1070, abs=1e-4)
 
 
+def test_skin_cancer_with_correlated_effects(skin):
+    """The values come from a general optimiser, with 31 by 31 adaptive nodes."""
+    res = pcm.mixed("N ~ kind:(dfmo + prior)", skin, "~ 0 + kind", types="kind").fit()
+    expected = [-2.53134, -0.12091, 0.84252, -3.73383, -0.06816, 0.92540]
+    assert_allclose(by_kind(res), expected, atol=2e-5)
+    spread = res.random_params()["estimate"] ** [0.5, 0.5, 1]
+    assert_allclose(spread, [0.90102, 1.17226, -0.05346], atol=2e-5)
+    assert res.llf == pytest.approx(-1744.0052, abs=5e-4)  # the error that the nodes may leave
+
+
 def test_skin_cancer_with_correlated_effects_equals_glmmtmb(skin):
     model = pcm.mixed("N ~ kind:(dfmo + prior)", skin, "~ 0 + kind", types="kind", method="laplace")
-    res = model.fit()
+    with pytest.warns(pcm.DataWarning, match="sparse counts"):
+        res = model.fit()
     assert_allclose(
         by_kind(res), [-2.54190, -0.12238, 0.84277, -3.77698, -0.08110, 0.91885], atol=1e-4
     )
