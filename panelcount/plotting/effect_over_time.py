@@ -16,6 +16,6 @@ def plot_effect_over_time(
     keys = draw_bands(ax, [Curve(names[k], k, part.index, part) for k, part in enumerate(parts)])
     ax.axhline(0, color="0.3", lw=0.8, zorder=1)
     for position, value in enumerate(constant):
-        ax.axhline(value, **style.DOTTED | {"color": style.colour(position)})
+        ax.axhline(value, **style.DOTTED).set_color(style.colour(position))
     keys += [style.dotted_key("constant effect"), style.band_key(alpha)]
     return style.finish(ax, xlabel, "Log rate ratio", keys)

@@ -15,6 +15,7 @@ from panelcount.models.interface import Ability, Description, FitOptions, Likeli
 from panelcount.models.survival.curve import CoxCurve, FreeBaseline
 from panelcount.models.survival.risk_table import CENSORING, RiskTable
 from panelcount.models.survival.settings import CoxSettings, without_baseline
+from panelcount.numerics.arrays import Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.frailty import ByVariance, Family, Known
@@ -65,7 +66,8 @@ class CoxModel(Model):
         essential = np.ones(len(basis), dtype=bool)
         for smooth in smooths:
             essential[smooth.columns] = smooth.fixed == 0
-        space = Coordinates(basis, *np.full((len(basis), 2), [-np.inf, np.inf]).T, essential)
+        unbounded = np.full(len(basis), np.inf)
+        space = Coordinates(basis, -unbounded, unbounded, essential)
         frailty = family if isinstance(family, ByVariance) else None
         return CoxEstimator(self.risk_table.partial, space, smooths, frailty)
 
@@ -88,7 +90,7 @@ class CoxModel(Model):
     def fit(self, options: FitOptions) -> tuple[Self, Estimate, list[str]]:
         """Find the coefficients, and then the baseline."""
         estimator, table = self.estimator, self.risk_table
-        start = np.zeros(len(table.reach))
+        start: Floats = np.zeros(len(table.reach))
         if options.start is not None:
             start = estimator.coordinates.working(options.start)
             with np.errstate(all="ignore"):
@@ -114,9 +116,17 @@ class CoxModel(Model):
             totals = np.cumsum(steps, axis=0)
         else:
             totals = Segments(sets.stratum).cumsum(steps)
-        curves = totals[:, 0].copy(), np.ascontiguousarray(totals[:, 1:])
-        at = estimate.params, table.centres, reach, rates.shift
-        return FreeBaseline(sets.times, sets.stratum, *curves, *at, table.spans)
+        return FreeBaseline(
+            times=sets.times,
+            stratum=sets.stratum,
+            cumulative=totals[:, 0].copy(),
+            slopes=np.ascontiguousarray(totals[:, 1:]),
+            params=estimate.params,
+            centres=table.centres,
+            reach=reach,
+            shift=rates.shift,
+            spans=table.spans,
+        )
 
     @property
     def given_history(self) -> bool:

@@ -128,7 +128,7 @@ def _at_rows_at_risk(
         "There are events at which no usable row is at risk",
         "Fill in the row before each, or remove these rows.",
     )
-    return np.bincount(holder, counts, len(counts))
+    return np.asarray(np.bincount(holder, counts, len(counts)), float)
 
 
 @dataclass(frozen=True)

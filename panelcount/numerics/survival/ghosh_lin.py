@@ -72,7 +72,7 @@ class Censoring:
 
     @cached_property
     def _total(self) -> Floats:
-        return np.bincount(self.exits.place, self.weights[self.exits.subject])
+        return np.asarray(np.bincount(self.exits.place, self.weights[self.exits.subject]), float)
 
     @cached_property
     def inverse_at_risk(self) -> Floats:

@@ -48,11 +48,11 @@ class RiskSets:
 
     def by_time(self, values: Floats) -> Floats:
         """Add up values of the `event_rows` by their time (T,)."""
-        return np.bincount(self.event_time, values, len(self.times))
+        return np.asarray(np.bincount(self.event_time, values, len(self.times)), float)
 
     def by_subject(self, values: Floats) -> Floats:
         """Add up values of the rows by subject (n,)."""
-        return np.bincount(self.subject, values, self.n_subjects)
+        return np.asarray(np.bincount(self.subject, values, self.n_subjects), float)
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,9 @@ class Jumps:
 
     def by_time(self, values: Floats) -> Floats:
         """Add up values (K,) of the jumps by event time (T,)."""
-        return values if self._one_each else np.bincount(self.time, values, len(self._number))
+        if self._one_each:
+            return values
+        return np.asarray(np.bincount(self.time, values, len(self._number)), float)
 
     def at_risk(self, values: Floats) -> Floats:
         """Give ``sum_r c[r, k] values[r]`` for each jump (K,)."""
@@ -144,7 +146,7 @@ class Jumps:
     def _missed(self, values: Floats) -> Floats:
         """Give ``sum_k (1 - c[r, k]) values[k]`` for each of the rows with tied events."""
         _, place, jumps, time, fraction = self._tied
-        return np.bincount(time, fraction * values[jumps])[place]
+        return np.asarray(np.bincount(time, fraction * values[jumps])[place], float)
 
     def _spread(self, values: Floats) -> Floats:
         return self.sets.ranges.spread(values, self.careful)

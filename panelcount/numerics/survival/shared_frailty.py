@@ -234,7 +234,7 @@ class ProfileLikelihood:
         jumps, (mean, variance) = best.jumps, best.posterior
         by_frailty = differentiate(self.family, params[-1:], best.observed, best.expected)
         expected = best.risk * jumps.accrued(best.sizes)
-        pulls = [
+        pulls: list[Floats] = [
             best.at_jumps(mean, x) - best.at_jumps(variance * jumps.sets.by_subject(expected * x))
             for x in plain.columns
         ]
