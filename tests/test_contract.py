@@ -42,6 +42,8 @@ def class_increments(res, start, stop):
 
 def relative_variance(family, res, start, stop):
     """Give the variance between like subjects of their means in intervals, over the mean squared."""
+    if family.is_inflated:
+        return np.exp(res.params["inflate:Intercept"])
     if not family.has_classes:
         return res.dispersion
     shares, increments = res.weights.to_numpy(), class_increments(res, start, stop)
@@ -210,6 +212,10 @@ def posterior_frailties(family, res, rows):
         subjects = rows.groupby("id")
         totals = totals + subjects["death"].sum()
         means = means + np.exp(res.params["death:Intercept"]) * subjects["t"].max()
+    if family.is_inflated:
+        never = res.zero_share()["estimate"].item()
+        at_risk = (1 - never) * np.exp(-means / (1 - never))
+        return at_risk / (at_risk + never * (totals == 0)) / (1 - never), 1e-8
     if family.frailty is None and family.call != "gee":
         return np.ones(len(totals)), 0
     v, log_z = forecast_variance(family, res), np.linspace(-25, 5, 3001)

@@ -209,8 +209,9 @@ class InflatedMixtureModel(MixtureModel):
         mean, variance = super()._multipliers(loglik.base, process, params[loglik.inner])
         if isinstance(loglik, InflatedIntervals):
             return mean, variance
-        never = loglik.structural(params)[process.frame.data.intervals.subject]
-        return (1 - never) * mean, (1 - never) * (variance + never * mean**2)
+        odds = loglik.posterior_odds(params)[process.frame.data.intervals.subject]
+        never, at_risk = special.expit([odds, -odds])
+        return at_risk * mean, at_risk * (variance + never * mean**2)
 
     def heterogeneity(self, estimate: Estimate) -> InflatedClasses:
         """Give the classes, with their frailties and their structural zeros."""

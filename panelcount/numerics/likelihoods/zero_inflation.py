@@ -46,12 +46,11 @@ class ZeroInflated:
         """Give q for each row of the predictors."""
         return np.asarray(special.expit(self.predictors @ params[self.own]))
 
-    def _with_zeros(self, params: Floats, logs: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """Turn log likelihoods with no inflation into those with it, and also give t."""
+    def _with_zeros(self, params: Floats, logs: Floats, counts: Floats) -> Floats:
+        """Turn log likelihoods with no inflation into those with it."""
         odds = self.predictors @ params[self.own]
         either = np.where(counts == 0, np.logaddexp(odds, logs), logs)
-        structural = np.where(counts == 0, special.expit(odds - logs), 0.0)
-        return either + special.log_expit(-odds), structural
+        return np.asarray(either + special.log_expit(-odds))
 
 
 @dataclass(frozen=True)
@@ -65,13 +64,17 @@ class InflatedSubjects(ZeroInflated):
 
     def values(self, params: Floats) -> Floats:
         """Give each subject's log likelihood."""
-        return self._with_zeros(params, self.base.values(params[self.inner]), self.base.totals)[0]
+        return self._with_zeros(params, self.base.values(params[self.inner]), self.base.totals)
+
+    def posterior_odds(self, params: Floats) -> Floats:
+        """Give each subject's log odds, given its data, of being one who never has events."""
+        with np.errstate(all="ignore"):
+            odds = self.predictors @ params[self.own] - self.base.values(params[self.inner])
+        return np.where(self.base.totals == 0, odds, -np.inf)
 
     def structural(self, params: Floats) -> Floats:
-        """Give each subject's chance, given its data, of being one who never has events."""
-        with np.errstate(all="ignore"):
-            logs = self.base.values(params[self.inner])
-            return self._with_zeros(params, logs, self.base.totals)[1]
+        """Give t for each subject."""
+        return np.asarray(special.expit(self.posterior_odds(params)))
 
     def expected_totals(self, params: Floats) -> Floats:
         """Give each subject's expected number of events."""
@@ -143,7 +146,7 @@ class InflatedIntervals(ZeroInflated):
         """Give each subject's log likelihood."""
         means, counts = self.base.mean.values(params[: self.size]), self.base.counts
         logs = special.xlogy(counts, means) - means - self._constants
-        return self.base.subjects.sum(self._with_zeros(params, logs, counts)[0])
+        return self.base.subjects.sum(self._with_zeros(params, logs, counts))
 
     def structural(self, params: Floats) -> Floats:
         """Give each row's chance, given its count, of being a structural zero."""
