@@ -1,11 +1,8 @@
-"""Measure the size and power of the tests of a model's adequacy, at the 5% level.
+"""Measure the size and power of the checks of a model, at the 5% level.
 
-Run: python benchmarks/adequacy_size.py proportionality|frailty|ratio [samples [row, from 1]]
-
-It fails if a test rejects a true null more than three standard errors too often.
+A test should not reject a true null more than three standard errors too often.
 """
 
-import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -90,52 +87,63 @@ def wavy(t):
 
 
 hard = partial(proportionality, rate=rough, uneven=True)
-# For each study: its default samples, and rows of a description, whether the null holds, the test.
-STUDIES = {
-    "proportionality": (200, [
-        ("gamma frailty, shared visits", True, proportionality),
-        ("the same, 20 subjects", True, partial(proportionality, n=20)),
-        ("lognormal, rough, uneven", True, partial(hard, frailty="lognormal", variance=2)),
-        ("two-point, rough, uneven", True, partial(hard, frailty=two_point)),
-        ("the same, model-based", True, partial(hard, cov_type="naive", frailty=two_point)),
-        ("exact, lognormal, rough", True, partial(exact_proportionality, frailty="lognormal")),
-        ("exact, carryover", True, partial(
-            exact_proportionality, terms="x + carryover(0.2)", frailty="gamma", carryover={0.2: 0.3}
+exact = exact_proportionality
+# For each table, its rows: the design, the number of studies, whether the null holds, and the test.
+DESIGNS = {
+    "proportionality": [
+        ("gamma frailty, six shared visits", 1700, True, proportionality),
+        ("the same, 20 subjects", 200, True, partial(proportionality, n=20)),
+        ("lognormal frailty, rough, uneven", 200, True, partial(hard, frailty="lognormal", variance=2)),
+        ("two-point frailty, rough, uneven", 1200, True, partial(hard, frailty=two_point)),
+        ("the same, model-based variance", 200, True, partial(hard, cov_type="naive", frailty=two_point)),
+        ("exact times, lognormal frailty, rough", 200, True, partial(exact, frailty="lognormal")),
+        ("exact times with carryover", 200, True, partial(
+            exact, terms="x + carryover(0.2)", frailty="gamma", carryover={0.2: 0.3}
         )),
-        ("log ratio moves by 1", False, partial(proportionality, change=1.0)),
-    ]),
-    "frailty": (200, [
-        ("score, Poisson", True, partial(overdispersion, method="score", frailty=None)),
-        ("lr, Poisson", True, partial(overdispersion, method="lr", frailty=None)),
-        ("score, variance 0.05", False, partial(overdispersion, method="score", variance=0.05)),
-        ("lr, variance 0.05", False, partial(overdispersion, method="lr", variance=0.05)),
-        ("gamma, variance 0.5", True, partial(gamma, n=200)),
-        ("gamma, variance 2", True, partial(gamma, n=200, variance=2)),
-        ("inverse Gaussian, variance 2", False, partial(
+        ("the log rate ratio moves by 1", 200, False, partial(proportionality, change=1.0)),
+    ],
+    "ratio": [
+        ("a line against `bs(t, df=5)`", 300, True, partial(ratio, full="bs(t, df=5)")),
+        ("the same, with no frailty in the data or the smaller model", 300, True, partial(
+            ratio, full="bs(t, df=5)", frailty=None
+        )),
+        ("a line against `ps(t)`", 300, True, partial(ratio, full="ps(t)")),
+        ("the same, a wave of 30% in the rate", 300, False, partial(ratio, full="ps(t)", rate=wavy)),
+    ],
+    "frailty": [
+        ("overdispersion by score, no frailty", 200, True, partial(
+            overdispersion, method="score", frailty=None
+        )),
+        ("overdispersion by likelihood ratio, no frailty", 200, True, partial(
+            overdispersion, method="lr", frailty=None
+        )),
+        ("by score, frailty variance 0.05", 200, False, partial(
+            overdispersion, method="score", variance=0.05
+        )),
+        ("by likelihood ratio, frailty variance 0.05", 200, False, partial(
+            overdispersion, method="lr", variance=0.05
+        )),
+        ("`test_gamma`, gamma of variance 0.5", 200, True, partial(gamma, n=200)),
+        ("`test_gamma`, gamma of variance 2", 200, True, partial(gamma, n=200, variance=2)),
+        ("`test_gamma`, inverse Gaussian of variance 2", 200, False, partial(
             gamma, n=200, frailty="inverse_gaussian", variance=2
         )),
-    ]),
-    "ratio": (300, [
-        ("bs(t, df=5)", True, partial(ratio, full="bs(t, df=5)")),
-        ("bs(t, df=5), and a frailty", True, partial(ratio, full="bs(t, df=5)", frailty=None)),
-        ("ps(t)", True, partial(ratio, full="ps(t)")),
-        ("ps(t), wavy rate", False, partial(ratio, full="ps(t)", rate=wavy)),
-    ]),
+    ],
 }  # fmt: skip
 
 
-def main(study: str, samples: int = 0, row: int = 0) -> bool:
-    samples, held = samples or STUDIES[study][0], True
-    most = LEVEL + 3 * np.sqrt(LEVEL * (1 - LEVEL) / samples)
-    for name, null, test in STUDIES[study][1][slice(row - 1, row) if row else slice(None)]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            share = np.mean([test(seed) < LEVEL for seed in range(samples)])
-        kind = "size" if null else "power"
-        print(f"{name:32}{kind:6}{share:6.3f}  ({len(caught)} warnings)", flush=True)
-        held &= not null or share <= most
-    return held
+def rejections(name: str, sets: int | None = None) -> pd.DataFrame:
+    rows, missed = [], []
+    for design, default, null, test in DESIGNS[name]:
+        studies = sets or default
+        with warnings.catch_warnings(action="ignore"):
+            share = np.mean([test(seed) < LEVEL for seed in range(studies)])
+        rows.append([design, f"{studies:,}", *((share, "") if null else ("", share))])
+        if null and share > LEVEL + 3 * np.sqrt(LEVEL * (1 - LEVEL) / studies):
+            missed.append(f"{design}: size {share:.3f}")
+    table = pd.DataFrame(rows, columns=["Design", "Studies", "Size", "Power"])
+    table.attrs["missed"] = missed
+    return table
 
 
-if __name__ == "__main__":
-    sys.exit(0 if main(sys.argv[1], *map(int, sys.argv[2:])) else 1)
+TABLES = {name: partial(rejections, name) for name in DESIGNS}

@@ -1,30 +1,28 @@
 """Compare the gamma-frailty carryover test with Tables 3.4 and 3.5 of Cigsar (2010).
 
-Run: python benchmarks/carryover_size.py size|power|fixed [samples for each cell]
-
 The m processes have gamma rates with mean 1 and variance 0.3, and are observed until tau. A share
 agrees if it is within three standard errors of the difference between two simulations. "fixed"
-gives the size of the fixed-effects test, with the normal law and with simulated p-values.
+gives the size of the fixed-effects test, with normal and with simulated p-values.
 """
 
-import sys
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 import panelcount as pcm
-from panelcount.stats.carryover.procedure import carryover_test
+from benchmarks.published import beside, disagreement
 
 DELTAS, CRITICAL = [0.0202, 0.0513, 0.1054], np.array([1.645, 1.960, 2.326])
-# In ten-thousandths: for each m, the shares above each critical value at each delta. The first
-# is printed as 479, which cannot be: the same row puts the 95% point at 1.835, above 1.645.
+# In ten-thousandths: for each m, the shares above each critical value at each delta.
 SIZE = {
-    10: [(np.nan, 303, 171), (627, 357, 192), (534, 291, 126)],
+    10: [(479, 303, 171), (627, 357, 192), (534, 291, 126)],
     20: [(625, 370, 196), (562, 312, 146), (523, 285, 110)],
     50: [(573, 326, 159), (554, 289, 120), (497, 280, 105)],
     100: [(561, 284, 124), (515, 268, 111), (479, 238, 107)],
 }
+# The first share for this m cannot be right: its row puts the 95% point at 1.835, above 1.645.
+MISPRINTED = 10
 # m, tau, delta, the true window as a multiple of delta, the rate ratio, and the printed power.
 POWER = [
     (20, 10, 0.0202, 1, 2, 0.437),
@@ -46,54 +44,53 @@ def studies(m: int, tau: int, samples: int, seed: int, **model: object) -> Itera
     return (study for _, study in data.groupby((data["id"] - 1) // m))
 
 
-def compared(ours: np.ndarray, samples: int, printed: np.ndarray, theirs: int) -> dict:
-    pooled = (ours * samples + printed * theirs) / (samples + theirs)
-    error = np.sqrt(pooled * (1 - pooled) * (1 / samples + 1 / theirs))
-    return {"printed": printed, "ours": ours, "z": (ours - printed) / error}
-
-
-def size(samples: int = 2500) -> pd.DataFrame:
-    tables = []
-    for m, printed in SIZE.items():
+def size(sets: int = 2500) -> pd.DataFrame:
+    """Show the shares above 1.645; those above the other critical values must agree too."""
+    rows, missed = [], []
+    for m, counts in SIZE.items():
         tests = [
-            carryover_test("event ~ 1", study, DELTAS, alternative="greater", origin=0)
-            for study in studies(m, 10, samples, seed=m)
+            pcm.carryover_test("event ~ 1", study, DELTAS, alternative="greater", origin=0)
+            for study in studies(m, 10, sets, seed=m)
         ]
-        print(f"m = {m}: the search rejects {np.mean([t.pvalue < 0.05 for t in tests]):.4f} at 5%")
         statistics = np.array([test.table["statistic"] for test in tests])
-        ours = (statistics[:, :, None] > CRITICAL).mean(axis=0).ravel()
-        cells = {"m": m, "delta": np.repeat(DELTAS, 3), "above": np.tile(CRITICAL, 3)}
-        tables.append(pd.DataFrame(cells | compared(ours, samples, np.ravel(printed) / 1e4, 10**4)))
-    return pd.concat(tables)
+        ours, printed = (statistics[:, :, None] > CRITICAL).mean(axis=0), np.array(counts) / 1e4
+        search = np.mean([test.pvalue < 0.05 for test in tests])
+        rows.append([m, *map(beside, ours[:, 0], printed[:, 0]), search])
+        z = np.abs(disagreement(ours, sets, printed, 10_000)).ravel()[int(m == MISPRINTED) :].max()
+        if z >= 3:
+            missed.append(f"m = {m}: {z:.1f} standard errors from Table 3.4")
+    table = pd.DataFrame(rows, columns=["m", *(f"delta {delta}" for delta in DELTAS), "search"])
+    table.attrs["missed"] = missed
+    return table
 
 
-def power(samples: int = 1000) -> pd.DataFrame:
-    rows = []
+def power(sets: int = 1000) -> pd.DataFrame:
+    rows, missed = [], []
     for seed, (m, tau, delta, multiple, ratio, printed) in enumerate(POWER):
-        drawn = studies(m, tau, samples, seed, carryover={multiple * delta: np.log(ratio)})
-        statistics = [carryover_test("event ~ 1", s, delta, origin=0).statistic for s in drawn]
+        drawn = studies(m, tau, sets, seed, carryover={multiple * delta: np.log(ratio)})
+        statistics = [pcm.carryover_test("event ~ 1", s, delta, origin=0).statistic for s in drawn]
         ours, stricter = np.mean(np.array(statistics)[:, None] > POINTS[delta], axis=0)
-        cell = {"m": m, "tau": tau, "delta": delta, "true": multiple * delta, "ratio": ratio}
-        loose = {"at 5%": ours, "z at 5%": compared(ours, samples, printed, 1000)["z"]}
-        rows.append(cell | compared(stricter, samples, printed, 1000) | loose)
-    return pd.DataFrame(rows)
+        rows.append([str(delta), f"{multiple * delta:.4f}", ratio, ours, stricter, printed])
+        if (z := abs(disagreement(stricter, sets, printed, 1000))) >= 3:
+            missed.append(f"row {seed + 1}: {z:.1f} standard errors from Table 3.5")
+    columns = ["delta", "True window", "Rate ratio", "One-sided 5%", "One-sided 2.5%", "Table 3.5"]
+    table = pd.DataFrame(rows, columns=columns)
+    table.attrs["missed"] = missed
+    return table
 
 
-def fixed(samples: int = 400) -> pd.DataFrame:
+def fixed(sets: int = 400) -> pd.DataFrame:
     settings = {"frailty": "fixed", "reps": 39, "progress": False, "origin": 0}
     tests = [
-        carryover_test("event ~ 1", study, DELTAS[2], seed=seed, **settings)
-        for seed, study in enumerate(studies(100, 5, samples, seed=1))
+        pcm.carryover_test("event ~ 1", study, DELTAS[2], seed=seed, **settings)
+        for seed, study in enumerate(studies(100, 5, sets, seed=1))
     ]
-    print(f"The normal law rejects {np.mean([abs(t.statistic) > 1.96 for t in tests]):.3f} at 5%")
-    ours = np.mean([test.pvalue <= 0.05 for test in tests])
-    return pd.DataFrame(
-        [{"nominal": 0.05, "ours": ours, "z": (ours - 0.05) / (0.0475 / samples) ** 0.5}]
-    )
+    normal = np.mean([abs(test.statistic) > 1.96 for test in tests])
+    simulated = np.mean([test.pvalue <= 0.05 for test in tests])
+    table = pd.DataFrame({"P-value": ["normal", "simulated"], "Size": [normal, simulated]})
+    if abs(simulated - 0.05) >= 3 * np.sqrt(0.0475 / sets):
+        table.attrs["missed"] = [f"the simulated p-value rejects {simulated:.3f}"]
+    return table
 
 
-if __name__ == "__main__":
-    part, *count = sys.argv[1:] or ["size"]
-    table = {"size": size, "power": power, "fixed": fixed}[part](*map(int, count))
-    print(table.round(4).to_string(index=False))
-    sys.exit(0 if not (table["z"].abs() >= 3).any() else 1)
+TABLES = {"size": size, "power": power, "fixed": fixed}

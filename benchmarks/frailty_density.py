@@ -1,12 +1,10 @@
 """Check that a mixture of gammas recovers the frailty density in the design of Dehghani (2018).
 
-The design is 200 subjects and 40 panels. The thesis's text gives no true values, so the rate and
-the mixture are this script's own.
-
-Run: python benchmarks/frailty_density.py [data sets, default 100] [seed, default 0]
+The design is 200 subjects and 40 visits. The thesis's text gives no true values, so the rate and
+the mixture are our own.
 """
 
-import sys
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -27,12 +25,14 @@ def frailties(rng: np.random.Generator, size: int) -> np.ndarray:
 
 
 def distance(densities: np.ndarray) -> np.ndarray:
-    """Give the total variation distance from the true law."""
+    """Give the total variation distance from the true distribution."""
     return integrate.trapezoid(np.abs(densities - DENSITY), GRID) / 2
 
 
-def main(studies: int = 100, seed: int = 0) -> bool:
-    rng = np.random.default_rng(seed)
+@cache
+def fitted(studies: int) -> tuple[dict[str, list[np.ndarray]], pd.DataFrame, int]:
+    """Give the fitted densities, the mixtures' parameters, and how many mixtures converged."""
+    rng = np.random.default_rng(0)
     densities, tables, converged = {"gamma_mixture": [], "gamma": []}, [], 0
     for _ in range(studies):
         data = pcm.simulate.panel(
@@ -50,17 +50,31 @@ def main(studies: int = 100, seed: int = 0) -> bool:
             if frailty == "gamma_mixture":
                 tables.append(res.frailty_params().loc[list(TRUTH)].assign(truth=TRUTH))
                 converged += res.converged
-    for frailty, found in densities.items():
-        print(
-            f"{frailty}: distance of the mean density {distance(np.mean(found, axis=0)):.3f}, "
-            f"median distance of one fit {np.median(distance(np.array(found))):.3f}"
-        )
-    table = pd.concat(tables).eval("covered = lower <= truth <= upper").groupby(level=0)
-    print(table.agg({"truth": "first", "estimate": "median", "covered": "mean"}).round(3))
-    print(f"{converged} of {studies} converged")
-    recovered = distance(np.mean(densities["gamma_mixture"], axis=0)) < LARGEST_DISTANCE
-    return bool(recovered and converged == studies)
+    return densities, pd.concat(tables), converged
 
 
-if __name__ == "__main__":
-    sys.exit(0 if main(*map(int, sys.argv[1:])) else 1)
+def distances(sets: int = 100) -> pd.DataFrame:
+    densities, _, converged = fitted(sets)
+    rows = [
+        [f'`"{frailty}"`', distance(np.mean(found, axis=0)), np.median(distance(np.array(found)))]
+        for frailty, found in densities.items()
+    ]
+    table = pd.DataFrame(
+        rows,
+        columns=[
+            "Fitted frailty",
+            "Distance of the mean fitted density",
+            "Median distance of one fit",
+        ],
+    )
+    if rows[0][1] >= LARGEST_DISTANCE or converged < sets:
+        table.attrs["missed"] = [f"distance {rows[0][1]:.3f}; {converged} of {sets} converged"]
+    return table
+
+
+def coverage(sets: int = 100) -> pd.DataFrame:
+    table = fitted(sets)[1].eval("covered = lower <= truth <= upper").rename_axis("Parameter")
+    return table.groupby(level=0).agg({"truth": "first", "estimate": "median", "covered": "mean"})
+
+
+TABLES = {"distances": distances, "coverage": coverage}

@@ -1,19 +1,17 @@
 """Compare the size of the trend tests with Table 5.1 of Cigsar (2010).
 
-Run: python benchmarks/trend_size.py [method, default robust] [samples for each cell, default 5000]
-
 The m processes are Poisson, with rates spread evenly from 0.5 to 1.5, and are observed until tau.
 A share agrees if it is within three standard errors of the difference between two simulations.
 """
 
-import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import panelcount as pcm
-from panelcount.stats.trend.procedure import trend_test
+from benchmarks.published import beside, disagreement
 
 CRITICAL = np.array([1.645, 1.960, 2.326])
 PRINTED_SAMPLES = 10_000
@@ -35,24 +33,22 @@ def statistics(method: str, tau: int, m: int, samples: int) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Only . processes")
         return np.array(
-            [trend_test("event ~ 1", s, method, origin=0).statistic for _, s in studies]
+            [pcm.trend_test("event ~ 1", s, method, origin=0).statistic for _, s in studies]
         )
 
 
-def main(method: str, samples: int) -> bool:
-    tables = []
+def size(method: str, sets: int = 5000) -> pd.DataFrame:
+    rows, missed = [], []
     for (tau, m), thousandths in zip(CELLS, PRINTED[method], strict=True):
-        ours = (statistics(method, tau, m, samples)[:, None] > CRITICAL).mean(axis=0)
+        ours = (statistics(method, tau, m, sets)[:, None] > CRITICAL).mean(axis=0)
         printed = np.array(thousandths) / 1000
-        pooled = (ours * samples + printed * PRINTED_SAMPLES) / (samples + PRINTED_SAMPLES)
-        error = np.sqrt(pooled * (1 - pooled) * (1 / samples + 1 / PRINTED_SAMPLES))
-        shares = {"printed": printed, "ours": ours, "z": (ours - printed) / error}
-        tables.append(pd.DataFrame({"tau": tau, "m": m, "above": CRITICAL, **shares}))
-    table = pd.concat(tables)
-    print(table.round(4).to_string(index=False))
-    return bool((table["z"].abs() < 3).all())
+        rows.append([tau, m, *map(beside, ours, printed)])
+        if (z := np.abs(disagreement(ours, sets, printed, PRINTED_SAMPLES)).max()) >= 3:
+            missed.append(f"{method}, tau {tau}, m {m}: {z:.1f} standard errors from Table 5.1")
+    columns = ["tau", "m", "above 1.645 (0.05)", "above 1.960 (0.025)", "above 2.326 (0.01)"]
+    table = pd.DataFrame(rows, columns=columns)
+    table.attrs["missed"] = missed
+    return table
 
 
-if __name__ == "__main__":
-    method, samples = [*sys.argv[1:], *["robust", 5000][len(sys.argv) - 1 :]]
-    sys.exit(0 if main(method, int(samples)) else 1)
+TABLES = {method: partial(size, method) for method in PRINTED}
