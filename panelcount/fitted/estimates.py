@@ -43,8 +43,9 @@ def estimates(
         known = np.isfinite(errors)
         tail = stats.norm.sf(intervals.simultaneous_multiplier(loadings[known], matrix, alpha))
         spread = np.sqrt(np.maximum(errors**2, np.sum(loadings @ matrix * loadings, axis=1)))
-    margins = intervals.pointwise_multiplier(2 * tail, df) * spread
-    lower, upper = values - margins, values + margins
+    margins: Floats = intervals.pointwise_multiplier(2 * tail, df) * spread
+    lower: Floats = values - margins
+    upper: Floats = values + margins
     if scale != "linear":
         lower, upper = intervals.wald_limits(values, margins, scale == "log")
     columns = {"estimate": values, "se": errors, "lower": lower, "upper": upper}

@@ -227,7 +227,7 @@ class Fit:
             return np.zeros(1)
         g, h = covariance.split(gradients)
         if covariance.shares and covariance.shares.influence is not None:
-            found = covariance.shares.influence @ g.T
+            found: Floats = covariance.shares.influence @ g.T
         else:
             found = influence(self.resampler().equations(), g)
         if h is not None and covariance.baseline:

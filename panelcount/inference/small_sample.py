@@ -139,9 +139,9 @@ class Shares:
         pairs = len(values) * (len(values) + 1) // 2
         if not 0 < pairs * min(pairs, self.n_units) <= _MOST_MOMENTS:
             return replace(self, influence=None)
-        moments = np.zeros((0, pairs))
+        moments: Floats = np.zeros((0, pairs))
         for block in _blocks(units, pairs):
-            moments = np.linalg.qr(np.vstack([moments, _products(block)]), mode="r")
+            moments = np.asarray(np.linalg.qr(np.vstack([moments, _products(block)]), mode="r"))
         _, sizes, axes = np.linalg.svd(moments, full_matrices=False)
         root = values[:, None] * right * lengths
         return replace(self, influence=None, root=root, moments=sizes[:, None] * axes)
