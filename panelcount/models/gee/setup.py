@@ -179,7 +179,7 @@ def starting_values(design: Design, problem: Problem, span: Span, events: int) -
         return params + shift * np.log(np.divide(events, parts.sum(partial(expected, params))))
 
     for delay in np.array([0.0, 0.1, 1.0, 10.0]) * (span.last - span.zero).max():
-        start = np.zeros(len(shift))
+        start: Floats = np.zeros(len(shift))
         start[own] = np.linalg.solve(gram[np.ix_(own, own)], parts.sum(partial(pull, delay)))
         start = np.clip(start, lower, upper)
         with np.errstate(all="ignore"):
