@@ -31,7 +31,7 @@ def statistics(method: str, tau: int, m: int, samples: int) -> np.ndarray:
     data = pcm.simulate.events(m * samples, 1.0, tau, frailty=lambda *_: rates, seed=100 * tau + m)
     studies = data.groupby((data["id"] - 1) // m)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Only . processes")
+        warnings.filterwarnings("ignore", "Only . subjects")
         return np.array(
             [pcm.trend_test("event ~ 1", s, method, origin=0).statistic for _, s in studies]
         )

@@ -10,12 +10,15 @@ from pygments.formatters import HtmlFormatter
 # The first is what the arithmatex extension leaves of $ and $$; the second is a docstring's :math: role.
 TEX = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 ROLE = re.compile(r":math:<code>(.*?)</code>", re.DOTALL)
+FUNCTION = re.compile(r"<m[io]>(exp|log|min|max|det|sin|cos)</m[io]>")
 STYLE = """
 .rst-content table.docutils td, .rst-content table.docutils th { white-space: normal; }
 .rst-content table.docutils td code { white-space: pre-wrap; }
-.rst-content .highlight pre { margin: 0; }
+.rst-content div.highlight pre { margin: 0; padding: 0; }
+.rst-content div.highlight pre code { border: 0; }
+.wy-nav-content { max-width: 920px; }
 math { font-size: 1.05em; }
-math[display="block"] { margin: 0 0 24px; padding: 4px 0; overflow-x: auto; }
+math[display="block"] { margin: 0 0 24px; padding: 8px 0; overflow: auto hidden; }
 """
 
 
@@ -24,7 +27,9 @@ def mathml(tex: str, display: str) -> str:
     converted = convert(html.unescape(tex), display=display)
     if unknown := re.findall(r"\\[a-zA-Z]+", converted):
         raise ValueError(f"{unknown} cannot be converted to MathML, in: {tex}")
-    return converted
+    return FUNCTION.sub(
+        r'<mo lspace="0.15em" rspace="0.1em" movablelimits="true">\1</mo>', converted
+    )
 
 
 def on_page_content(content: str, **_: object) -> str:

@@ -277,7 +277,7 @@ def _describe(
     if cumulative and (increments := once(lambda: counting.to_increments(counts, name, intervals))):
         counts = increments[0]
     if cumulative is not None:
-        report._facts.append(("Response", "running totals" if cumulative else "increments"))
+        report._facts.append(("Response", "running totals" if cumulative else "new events"))
     if not cumulative:
         lost = by_position.isna().reindex(table.positions, fill_value=False).to_numpy()
         report.n_gaps += int((lost[intervals.row] & (intervals.stop > intervals.start)).sum())

@@ -59,7 +59,10 @@ def are_running_totals(counts: Floats, name: str, intervals: Intervals) -> bool:
         by_slips = stats.binom.sf(n_falls - 1, n_steps, _SLIP_RATE)
         if n_falls >= _SHARE_OF_FALLS * n_steps and by_slips < _SLIP_LEVEL:
             return False
-        evidence = f"It falls in only {n_falls} of {n_steps} steps: {intervals.describe(falls)}."
+        where = intervals.describe(falls)
+        evidence = (
+            f"From one visit to the next it falls only {n_falls} of {n_steps} times: {where}."
+        )
     raise DataError(
         f"The response {name!r} could hold new events or running totals. {evidence} "
         "Pass cumulative=False for new events, or cumulative=True for running totals."

@@ -59,7 +59,7 @@ def _one_event_a_row(intervals: Intervals, counts: Floats) -> tuple[Intervals, F
     sizes = np.fmax(counts, 1)
     intervals.reject(
         (sizes > 1) & ((sizes - 1).sum() > _MOST_TIES),
-        f"History terms give each tied event a row, and the limit is {_MOST_TIES:,} ties",
+        f"carryover() and n_previous() can take at most {_MOST_TIES:,} ties",
         "Check that the response counts the events at each row's own time.",
     )
     source = np.repeat(np.arange(len(counts)), sizes.astype(int))

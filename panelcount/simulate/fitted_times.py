@@ -152,7 +152,7 @@ def event_by_event(
             raise DataError(
                 f"The fitted process explodes: subject {whole.ids[whole.subject[period[worst]]]} "
                 f"passes the limit of {MOST_EVENTS:,} events at about time {time[worst]:.6g}. Cap "
-                "the effect of history, as with np.minimum(n_previous(), 5)."
+                "the effect of past events, as with np.minimum(n_previous(), 5)."
             )
         reading = rng.exponential(size=len(period))
         going = np.flatnonzero(reading <= clock.total)

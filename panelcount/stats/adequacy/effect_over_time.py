@@ -139,8 +139,8 @@ def proportionality(
     if constant.robust and len(units) < SUBJECTS_PER_DF * df:
         what = counted(len(units), "subject" if fit.frame.roles.cluster is None else "cluster")
         notes.append(
-            f"The test rests on {what}, and the robust statistic can hardly exceed their number, so "
-            f"on {df} df it has little power. Test one term at a time."
+            f"The test rests on {what}, too few for a robust test on {df} df, so it has little "
+            "power. Test one term at a time."
         )
         warn(notes[-1])
     if constant.fit is not fit:

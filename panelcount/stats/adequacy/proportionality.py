@@ -61,8 +61,8 @@ def proportionality(fit: Fit, name: str, degree: int) -> HypothesisTest:
     informative = int(np.sum(np.abs(scores.by_subject).max(axis=1) > 1e-6))
     if robust and informative < SUBJECTS_PER_DF * scores.df:
         notes.append(
-            f"The test rests on {counted(informative, unit)}, and the robust statistic cannot "
-            f"exceed their number, so on {scores.df} df it has little power. Lower degree=, or "
+            f"The test rests on {counted(informative, unit)}, too few for a robust test on "
+            f"{scores.df} df, so it has little power. Lower degree=, or "
             "fit with cov_type='naive' if each subject's events are a Poisson process."
         )
         warn(notes[-1])

@@ -59,7 +59,7 @@ def trend_test(
     data : DataFrame, Polars or Arrow table, or dict of columns
         A row for each event, and a row with a response of 0 where a period at risk ends without.
     method : str, default "robust"
-        "robust" assumes only a constant rate, and needs about ten processes. "laplace" and
+        "robust" assumes only a constant rate, and needs about ten subjects. "laplace" and
         "military_handbook" assume Poisson processes. "corrected", "rank" and "lewis_robinson"
         assume renewal processes, whose waits they count in time at risk.
     g : callable, optional
@@ -74,7 +74,7 @@ def trend_test(
     reps : int, optional
         Find the p-value from this many resamples instead of the large-sample distribution.
     resample : {"permutation", "simulation"}, optional
-        Shuffle each process's waits, or scatter its events as a Poisson process would. By default
+        Shuffle each subject's waits, or scatter its events as a Poisson process would. By default
         simulation for the Poisson tests, covariates or a common rate, and otherwise permutation.
     seed : int or numpy.random.Generator, optional
         Seed of the resamples. It gives the same p-value at any `n_jobs`.
@@ -156,7 +156,7 @@ def _check_options(trend: Trend, resample: str | None) -> None:
         )
     if trend.common and trend.to_failure:
         raise ValueError(
-            "truncation='failure' holds each process's number of events fixed, which leaves "
+            "truncation='failure' holds each subject's number of events fixed, which leaves "
             "nothing to tell a common rate by. Use rate='separate'."
         )
 
@@ -181,7 +181,7 @@ def _informative_processes(trend: Trend) -> int:
         count = int(trend.observed_waits.varied.sum())
         if count == 0:
             raise DataError(
-                f"method={trend.method!r} compares a process's waits, and no process has two of "
+                f"method={trend.method!r} compares a subject's waits, and no subject has two of "
                 "different lengths. Use method='robust' or 'laplace'."
             )
     else:
@@ -190,7 +190,7 @@ def _informative_processes(trend: Trend) -> int:
         count = len(intervals.ids if trend.common else with_events)
     if count == 1 and trend.method in ("robust", "corrected"):
         raise DataError(
-            f"method={trend.method!r} measures how processes differ, and only one has events to "
+            f"method={trend.method!r} measures how subjects differ, and only one has events to "
             "test. Use method='rank', 'lewis_robinson' or 'laplace'."
         )
     return count
@@ -205,7 +205,7 @@ def _statistic(trend: Trend) -> float:
             if not score.information > 1e-10 * spread:
                 raise DataError(
                     "The formula's terms already hold the trend, or g does not change in the "
-                    "processes that have events. Remove the trend from the formula, and give its "
+                    "subjects that have events. Remove the trend from the formula, and give its "
                     "shape with g=."
                 )
             if trend.method == "robust" and score.scores @ score.scores < 1e-12 * score.information:
@@ -216,7 +216,7 @@ def _statistic(trend: Trend) -> float:
         ) from None
     if np.isnan(statistic):
         raise DataError(
-            f"Every process's score is zero, so method={trend.method!r} has no variance to divide "
+            f"Every subject's score is zero, so method={trend.method!r} has no variance to divide "
             "by. Use method='laplace'."
         )
     return statistic
@@ -226,7 +226,7 @@ def _notes(trend: Trend, informative: int, resampled: bool) -> list[str]:
     notes = []
     if trend.method in ("robust", "corrected") and informative < _ENOUGH_PROCESSES:
         notes.append(
-            f"Only {informative} processes add to the statistic, so it cannot pass "
+            f"Only {informative} subjects inform the statistic, so it cannot exceed "
             f"{np.sqrt(informative):.2f}; the normal approximation needs about {_ENOUGH_PROCESSES}."
         )
         if not resampled:

@@ -126,7 +126,7 @@ class Trend:
         spread = np.maximum.reduceat(columns, first) - np.minimum.reduceat(columns, first)
         varies = spread.max(axis=0) > ROUNDING * np.abs(columns).max(axis=0)
         if not varies[0]:
-            raise DataError("g does not change while a process is observed. Choose another shape.")
+            raise DataError("g does not change while a subject is observed. Choose another shape.")
         kept = np.flatnonzero(varies[:-1])
         centre, log_weight = columns[:, kept].mean(axis=0), np.log(tiles.width) + columns[:, -1]
         scale = spread.max(axis=0)[kept]

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import panelcount as pcm
 from panelcount.stats.trend.procedure import trend_test
 
-pytestmark = pytest.mark.filterwarnings("ignore:Only . processes")
+pytestmark = pytest.mark.filterwarnings("ignore:Only . subjects")
 METHODS = ["robust", "corrected", "laplace", "rank", "lewis_robinson", "military_handbook"]
 # Late entry, a gap, tied events, and a process with no events.
 SPELLS = {"a": [(0, 10)], "b": [(2, 5), (7, 12)], "c": [(1, 8)], "d": [(0, 4)]}
@@ -192,7 +192,7 @@ def test_resamples_with_no_statistic_are_counted(tiny):
 
 
 def test_few_processes(lhd):
-    with pytest.warns(pcm.DataWarning, match=r"Only 6 processes.*cannot pass 2\.45"):
+    with pytest.warns(pcm.DataWarning, match=r"Only 6 subjects.*cannot exceed 2\.45"):
         trend_test("event ~ 1", lhd)
     with pytest.raises(pcm.DataError, match="only one has events"):
         trend_test("event ~ 1", pcm.datasets.load_grampus())
@@ -222,7 +222,7 @@ def test_refusals(lhd, formula, options, message):
 @pytest.mark.parametrize(
     ("t", "event", "options", "message"),
     [
-        ([1, 2, 1, 2], [1, 0, 1, 0], {"method": "rank"}, "no process has two"),
+        ([1, 2, 1, 2], [1, 0, 1, 0], {"method": "rank"}, "no subject has two"),
         ([1, 2, 1, 2], [1, 0, 1, 0], {}, "score is zero"),
         ([0, 2, 1, 2], [1, 0, 1, 0], {"method": "military_handbook"}, "subject 1 at time 0"),
         ([0, 0, 1, 2], [1, 0, 1, 0], {"method": "laplace"}, "subject 1 at time 0"),
