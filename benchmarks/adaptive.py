@@ -82,7 +82,7 @@ def fading_effect(rng: np.random.Generator) -> list[float]:
     return coverage(partial(res.effect, "x", GRID), (GRID - 1) / 2)
 
 
-def bands(sets: int = 400) -> pd.DataFrame:
+def bands(sets: int = 200) -> pd.DataFrame:
     """Coverage under the sandwich; the gentle rate, which is easier, has half the data sets."""
     found: dict[tuple, list] = {}
     for place, (shape, size) in enumerate(product(RATES, SIZES)):

@@ -9,7 +9,7 @@ import patsy
 from numpy.typing import ArrayLike
 from scipy import linalg, stats
 
-from panelcount.errors import suggestion
+from panelcount.errors import first_few, suggestion
 from panelcount.fitted.fit import Fit
 from panelcount.formula.splines import Steps
 from panelcount.formula.terms import Term
@@ -20,9 +20,20 @@ from panelcount.numerics.information import invert
 Hypotheses = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
 
 
+class HypothesisError(patsy.PatsyError, ValueError):
+    """A hypothesis that cannot be parsed; statsmodels raises a PatsyError for one."""
+
+
 def constraints(fit: Fit, hypotheses: Hypotheses) -> tuple[Floats, Floats]:
     """Read hypotheses in any form that statsmodels takes, whichever formula engine it is set to."""
-    parsed = patsy.DesignInfo(fit.coefficients.names).linear_constraint(hypotheses)
+    names = fit.coefficients.names
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(hypotheses)
+    except patsy.PatsyError as error:
+        raise HypothesisError(
+            f"{hypotheses!r} cannot be read as linear hypotheses ({error.message}). Write them with "
+            f"the coefficients' names: {first_few(names, 20)}. wald_test_terms() tests whole terms."
+        ) from None
     return parsed.coefs, parsed.constants
 
 

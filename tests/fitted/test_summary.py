@@ -81,3 +81,8 @@ def test_a_baseline_with_no_sound_test_is_given_none(fit, term):
     assert "chi2" not in text(res)
     assert np.isnan(res.wald_test_terms().table.loc[term, "pvalue"])
     assert "chi2" in text(pcm.nhpp("N ~ steps(t, breaks=[2, 4])", data).fit())
+
+
+def test_a_terms_name_is_no_hypothesis(trial):
+    with pytest.raises(ValueError, match=r"arm\[T.b\].*wald_test_terms"):
+        pcm.nhpp("N ~ arm", trial).fit().wald_test("arm")
