@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from panelcount.plotting.mcf import plot_mcf
 from panelcount.plotting.style import Axes, Figure, time_label
 from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.reporting.tables import Block, Summary, number
+from panelcount.results.naming import no_member
 from panelcount.serialization import Saved
 
 _OF_DEATH = ("while_alive", "survival", "time_alive")
@@ -305,6 +307,11 @@ class MCFResults(Saved, tag="mcf"):
         check_flag("at_risk", at_risk)
         time = time_label(self._time, self._unit)
         return plot_mcf(self._groups, ", ".join(self._names), time, ax, alpha, at_risk)
+
+    if not TYPE_CHECKING:  # A type checker would take any name for a member.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise no_member(self, "mcf", name)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -82,6 +82,8 @@ def test_one_subject():
     assert res.at(15070).iloc[0, :2].tolist() == pytest.approx([56, 56**0.5])
     assert res.test is None
     assert "assume a Poisson process" in str(res)
+    with pytest.raises(AttributeError, match="fitted already"):
+        res.fit()
     alone = mcf("N ~ 1", {"id": [1, 1], "t": [1, 2], "N": [3, 1]}, cumulative=False, reps=5).at(2)
     assert alone["estimate"].item() == 4
     assert alone.iloc[0, 1:4].isna().all()
