@@ -71,7 +71,7 @@ def table(
 
     body = [row(str(labels.get(t, t)), [_cells(one, t, decimals) for one in ratios]) for t in terms]
     counts = {
-        "Subjects": [fit.frame.sizes.subjects for fit in fits],
+        "Subjects": [fit.frame.sizes.individuals or fit.frame.sizes.subjects for fit in fits],
         "Events": [fit.frame.sizes.events for fit in fits],
     }
     sizes = [row(name, [(f"{n:,}", "") for n in values]) for name, values in counts.items()]
