@@ -60,3 +60,22 @@ def test_a_term_that_sums_to_one_only_in_extreme_rows_is_no_intercept(
         res = pcm.nhpp("N ~ 0 + g:x + w", data, frailty=None).fit()
     glm = smf.glm("N ~ 0 + g:x + w", data, family=sm.families.Poisson(), exposure=data["t"]).fit()
     assert_allclose(res.params, glm.params, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formula", "settings"),
+    [
+        ("N ~ ps(t, df=8) + arm + x", {}),
+        ("N ~ ps(t, smoothing=np.inf) + I(id == 2)", {"frailty": None}),
+        ("N ~ np.log(t) + t:x", {"frailty": "fixed"}),
+        ("N ~ t + x", {"observed": "exact"}),
+    ],
+)
+def test_a_pilot_fit_changes_only_the_start(trial, monkeypatch, formula, settings):
+    expected = pcm.nhpp(formula, trial, **settings).fit()
+    monkeypatch.setattr("panelcount.models.rate.process._PILOT_ROWS", 30)
+    monkeypatch.setattr("panelcount.models.rate.process._PILOT_SHARE", 2)
+    res = pcm.nhpp(formula, trial, **settings).fit()
+    process = res._fit.model.process
+    assert process.all_rows.pilot(process.working_start(), process.smooths) is not None
+    assert_allclose([res.params, res.bse], [expected.params, expected.bse], atol=1e-6)

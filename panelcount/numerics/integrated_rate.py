@@ -1,12 +1,14 @@
 """Expected counts as integrals of a log-linear rate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from panelcount.numerics.arrays import Flags, Floats, weighted_product
+from panelcount.numerics.arrays import Flags, Floats, Ints, weighted_product
 from panelcount.numerics.means import Expansion
 from panelcount.numerics.quadrature import Rule
+from panelcount.numerics.segments import Segments
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,21 @@ class IntegratedRate:
     at_nodes: Floats
     node_offset: Floats
     rule: Rule
+
+    def spells(self, subjects: Segments) -> Segments:
+        """Give the runs of a subject's rows that follow on, and differ only in their times."""
+        opens = subjects.opens | ~self.rule.continues
+        for column in (self.row_offset, *self.at_rows.T):
+            opens[1:] |= column[1:] != column[:-1]
+        return Segments(np.cumsum(opens) - 1)
+
+    def condensed(self, spells: Segments, rows: Ints) -> Self:
+        """Give the means of whole `spells`, followed by those of some `rows`."""
+        like = np.append(spells.first, rows)
+        rule = self.rule.joining(like, np.append(spells.last, rows))
+        return replace(
+            self, at_rows=self.at_rows[like], row_offset=self.row_offset[like], rule=rule
+        )
 
     def _factors(self, params: Floats) -> tuple[Floats, Floats]:
         by_row = self.at_rows @ params[~self.timed] + self.row_offset
@@ -49,16 +66,18 @@ class IntegratedRate:
             # Each fixed column starts as the plain integral, so that one product lays out all.
             gradient = self.rule.integrate(at_nodes[:, np.cumsum(timed) * timed])
             gradient *= by_row
-            integrals = (by_row * self.rule.integrate(at_nodes[:, :1]))[:, 0]
+            if timed.all():
+                return (by_row * self.rule.integrate(at_nodes[:, :1]))[:, 0], gradient
+            integrals = gradient[:, fixed.argmax()].copy()
             for column, values in zip(np.flatnonzero(fixed), self.at_rows.T, strict=True):
-                gradient[:, column] *= values
+                np.multiply(integrals, values, out=gradient[:, column])
             return integrals, gradient
 
         values, jacobian = with_gradient(weighted)
 
         def curvature(factors: Floats) -> Floats:
             total = np.empty((len(params), len(params)))
-            total[fixed] = weighted_product(self.at_rows, factors, jacobian)
+            total[fixed] = weighted_product(jacobian, factors, self.at_rows).T
             total[:, fixed] = total[fixed].T
             spread = self.rule.spread(factors * by_row[:, 0])
             total[np.ix_(timed, timed)] = self.at_nodes.T @ (spread[:, None] * weighted[:, 1:])

@@ -29,6 +29,7 @@ _EDGE = 1 - 1e-9
 _TOLERANCE = 1e-7
 _NEGLIGIBLE = 1e-9  # below this share of a pattern's largest cell, the tolerance is absolute
 _MOST_PROBES = 2_000_000  # in one round of a close search
+_BLOCK = 128  # points of one cell, at most, in each dense product
 _NARROWEST = 1e-10  # relative to the time; a cell around a jump is halved until it is this narrow
 # Cells in log time, which take a rate that is infinite at 0 down to 1e-111 of the first cell.
 _LADDER = np.exp(-np.append(2.0 ** np.arange(8, -1, -1), 0)) / 2
@@ -138,34 +139,45 @@ class Cells:
         size, times = len(stop), np.append(stop, start[fresh])
         owner = np.append(pattern, pattern[fresh])
         opening = np.where(fresh, size + np.cumsum(fresh) - 1, np.roll(np.arange(size), 1))
-        # Complex numbers sort by one part, then the other.
-        cell = np.searchsorted(self.pattern + 1j * self.low, owner + 1j * times, side="right") - 1
-        cell = np.maximum(cell, np.searchsorted(self.pattern, owner))
+        cell = self._holding(owner, times)
+        pieces, block_cell, slot = self._pieces(cell, times)
+        points = np.array([cell, slot], dtype=np.int32)  # The limits allow 32-bit indices.
+        opening = np.where(start == stop, np.arange(size), opening)
+        return Rule(points[:, opening], points[:, :size], pieces, block_cell, self.points()[1])
 
-        first, crossed = cell[opening], cell[:size] - cell[opening]
-        check_limit(
-            "quadrature nodes", crossed.sum() / 10, "The rate", "Simplify its terms in time."
-        )
-        ends = np.cumsum(crossed + 2)
-        columns, signs = ranges(first, crossed + 2)[1], np.ones(ends[-1], dtype=np.float32)
-        columns[ends - 2], columns[ends - 1] = len(self) + np.arange(size), len(self) + opening
-        signs[ends - 1] = -1
-        signs[(ends - 2)[start == stop]] = signs[(ends - 1)[start == stop]] = 0
-        # The limits allow 32-bit indices.
-        entries = signs, columns.astype(np.int32), np.append(0, ends).astype(np.int32)
-        combine = sparse.csr_array(entries, (size, len(self) + len(times)))
-        places = cell.astype(np.int32), np.arange(len(times) + 1, dtype=np.int32)
-        partial = sparse.bsr_array(
-            (self._from_low(cell, times)[:, None], *places), (len(times), ORDER * len(self))
-        )
-        return Rule(partial, combine, self.points()[1].ravel())
+    def _holding(self, pattern: Ints, times: Floats) -> Ints:
+        """Find the cell that holds each time of a pattern."""
+        if not self.pattern[-1]:
+            return np.maximum(np.searchsorted(self.low, times, side="right") - 1, 0)
+        # Complex numbers sort by one part, then the other.
+        cell = np.searchsorted(self.pattern + 1j * self.low, pattern + 1j * times, side="right") - 1
+        return np.maximum(cell, np.searchsorted(self.pattern, pattern))
+
+    def _pieces(self, cell: Ints, times: Floats) -> tuple[Floats, Ints, Ints]:
+        """Lay out the weights from the beginning of a cell to each time, in blocks that share a cell.
+
+        Also gives each block's cell, and each time's place; -1 if it is at the beginning.
+        """
+        inside = np.flatnonzero(times > self.low[cell])
+        inside = inside[
+            np.argsort(cell[inside].astype(np.min_scalar_type(len(self))), kind="stable")
+        ]
+        counts = np.bincount(cell[inside], minlength=len(self))
+        width = min(len(inside) // (2 * len(self)) + 1, _BLOCK)
+        blocks, slot = -(-counts // width), np.full(len(times), -1)
+        slot[inside] = ranges((np.cumsum(blocks) - blocks) * width, counts)[1]
+        owner = np.repeat(np.arange(len(self)), blocks)
+        laid_out = np.repeat(self.high[owner], width)  # Nothing reads the spare places.
+        laid_out[slot[inside]] = times[inside]
+        weights = self._from_low(np.repeat(owner, width), laid_out)
+        return weights.reshape(-1, width, ORDER), owner, slot
 
     def _from_low(self, cell: Ints, times: Floats) -> Floats:
         """Integrate the interpolating polynomials from the beginning of a cell to a time in it."""
         low, high, half = self.low[cell], self.high[cell], self._half_width[cell]
         gone = self._scaled(np.clip(times, low, high), cell) - self._scaled(low, cell)
         place = gone / np.where(half > 0, half, 1.0) - 1
-        return np.asarray((legendre.legvander(place, ORDER) @ _INTEGRATED) * (gone > 0)[:, None])
+        return np.asarray(legendre.legvander(place, ORDER) @ _INTEGRATED)
 
 
 def _check_size(n_cells: int) -> None:
@@ -188,30 +200,70 @@ def _joined(parts: list[Cells]) -> Cells:
 class Rule:
     """Integrals over intervals, as linear functions of the values at the nodes.
 
-    `partial` integrates from the beginning of a cell to each point at which an interval ends. An
-    interval is then some whole cells, plus one such piece and minus another, as `combine` says::
+    An interval is a run of whole cells, plus the piece from the beginning of a cell to its end, minus
+    such a piece to its start. No long sum is differenced, so a tiny integral keeps its digits::
 
-        integrals = combine @ [Gauss's sum in each cell; partial @ f],   f = values * stretch
+        integral = sum of Gauss's sums over the run + piece[end] @ f[cell] - piece[start] @ f[cell]
 
-    The shapes are `partial` (points, nodes), `combine` (intervals, cells + points) and `stretch`,
-    the derivative of time in the place within a cell, (nodes,).
+    Here f is the values times `stretch`, the derivative of time in the place within a cell, (cells,
+    ORDER). The `pieces`, (blocks, width, ORDER), are held in blocks that each lie in one `cell`, so
+    that their products are dense. `starts` and `ends`, (2, intervals), give the cell of each point
+    and the place of its piece, which is -1 at the beginning of a cell.
     """
 
-    partial: sparse.bsr_array
-    combine: sparse.csr_array
+    starts: Ints
+    ends: Ints
+    pieces: Floats
+    cell: Ints
     stretch: Floats
+
+    @property
+    def continues(self) -> Flags:
+        """Whether each interval starts where the one before it ends."""
+        return np.append(False, (self.starts[:, 1:] == self.ends[:, :-1]).all(axis=0))
+
+    def joining(self, first: Ints, last: Ints) -> "Rule":
+        """Give the rule from the start of each `first` interval to the end of each `last`."""
+        return replace(self, starts=self.starts[:, first], ends=self.ends[:, last])
+
+    @cached_property
+    def _sums(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The cells of each distinct run (runs, cells), and each interval's run and pieces."""
+        (first, opening), (last, closing), n_cells = self.starts, self.ends, len(self.stretch)
+        runs, run = np.unique(first.astype(np.int64) * n_cells + last, return_inverse=True)
+        sizes, fix = runs % n_cells - runs // n_cells, "Simplify its terms in time."
+        check_limit("quadrature nodes", sizes.sum() / 10, "The rate", fix)
+        cells = ranges(runs // n_cells, sizes)[1]
+        wholes = _signed(np.ones(len(cells)), cells, np.cumsum(sizes), n_cells)
+        apart = opening != closing
+        used = np.column_stack([first < last, apart & (closing >= 0), apart & (opening >= 0)])
+        parts = np.column_stack([run, len(runs) + closing, len(runs) + opening])
+        entries, width = np.flatnonzero(used), len(runs) + self.pieces.size // ORDER
+        signs = np.tile([1, 1, -1], len(run))[entries]
+        return wholes, _signed(signs, parts.ravel()[entries], np.cumsum(used)[2::3], width)
 
     def integrate(self, values: Floats) -> Floats:
         """Integrate columns of values at the nodes over every interval."""
-        values = values * self.stretch[:, None]
-        by_cell = _WEIGHTS @ values.reshape(-1, ORDER, values.shape[1])
-        return np.asarray(self.combine @ np.vstack([by_cell, self.partial @ values]))
+        wholes, combine = self._sums
+        runs, columns = wholes.shape[0], values.shape[1]
+        values = values.reshape(-1, ORDER, columns) * self.stretch[:, :, None]
+        parts = np.empty((combine.shape[1], columns))
+        parts[:runs] = wholes @ (_WEIGHTS @ values)
+        by_block = parts[runs:].reshape(*self.pieces.shape[:2], columns)
+        np.matmul(self.pieces, values[self.cell], out=by_block)
+        return np.asarray(combine @ parts)
 
     def spread(self, factors: Floats) -> Floats:
         """Give each node's weight in the sum of the intervals' integrals times their factors."""
-        by_cell, by_point = np.split(factors @ self.combine, [len(self.stretch) // ORDER])
-        pieces = self.partial
-        gather = sparse.csc_array(
-            (by_point, pieces.indices, pieces.indptr), (len(by_cell), len(by_point))
-        )
-        return self.stretch * (gather @ pieces.data[:, 0] + np.outer(by_cell, _WEIGHTS)).ravel()
+        wholes, combine = self._sums
+        by_run, by_piece = np.split(factors @ combine, [wholes.shape[0]])
+        weights = np.outer(by_run @ wholes, _WEIGHTS)
+        by_block = by_piece.reshape(-1, 1, self.pieces.shape[1]) @ self.pieces
+        np.add.at(weights, self.cell, by_block[:, 0])
+        return np.asarray(weights * self.stretch).ravel()
+
+
+def _signed(signs: np.ndarray, columns: Ints, ends: Ints, width: int) -> sparse.csr_array:
+    """Make a matrix of ones and minus ones, whose rows' entries stop at `ends`, in little memory."""
+    places = columns.astype(np.int32), np.append(0, ends).astype(np.int32)
+    return sparse.csr_array((signs.astype(np.float32), *places), (len(ends), width))

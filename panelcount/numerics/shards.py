@@ -6,10 +6,10 @@ A function that is given to shards may travel to the workers, so it must not hol
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -61,13 +61,21 @@ class Shards(Generic[S]):
             return self.then(function)
         return _LazyShards(self.pieces, self.members, self, function)
 
-    def map(self, function: Callable[..., T], *by_subject: Floats) -> list[T]:
+    def at(self, number: int, function: Callable[[S], T]) -> T:
+        """Call a function on just one of the pieces."""
+        return self._narrowed(slice(number, number + 1)).map(function)[0]
+
+    def _narrowed(self, kept: slice) -> Self:
+        return replace(self, pieces=self.pieces[kept], members=self.members[kept])
+
+    def map(self, function: Callable[..., T], *by_subject: np.ndarray) -> list[T]:
         """Call a function on each piece, and on its subjects' part of any arrays."""
         return list(self._each(function, *by_subject))
 
-    def _each(self, function: Callable[..., T], *by_subject: Floats) -> Iterable[T]:
-        parts = ([array[members] for array in by_subject] for members in self.members)
-        return self._call([partial(_with_arguments, function, part) for part in parts])
+    def _each(self, function: Callable[..., T], *by_subject: np.ndarray) -> Iterable[T]:
+        parts = [[_shortened(array[members]) for array in by_subject] for members in self.members]
+        pairs = zip(parts, map(len, self.members), strict=True)
+        return self._call([partial(_with_arguments, function, *pair) for pair in pairs])
 
     def sum(self, function: Callable[..., T], *by_subject: Floats) -> T:
         """Add up what `map` gives."""
@@ -97,6 +105,9 @@ class _LazyShards(Shards[S], Generic[T, S]):
     def _call(self, functions: Sequence[Callable[[S], U]]) -> Iterable[U]:
         return self.source._call([_composed(function, self.make) for function in functions])
 
+    def _narrowed(self, kept: slice) -> Self:
+        return replace(super()._narrowed(kept), source=self.source._narrowed(kept))
+
     def then(self, function: Callable[[S], U]) -> Shards[U]:
         """Make something of each piece, and keep it where the source's piece is."""
         return self.source.then(_composed(function, self.make))
@@ -106,6 +117,14 @@ def _composed(outer: Callable[[S], U], inner: Callable[[T], S]) -> Callable[[T],
     return lambda piece: outer(inner(piece))
 
 
-def _with_arguments(function: Callable[..., T], arguments: list[Floats], piece: object) -> T:
+def _shortened(values: np.ndarray) -> np.ndarray:
+    """Keep one row of many that are all alike, as most weights are, so that little need travel."""
+    return values[:1].copy() if (values == values[:1]).all() else values
+
+
+def _with_arguments(
+    function: Callable[..., T], arguments: list[np.ndarray], size: int, piece: object
+) -> T:
+    arguments = [own if len(own) == size else own.repeat(size, axis=0) for own in arguments]
     with np.errstate(all="ignore"):
         return function(piece, *arguments)

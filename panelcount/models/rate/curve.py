@@ -66,6 +66,12 @@ class Integral:
                 cells = cells.refined(_outline(design, name, shapes), spacing)
         return cls(design, rows, start, stop, pattern, shapes, cells)
 
+    def take(self, chosen: Ints) -> "Integral":
+        """Select rows, and keep the cells."""
+        rows, share = self.rows.take(chosen), None if self.share is None else self.share[chosen]
+        start, stop, pattern = self.start[chosen], self.stop[chosen], self.pattern[chosen]
+        return replace(self, rows=rows, start=start, stop=stop, pattern=pattern, share=share)
+
     def _at(self, pattern: Ints, times: Floats) -> tuple[Floats, Floats]:
         check_matrix(len(self.design.names), len(times), *_TOO_LARGE)
         return self.design.time_matrix(self.shapes.take(pattern), times)
@@ -82,9 +88,9 @@ class Integral:
         if self.cells is None:
             return at_rows
         at_nodes = self._at_nodes()[0]
-        matrix = np.empty((max(len(at_rows), len(at_nodes)), len(timed)))
+        matrix = np.empty((max(len(at_rows), len(at_nodes)), len(timed)), order="F")
         for columns, part in ((~timed, at_rows), (timed, at_nodes)):
-            matrix[:, columns] = part[np.arange(len(matrix)) % len(part)]
+            matrix[: len(part), columns], matrix[len(part) :, columns] = part, part[0]
         return matrix
 
     def refined_for_any(self, scaling: Scaling) -> "Integral":

@@ -72,15 +72,20 @@ class NHPPModel(RateModel, Refittable):
 
     def _search(self, options: FitOptions) -> tuple[Self, Estimate]:
         """Fit from each of the frailty's starts, after a first fit with a gamma if it has several."""
-        process, estimator, penalty = self.process, self.estimator, None
-        start, control = process.working_start(options.start), options.control
+        process, estimator, control = self.process, self.estimator, options.control
+        if options.start is None:
+            start, penalty = process.pilot_start()
+        else:
+            start, penalty = process.working_start(options.start), None
         variance, weights = process.variance_at(start), self.frame.units.weights()
         if estimator.n_nuisance > 1:
             family = FrailtySettings().family(self.frame)
             gamma = estimator_under(process, family)
             first = gamma.fit(np.append(start, family.starts(variance)[0]), control, weights)
             start, variance = gamma.coordinates.working(first.params)[:-1], first.dispersion
-            penalty = np.pad(gamma.working_penalty(first)[:-1], (0, estimator.n_nuisance))
+            penalty = gamma.working_penalty(first)[:-1]
+        if penalty is not None:
+            penalty = np.pad(penalty, (0, estimator.n_nuisance))
         starts = self.family.starts(variance)
         fits = [estimator.fit(np.append(start, own), control, weights, penalty) for own in starts]
         # Among fits that are as good to rounding, the last start is the plainest.
@@ -101,7 +106,7 @@ class NHPPModel(RateModel, Refittable):
                 "The frailty has collapsed into a simpler distribution, which would fit as well."
             )
         if self.settings.frailty == "fixed":
-            notes.append("The intercept makes expected and observed events agree in all.")
+            notes.append("The intercept makes expected and observed events agree in total.")
         return notes
 
     def describe(self, estimate: Estimate) -> Description:

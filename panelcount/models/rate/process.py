@@ -26,12 +26,20 @@ from panelcount.numerics.frailty import Family, dispersion
 from panelcount.numerics.likelihoods.logistic import LogisticLikelihood
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood, EventTimes
 from panelcount.numerics.likelihoods.sharded import ProcessLikelihood, over_shards
+from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.means import Mean
+from panelcount.numerics.segments import Segments
 from panelcount.numerics.shards import Shards
-from panelcount.numerics.smoothing import Smooth
+from panelcount.numerics.smoothing import Smooth, starting_penalty
+from panelcount.numerics.solver import Control, maximize
 
 _DIVERGED, _RIDGE = 50.0, 1e-5
 _GUESSING_SUBJECTS = 20_000
+_PILOT_CONTROL = Control(10, 100.0)  # Its own sampling error is about as large.
+_PILOT_ROWS, _PILOT_SHARE = (
+    4_000,
+    5,
+)  # A pilot fit has about so many rows, and at most one in so many.
 
 
 def event_times(design: Design, data: ModelData, scaling: Scaling) -> EventTimes:
@@ -71,6 +79,25 @@ class ProcessShard:
         with suppress(AttributeError):  # Frees the coarse matrices, which are made again if asked.
             del self.poisson
         return replace(self, integral=integral)
+
+    def pilot(self, start: Floats, smooths: tuple[Smooth, ...]) -> tuple[Floats, Floats] | None:
+        """Give a rough Poisson fit to a few subjects, and a penalty; None unless there are many.
+
+        A ridge holds the coefficients that these subjects say little about.
+        """
+        whole, every = self.poisson, len(self.data.counts) // _PILOT_ROWS
+        if every < _PILOT_SHARE or len(whole.subjects) < _PILOT_ROWS or self.integral.cells is None:
+            return None
+        rows = np.flatnonzero(whole.subjects.owner % every == 0)
+        mean, events = self.integral.take(rows).mean(self.scaling), whole.event_times
+        events = events and EventTimes(events.matrix[::every], events.offset[::every])
+        subjects = Segments(whole.subjects.owner[rows] // every)
+        few = CountLikelihood(mean, whole.counts[rows], subjects, event_times=events)
+        objective = WeightedLikelihood(few, np.ones(len(subjects)))
+        penalty = starting_penalty(smooths, objective.unpenalized(start)[1])
+        objective.penalty = np.where(np.isinf(penalty), 0, penalty) + (self.scaling.constant == 0)
+        reach = np.where(np.isinf(penalty), 0, np.inf)
+        return maximize(objective, start, -reach, reach, _PILOT_CONTROL).params, penalty
 
     def cross_products(self, params: Floats) -> Floats:
         """Give the Poisson information and the part of it that lies in subjects' totals: (2, p, p)."""
@@ -201,6 +228,18 @@ class Process:
     def working_start(self, given: Floats | None = None) -> Floats:
         """Give any `given` coefficients in working coordinates, or else those of a constant rate."""
         return self._constant_rate if given is None else self.coordinates.working(given)
+
+    def pilot_start(self) -> tuple[Floats, Floats | None]:
+        """Give working coefficients and a penalty that spare a large table its first Newton steps.
+
+        For a small table they are a constant rate and None.
+        """
+        constant, smooths = self._constant_rate, self.smooths
+        if pilot := self.shards.at(0, lambda shard: shard.pilot(constant, smooths)):
+            objective = WeightedLikelihood(self.poisson, self.frame.units.weights())
+            if objective.value(pilot[0]) > objective.value(constant):
+                return pilot
+        return constant, None
 
     @cached_property
     def _constant_rate(self) -> Floats:

@@ -15,12 +15,13 @@ from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.frailty import Family, Gamma, Known, differentiate
 from panelcount.numerics.information import Information, OuterProducts, Sum
-from panelcount.numerics.means import LogLinear, Mean
+from panelcount.numerics.integrated_rate import IntegratedRate
+from panelcount.numerics.means import Expansion, LogLinear, Mean
 from panelcount.numerics.segments import Segments
 
 # An interval where the mean is flat has no variance and so infinite information. Variances are held
@@ -36,6 +37,46 @@ class EventTimes:
 
     matrix: Floats  # (n, p)
     offset: Floats  # (n,)
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """The means that the likelihood reads, each with its `owner`.
+
+    The leading ones, in runs by subject `at_risk`, add up to the totals M. Those that are `counted`
+    have the events `counts`. They are the table's own rows, unless fewer will do: a row with no
+    events enters only through its subject's total.
+    """
+
+    mean: Mean
+    owner: Ints
+    at_risk: Segments
+    counted: Ints
+    counts: Floats
+
+    @classmethod
+    def of(cls, mean: Mean, counts: Floats, subjects: Segments, counted: Ints) -> Self:
+        if isinstance(mean, IntegratedRate):
+            spells = mean.spells(subjects)
+            if (size := len(spells) + len(counted)) < len(counts):
+                owner = subjects.owner[np.append(spells.first, counted)]
+                at_risk, events = Segments(owner[: len(spells)]), np.arange(len(spells), size)
+                return cls(mean.condensed(spells, counted), owner, at_risk, events, counts[counted])
+        return cls(mean, subjects.owner, subjects, counted, counts[counted])
+
+    def totals(self, values: Floats) -> Floats:
+        """Add up each subject's time at risk."""
+        values = values[: len(self.at_risk.owner)]
+        return values if len(values) == len(self.at_risk) else self.at_risk.sum(values)
+
+    def over_counted(self, values: Floats) -> Floats:
+        """Add up each subject's values, of which there is one for each counted term."""
+        return np.bincount(self.owner[self.counted], values, len(self.at_risk)).astype(float)
+
+    def sum(self, factors: Floats, values: Floats) -> Floats:
+        """Add up all of each subject's terms, times their factors."""
+        entries = factors, self.owner, np.arange(len(factors) + 1)
+        return np.asarray(sparse.csc_array(entries, (len(self.at_risk), len(factors))) @ values)
 
 
 @dataclass
@@ -79,17 +120,14 @@ class CountLikelihood:
         )
 
     @cached_property
-    def counted(self) -> Ints:
-        """The rows with events whose part of the log likelihood is not `linear`."""
-        return np.flatnonzero(self.counts * (self.linear is None))
-
-    def _over_counted(self, values: Floats) -> Floats:
-        owner = self.subjects.owner[self.counted]
-        return np.bincount(owner, values, self.n_subjects).astype(float)
+    def terms(self) -> _Terms:
+        """The means that are needed, with the events whose part is not `linear`."""
+        counted = np.flatnonzero(self.counts * (self.linear is None))
+        return _Terms.of(self.mean, self.counts, self.subjects, counted)
 
     @cached_property
     def _constants(self) -> Floats:
-        return -self._over_counted(special.gammaln(self.counts[self.counted] + 1))
+        return -self.terms.over_counted(special.gammaln(self.terms.counts + 1))
 
     def split(self, params: Floats) -> tuple[Floats, Floats]:
         """Separate the mean's parameters from the family's."""
@@ -99,24 +137,24 @@ class CountLikelihood:
     def values(self, params: Floats) -> Floats:
         """Give each subject's log likelihood; not finite where it has none."""
         own, frailty = self.split(params)
-        means = self.mean.values(own)
+        terms, means = self.terms, self.terms.mean.values(own)
         distribution = self.family.distribution(frailty)
-        marginal = distribution.log_marginal(self.totals, self.subjects.sum(means))
+        marginal = distribution.log_marginal(self.totals, terms.totals(means))
         if self.linear is not None:
             return marginal + self.linear.matrix @ own + self.linear.offset
-        events = self._over_counted(self.counts[self.counted] * np.log(means[self.counted]))
+        events = terms.over_counted(terms.counts * np.log(means[terms.counted]))
         return marginal + events + self._constants
 
     def with_family(self, family: Family) -> Self:
         """Give the likelihood under another family, sharing all that is worked out from the counts."""
         other = replace(self, family=family)
         other.totals, other.linear = self.totals, self.linear
-        other.counted, other._constants = self.counted, self._constants
+        other.terms, other._constants = self.terms, self._constants
         return other
 
     def expected_totals(self, params: Floats) -> Floats:
         """Give each subject's expected number of events, for the mean's parameters."""
-        return self.subjects.sum(self.mean.values(params))
+        return self.terms.totals(self.terms.mean.values(params))
 
     def row_sums(self, function: Callable[..., T], params: Floats, weights: Floats) -> T:
         """Apply a function that adds up over rows to their counts, means and weights."""
@@ -144,21 +182,31 @@ class CountEvaluation:
 
     def __init__(self, loglik: CountLikelihood, params: Floats) -> None:
         own, frailty = loglik.split(params)
+        terms = self._terms = loglik.terms
         self._loglik, self._subjects, self._size = loglik, loglik.subjects, len(own)
-        self.mean, self.distribution = loglik.mean.expand(own), loglik.family.distribution(frailty)
-        self.expected = self._subjects.sum(self.mean.values)
+        self._own, self._means = own.copy(), terms.mean.expand(own)
+        self.distribution = loglik.family.distribution(frailty)
+        self.expected = terms.totals(self._means.values)
         self._posterior, self._variance = self.distribution.posterior(loglik.totals, self.expected)
         self.frailty = differentiate(loglik.family, frailty, loglik.totals, self.expected)
         # A subject with no weight may have events where the mean is flat; it then adds nothing.
-        rows = loglik.counted[self.mean.values[loglik.counted] > 0]
-        self._rows, self._inverse = rows, 1 / self.mean.values[rows]
-        self._slope = -self._posterior[self._subjects.owner]
-        self._slope[rows] += loglik.counts[rows] * self._inverse
+        rising = self._means.values[terms.counted] > 0
+        self._rows, self._counts = terms.counted[rising], terms.counts[rising]
+        self._inverse = 1 / self._means.values[self._rows]
+        self._slope = np.zeros(len(terms.owner))
+        self._slope[: len(terms.at_risk.owner)] = -self._posterior[terms.at_risk.owner]
+        self._slope[self._rows] += self._counts * self._inverse
+
+    @cached_property
+    def mean(self) -> Expansion:
+        """The expected count of every row, with its derivatives."""
+        mean = self._loglik.mean
+        return self._means if mean is self._terms.mean else mean.expand(self._own)
 
     @cached_property
     def total_slopes(self) -> Floats:
         """The gradient of each subject's expected total."""
-        return self._subjects.sum(self.mean.jacobian)
+        return self._terms.totals(self._means.jacobian)
 
     @property
     def variance_information(self) -> Floats:
@@ -172,14 +220,13 @@ class CountEvaluation:
     @cached_property
     def _products(self) -> Information:
         """The part of the observed information that holds no second derivatives of the mean."""
-        rows, owner, counts = self._rows, self._subjects.owner, self._loglik.counts
+        rows, owner, jacobian = self._rows, self._terms.owner, self._means.jacobian
         if 3 * len(rows) > len(owner) and self._inverse.max() < 1e100:  # Quicker than picking rows.
             factor = np.zeros(len(owner))
-            factor[rows] = counts[rows] * self._inverse**2
-            events = self._outer(self.mean.jacobian, factor, owner)
+            factor[rows] = self._counts * self._inverse**2
+            events = self._outer(jacobian[rows[0] :], factor[rows[0] :], owner[rows[0] :])
         else:
-            relative = self.mean.jacobian[rows] * self._inverse[:, None]
-            events = self._outer(relative, counts[rows], owner[rows])
+            events = self._outer(jacobian[rows] * self._inverse[:, None], self._counts, owner[rows])
         if not self._variance.any():
             return events
         return Sum((events, self._outer(self.total_slopes, -self._variance)))
@@ -188,22 +235,22 @@ class CountEvaluation:
     def scores(self) -> Floats:
         """Each subject's gradient."""
         if (linear := self._loglik.linear) is None:
-            own = self._subjects.sum(self._slope[:, None] * self.mean.jacobian)
+            own = self._terms.sum(self._slope, self._means.jacobian)
         else:
             own = linear.matrix - self._posterior[:, None] * self.total_slopes
         return np.hstack([own, self.frailty.gradient])
 
     def gradient(self, weights: Floats) -> Floats:
         """Add up the gradients under weights for subjects."""
-        own = (weights[self._subjects.owner] * self._slope) @ self.mean.jacobian
+        own = (weights[self._terms.owner] * self._slope) @ self._means.jacobian
         if self._loglik.linear is not None:
             own += weights @ self._loglik.linear.matrix
         return np.append(own, weights @ self.frailty.gradient)
 
     def information(self, weights: Floats) -> Floats:
         """Add up the negative Hessians under weights for subjects."""
-        factors = weights[self._subjects.owner] * self._slope
-        own = self._products.information(weights) - self.mean.curvature(factors)
+        factors = weights[self._terms.owner] * self._slope
+        own = self._products.information(weights) - self._means.curvature(factors)
         if not self.frailty.cross.size:
             return own
         cross = self.total_slopes.T @ (weights[:, None] * self.frailty.cross)
@@ -212,7 +259,7 @@ class CountEvaluation:
     def hessian_product(self, direction: Floats) -> Floats:
         """Multiply each subject's negative Hessian by a vector."""
         first, second = direction[: self._size], direction[self._size :]
-        bends = self._subjects.sum(self._slope[:, None] * self.mean.along(first))
+        bends = self._terms.sum(self._slope, self._means.along(first))
         own = self._products.hessian_product(first) - bends
         own += (self.frailty.cross @ second)[:, None] * self.total_slopes
         other = (self.total_slopes @ first)[:, None] * self.frailty.cross
@@ -235,13 +282,23 @@ class CountEvaluation:
             np.median(seen) if seen.size else variance.mean() or 1.0
         )  # A shard may have no events.
         variance = np.maximum(variance, _LEAST_VARIANCE * typical)
-        extra = self.frailty.gradient.shape[1]
-
-        def widened(vectors: Floats) -> Floats:
-            return np.pad(vectors, ((0, 0), (0, extra))) if extra else vectors
-
-        parts = [self._outer(widened(self.mean.jacobian), 1 / variance, self._subjects.owner)]
+        parts = [self._outer(self.mean.jacobian, 1 / variance, self._subjects.owner)]
         if self.distribution.variance:
             shrinkage = -1 / (1 / self.distribution.variance + self._subjects.sum(variance))
-            parts.append(self._outer(widened(self.total_slopes), shrinkage))
-        return Sum(tuple(parts))
+            parts.append(self._outer(self.total_slopes, shrinkage))
+        extra = self.frailty.gradient.shape[1]
+        return _Widened(Sum(tuple(parts)), extra) if extra else Sum(tuple(parts))
+
+
+@dataclass(frozen=True)
+class _Widened:
+    """Some information, and none on `extra` further parameters."""
+
+    own: Information
+    extra: int
+
+    def information(self, weights: Floats) -> Floats:
+        return np.pad(self.own.information(weights), (0, self.extra))
+
+    def hessian_product(self, direction: Floats) -> Floats:
+        return np.pad(self.own.hessian_product(direction[: -self.extra]), ((0, 0), (0, self.extra)))
