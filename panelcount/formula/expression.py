@@ -1,6 +1,7 @@
 """One piece of Python from a formula, with every name resolved once and for all."""
 
 import ast
+import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property, partial
@@ -155,6 +156,20 @@ class Expression:
         vars(transform).update(self.learned.get(slot, {}))
         return transform
 
+    def arguments(self) -> dict[str, "Expression"]:
+        """Give the arguments of the outermost transform by name; none if they do not fit it."""
+        call = self._tree
+        assert isinstance(call, ast.Call)
+        try:
+            bound = inspect.signature(self.transform().memorize_chunk).bind(
+                *call.args, **{str(keyword.arg): keyword.value for keyword in call.keywords}
+            )
+        except TypeError:
+            return {}
+        if any(isinstance(node, ast.Starred) for node in call.args):
+            return {}
+        return {name: self._reduced_to(node) for name, node in bound.arguments.items()}
+
     def learn(self, columns: Columns) -> "Expression":
         """Give the expression with its stateful transforms fitted to some rows, if they are not yet."""
         learned: dict[str, State] = {}
@@ -223,6 +238,10 @@ class Expression:
             if isinstance(node, ast.Call) and ast.unparse(node.func) in splines:
                 node.args = node.args[:1] or [k.value for k in node.keywords if k.arg == "x"]
                 node.keywords = []
+        return self._reduced_to(tree)
+
+    def _reduced_to(self, tree: ast.expr) -> "Expression":
+        """Give other code in the same slots, without the slots that it does not use."""
         used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
         return replace(
             self,

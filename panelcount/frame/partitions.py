@@ -1,15 +1,15 @@
 """A Dask DataFrame read where it lies, one partition at a time.
 
-The design is fixed once for all partitions. For that each sends the ids of its subjects, the distinct
-values that splines and other transforms learn from, with their frequencies, and a few extreme rows: one
-for each level, and those with the earliest and latest times.
+The design is fixed once for all partitions. For that each sends the ids of its subjects, what splines
+and other transforms need of it, and a few extreme rows: one for each level, and those with the
+earliest and latest times.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,41 +26,13 @@ from panelcount.formula.factors import learn_factor
 from panelcount.formula.scope import BASES
 from panelcount.frame.interval_table import IntervalTable, NoUsableRowsError
 from panelcount.frame.model_data import ModelData
+from panelcount.frame.remote import RemoteShards
+from panelcount.frame.remote_learning import learned
 from panelcount.frame.specification import SampleSizes, Specification
 from panelcount.numerics.shards import Shards
 
-S = TypeVar("S")
-T = TypeVar("T")
 _START, _STOP = "<start>", "<stop>"
 _COUNTED = ("subjects", "rows", "events", "dropped_rows", "dropped_subjects", "zero_weights")
-
-
-@dataclass(frozen=True)
-class RemoteShards(Shards[S]):
-    """Pieces held by Dask, which makes any of them again if the worker that held it is lost."""
-
-    @property
-    def only(self) -> None:
-        """None, as no piece is at hand."""
-
-    def _call(self, functions: Sequence[Callable[[S], T]]) -> list[T]:
-        import dask
-
-        return list(dask.compute(*map(_delayed, functions, self.pieces)))
-
-    def then(self, function: Callable[[S], T]) -> "RemoteShards[T]":
-        """Make something of each piece, and keep it on the workers."""
-        import dask
-
-        return RemoteShards(
-            dask.persist(*(_delayed(function, p) for p in self.pieces)), self.members
-        )
-
-
-def _delayed(function: Callable[[Any], Any], piece: Any) -> Any:
-    import dask
-
-    return dask.delayed(function, name="panelcount", pure=False, traverse=False)(piece)
 
 
 @dataclass(frozen=True)
@@ -90,11 +62,11 @@ def read_partitions(
         raise DataError(
             "With a Dask DataFrame, groups= and every variable must be its own columns."
         )
-    parts, nobody = data.to_delayed(), np.empty(0, dtype=int)
-    lengths = RemoteShards(parts, [nobody] * len(parts)).map(len)
+    parts = data.to_delayed()
+    lengths = RemoteShards.unnumbered(parts).map(len)
     if not (parts := list(compress(parts, lengths))):
         raise DataError("The table has no rows.")
-    tables: Shards[pd.DataFrame] = RemoteShards(parts, [nobody] * len(parts))
+    tables: RemoteShards[pd.DataFrame] = RemoteShards.unnumbered(parts)
     surveys = tables.map(partial(_survey, spec))
     complaints = [complaint for _, complaint in surveys if complaint]
     if len(complaints) == len(surveys):  # One small partition's could be chance.
@@ -114,7 +86,9 @@ def read_partitions(
     spec.require_events(sizes)
     doubts = Doubts.agreed(partitions.map(lambda partition: spec.doubts(partition[0])))
     factors = {
-        name: _learned(item, [r.values.get(name) for r in reports])
+        name: learned(item, partitions.then(partial(_learning_rows, spec, item)))
+        if item.is_stateful
+        else item
         for name, item in spec.formula.factors.items()
     }
     spec = replace(spec, formula=replace(spec.formula, factors=factors))
@@ -172,16 +146,16 @@ def _read(spec: Specification, rows: pd.DataFrame) -> "_Partition | _Report":
         lost = int(np.sum(sampled & (intervals.stop > intervals.start)))
         sizes = SampleSizes(0, 0, 0, lost, subjects, False, False)
         sizes = replace(sizes, zero_weights=len(intervals.ids) - subjects)
-        return _Report(sizes, pd.DataFrame(), [f"A partition is dropped. {error}"] * bool(lost), {})
+        return _Report(sizes, pd.DataFrame(), [f"A partition is dropped. {error}"] * bool(lost))
 
 
-def _with_rows(read: Shards[Any]) -> tuple[Shards[_Partition], list["_Report"]]:
+def _with_rows(read: Shards[Any]) -> tuple[RemoteShards[_Partition], list["_Report"]]:
     """Part the partitions that have usable rows from the reports of those that have none."""
     empty = read.map(lambda part: part if isinstance(part, _Report) else None)
     if all(empty):
         raise DataError("No row has an interval of some length and all the formula's values.")
     pieces = [piece for piece, report in zip(read.pieces, empty, strict=True) if report is None]
-    return RemoteShards(pieces, read.members[: len(pieces)]), [r for r in empty if r is not None]
+    return RemoteShards.unnumbered(pieces), [r for r in empty if r is not None]
 
 
 @dataclass(frozen=True)
@@ -189,30 +163,23 @@ class _Report:
     sizes: SampleSizes
     subjects: pd.DataFrame
     warnings: list[str]
-    values: dict[str, pd.Series]
 
 
 def _report(spec: Specification, partition: _Partition) -> _Report:
-    """Count the distinct values that each stateful transform learns from."""
     usable, sizes, notes = partition
-    columns, values = usable.columns(spec.needed)[0], {}
-    for name, expression in spec.formula.factors.items():
-        if expression.is_stateful:
-            own = pd.DataFrame({column: columns[column] for column in columns_of([expression])})
-            if spec.roles.observation.has_history and spec.roles.time in own:
-                own = own[usable.counts[usable.table_order] > 0]
-            values[name] = own.value_counts()
-    return _Report(
-        sizes, subjects_design(usable.table, spec.roles, usable.intervals), notes, values
-    )
+    return _Report(sizes, subjects_design(usable.table, spec.roles, usable.intervals), notes)
 
 
-def _learned(expression: Expression, frequencies: list[pd.Series]) -> Expression:
-    if not expression.is_stateful:
-        return expression
-    both = pd.concat(frequencies)
-    values = both.index.repeat(both.to_numpy()).to_frame(index=False)
-    return expression.learn({name: plain_column(column) for name, column in values.items()})
+def _learning_rows(
+    spec: Specification, expression: Expression, partition: _Partition
+) -> pd.DataFrame:
+    """Give the columns that a transform learns from; for exact times, only at the events."""
+    usable = partition[0]
+    columns = usable.columns(spec.needed)[0]
+    rows = pd.DataFrame({name: columns[name] for name in columns_of([expression])})
+    if spec.roles.observation.has_history and spec.roles.time in rows:
+        return rows[usable.counts[usable.table_order] > 0]
+    return rows
 
 
 def _extreme_rows(spec: Specification, partition: _Partition) -> pd.DataFrame:
@@ -251,13 +218,21 @@ def _design_from(spec: Specification, extremes: list[pd.DataFrame]) -> tuple[Des
 def _numbered(ids: list[pd.Index]) -> list[np.ndarray]:
     """Number all subjects in the order of their ids, as in a table in memory."""
     everyone = ids[0].append(ids[1:])
-    if len(split := everyone[everyone.duplicated()].unique()):
+    order = everyone.argsort() if everyone.dtype.kind in "iu" else _in_order(everyone)
+    ordered = everyone[order]
+    if len(split := ordered[1:][ordered[1:] == ordered[:-1]].unique()):
         raise DataError(
             f"These subjects have rows in more than one partition: {first_few(split)}. "
             "Bring each subject's rows together first, as data.shuffle('id') does."
         )
-    numbers = pd.factorize(everyone, sort=True)[0]
+    numbers = np.empty(len(order), dtype=np.int32)
+    numbers[order] = np.arange(len(order))
     return np.split(numbers, np.cumsum([len(part) for part in ids])[:-1])
+
+
+def _in_order(ids: pd.Index) -> np.ndarray:
+    """Sort ids of any kind, at the cost of a hash table several times their size."""
+    return np.argsort(pd.factorize(ids, sort=True)[0])
 
 
 def _model_data(design: Design, partition: _Partition) -> ModelData:
