@@ -106,7 +106,7 @@ class ProcessEstimator(LikelihoodEstimator):
         spread = 1 + variance * at.expected
         cross = np.append((weights * (2 * spread - 1) / spread**2) @ at.total_slopes, 0)
         terms = terms - equations.scores @ (invert(equations.information(weights))[0] @ cross[free])
-        return replace(equations, all_scores=np.column_stack([equations.all_scores[:, :-1], terms]))
+        return replace(equations, all_scores=np.column_stack([at.scores[:, :-1], terms]))
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class ConditionalEstimator(ProcessEstimator):
         equations = LikelihoodEstimator.linearize(self, estimate, weights)
         at, size = equations.by_subjects, len(equations.free)
         assert isinstance(at, ProcessEvaluation)
-        scores = equations.all_scores.copy()
+        scores = at.scores.copy()
         scores[:, 0] = self.loglik.totals - at.expected
         unit = np.eye(size)[np.zeros(self.n_subjects, dtype=int)]
         level = OuterProducts(unit, at.expected, np.arange(self.n_subjects), self.n_subjects)

@@ -15,6 +15,8 @@ from panelcount.numerics.likelihoods.poisson_process import (
     CountEvaluation,
     CountLikelihood,
 )
+from panelcount.numerics.likelihoods.subject import Evaluation
+from panelcount.numerics.sharded_scores import ShardedScores
 from panelcount.numerics.shards import Shards
 
 T = TypeVar("T")
@@ -73,12 +75,15 @@ class ShardedEvaluation:
     def __init__(self, shards: Shards[CountLikelihood], family: Family, params: Floats) -> None:
         self._shards = shards.lazily(lambda loglik: loglik.with_family(family).evaluate(params))
         self.distribution = family.distribution(params[len(params) - family.bounds.shape[1] :])
+        self.scores_in_shards = ShardedScores(
+            self._shards.lazily(lambda at: at.scores), len(params)
+        )
         self._latest: tuple[Floats, Floats] | None = None
 
-    @cached_property
+    @property
     def scores(self) -> Floats:
         """Each subject's gradient."""
-        return self._shards.gather(lambda at: at.scores)
+        return self.scores_in_shards.toarray()
 
     @cached_property
     def expected(self) -> Floats:
@@ -116,6 +121,11 @@ class ShardedEvaluation:
     def expected_information(self) -> Information:
         """Give the expected information in place of the observed."""
         return _ShardedInformation(self._shards.lazily(CountEvaluation.expected_information))
+
+
+def scores_in_place(at: Evaluation) -> Floats | ShardedScores:
+    """Give each subject's score, without gathering any that are in shards."""
+    return at.scores_in_shards if isinstance(at, ShardedEvaluation) else at.scores
 
 
 def _stacked(at: CountEvaluation, weights: Floats) -> Floats:
