@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import panelcount as pcm
-from panelcount.frame.partitions import RemoteShards
+from panelcount.frame.remote import RemoteShards
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
