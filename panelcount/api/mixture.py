@@ -1,7 +1,7 @@
 """The call `mixture`."""
 
 from collections.abc import Iterable
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class Mixture(LatentModel):
         settings = FrailtySettings(frailty, dispersion)
         auxiliaries = inflation_formulas(inflation, inflate) | {"membership": membership or "~ 1"}
         seen = sampling_arguments(observed, density, event_prob, integral)
-        study = {"weights": weights, "cluster": cluster, "exposure": exposure}
+        study: dict[str, Any] = {"weights": weights, "cluster": cluster, "exposure": exposure}
         data = Table(data) if isinstance(formula, str) else data  # So that a file is read once.
         frame = build_frame(
             formula, data, marked=shared, auxiliaries=auxiliaries, **seen, **study, **arguments
@@ -120,7 +120,7 @@ class Mixture(LatentModel):
 class InflatedMixture(Mixture):
     """A `Mixture` with structural zeros."""
 
-    _model_type = InflatedMixtureModel
+    _model_type = InflatedMixtureModel  # type: ignore[assignment]
     _results_type = InflatedMixtureResults
 
 

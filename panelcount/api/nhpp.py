@@ -1,6 +1,6 @@
 """The call `nhpp`."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 from panelcount.api.base import BaseModel
 from panelcount.arguments import Column, DataArguments, TableLike, with_data_arguments
@@ -106,7 +106,12 @@ class NHPP(BaseModel):
         """
         settings = FrailtySettings(frailty, dispersion, n_components)
         seen = sampling_arguments(observed, density, event_prob, integral)
-        study = {"weights": weights, "cluster": cluster, "exposure": exposure, "types": types}
+        study: dict[str, Any] = {
+            "weights": weights,
+            "cluster": cluster,
+            "exposure": exposure,
+            "types": types,
+        }
         frame = build_frame(
             formula,
             data,

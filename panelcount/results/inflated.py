@@ -12,6 +12,7 @@ from panelcount.models.latent.inflated import InflatedMixtureModel, InflatedNHPP
 from panelcount.numerics.likelihoods.zero_inflation import InflatedIntervals, InflatedSubjects
 from panelcount.plotting.diagnostics import plot_frailty
 from panelcount.plotting.style import Axes, Figure
+from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.results.base import Results
 from panelcount.results.mixture import MixtureResults
 from panelcount.results.nhpp import NHPPResults
@@ -128,6 +129,29 @@ class InflatedNHPPResults(InflatedResults, NHPPResults):
         """
         atom = frailty.share_at_one(self._model.class_frailties(self._fit.estimate)[0])
         return plot_frailty(self.frailty_density(), atom, None, ax)
+
+    @suggests_keywords
+    def test_proportionality(self, term: str, degree: int = 2) -> HypothesisTest:
+        """Test whether a covariate multiplies the rate by the same factor at all times.
+
+        The test is given each subject's total, so subjects who never have events do not affect it.
+        It is refused for zeros in single intervals.
+
+        Parameters
+        ----------
+        term, degree
+            As in a fit with no inflation.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        if not self._model.by_subject:
+            raise ValueError(
+                "This test does not allow for inflate='interval'. Add the term's interaction with "
+                "time to the formula, and use wald_test_terms()."
+            )
+        return super().test_proportionality(term, degree)
 
     def rescaled_waits(self) -> NoReturn:
         """Refuse, as these residuals do not allow for structural zeros."""

@@ -10,6 +10,7 @@ and ``cv = -2 sum_i l_i``, each subject's `l_i` taken at a fit to the folds that
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -77,9 +78,9 @@ class ClassRequest:
 def _checked_numbers(k: int | str | Iterable[int], frame: ModelFrame) -> int | str | list[int]:
     if isinstance(k, str) and k == "auto":
         return k
-    several = isinstance(k, Iterable) and not isinstance(k, str)
-    numbers = []
-    for number in k if isinstance(k, Iterable) and several else [k]:
+    given: Iterable[Any] = k if isinstance(k, Iterable) and not isinstance(k, str) else [k]
+    numbers: list[int] = []
+    for number in given:
         check_whole("k, unless 'auto',", number, 1)
         numbers.append(number := int(number))
         if number > (subjects := frame.sizes.subjects):

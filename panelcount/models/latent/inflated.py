@@ -216,7 +216,7 @@ class InflatedMixtureModel(MixtureModel):
     def heterogeneity(self, estimate: Estimate) -> InflatedClasses:
         """Give the classes, with their frailties and their structural zeros."""
         curve = self.rate if self.by_subject else self.class_curve
-        fields = vars(super().heterogeneity(estimate)) | {"curve": curve}
+        fields: dict[str, Any] = vars(super().heterogeneity(estimate)) | {"curve": curve}
         return InflatedClasses(**fields, zeros=self.class_curve)
 
     def _notes(self, estimate: Estimate) -> list[str]:

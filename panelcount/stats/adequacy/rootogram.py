@@ -19,7 +19,7 @@ from panelcount.fitted.fit import Fit
 from panelcount.models.curve import expected_counts
 from panelcount.models.heterogeneity import SubjectFrailty
 from panelcount.models.latent.posterior import InflatedClasses, LatentClasses
-from panelcount.numerics.arrays import Floats
+from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.frailty import Conditional, FrailtyDistribution, Gamma
 from panelcount.numerics.segments import Segments
 from panelcount.simulate.from_fit import simulate
@@ -40,7 +40,7 @@ def rootogram(fit: Fit, per: str | None, max_count: int | None, seed: Seed) -> p
         fit.frame.units.weights()[data.intervals.subject[runs.first]],
     )
     if max_count is None:
-        max_count = int(min(np.quantile(counts, _SHOWN, method="higher") + 1, _LARGEST))
+        max_count = min(int(np.quantile(counts, _SHOWN, method="higher")) + 1, _LARGEST)
     check_whole("max_count", max_count, 1)
     if max_count > _LARGEST:
         raise ValueError(f"The limit on max_count is {_LARGEST}.")
@@ -80,16 +80,19 @@ def _check(fit: Fit, per: str | None) -> None:
         raise ValueError(
             "A rootogram needs counts, and a diary's rate is known only at assessments."
         )
+    fit.model.require("simulation")
     if per == "interval" and not seen.interval_censored:
         raise ValueError("With exact times the rows are only bookkeeping. Use per='subject'.")
 
 
-def _chances(fit: Fit, runs: Segments, per: str, values: Floats) -> Iterator[Floats] | None:
+def _chances(fit: Fit, runs: Segments, per: str, values: Ints) -> Iterator[Floats] | None:
     """Give for each value its chance in every run of rows; None if there is no closed form."""
     data, subjects = fit.data, fit.heterogeneity
     if isinstance(subjects, SubjectFrailty) and isinstance(subjects.distribution, Conditional):
         if per == "subject":
-            raise ValueError("frailty='fixed' takes subjects' totals as given, so it expects them.")
+            raise ValueError(
+                "frailty='fixed' conditions on subjects' totals, so it cannot check them."
+            )
         means = expected_counts(fit.curve, fit.estimate.params, data)[0]
         owner, total = data.intervals.subject[runs.first], data.intervals.subjects.sum
         share = np.minimum(runs.sum(means) / np.maximum(total(means), 1e-300)[owner], 1)

@@ -210,7 +210,9 @@ def test_saving(by_subject, by_interval):
         assert_frame_equal(again.forecast(new, until=5), res.forecast(new, until=5))
 
 
-def test_tests_that_would_ignore_the_zeros_are_refused(never, by_subject):
+def test_tests_that_would_ignore_the_zeros_are_refused(never, by_subject, by_interval):
+    with pytest.raises(ValueError, match="does not allow"):
+        by_interval.test_proportionality("x")
     plain = pcm.nhpp("N ~ x", never).fit()
     for test in (
         by_subject.test_overdispersion,
