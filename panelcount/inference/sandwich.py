@@ -8,6 +8,7 @@ import numpy as np
 
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.information import Linearization, OuterProducts, invert
+from panelcount.numerics.sharded_scores import ShardedScores
 
 _BLOCK = 50_000  # units at a time
 
@@ -31,7 +32,9 @@ def sandwich(
 def robust(equations: Linearization, counts: Floats | None = None) -> Floats:
     """Give the sandwich of Liang and Zeger (1986), with no small-sample factor."""
     bread, scores, free = equations.bread(counts), equations.all_scores, equations.free
-    if isinstance(scores, np.ndarray):
+    if isinstance(scores, ShardedScores) and counts is None:
+        return scores.products(bread @ np.eye(len(free))[free]) + smoothing_bias(equations)
+    if isinstance(scores, np.ndarray | ShardedScores):
         return sandwich(bread, equations.scores, equations.roughness, counts)
     ones = np.ones(scores.shape[0])
     products = OuterProducts(scores, ones, np.arange(len(ones)), len(ones))
@@ -44,7 +47,7 @@ def smoothing_bias(equations: Linearization) -> Floats:
 
     Resamples are all smoothed alike, so they cannot show it.
     """
-    return sandwich(equations.bread(), equations.scores[:0], equations.roughness)
+    return sandwich(equations.bread(), np.empty((0, 0)), equations.roughness)
 
 
 def influence(equations: Linearization, gradients: Floats) -> Floats:

@@ -11,6 +11,7 @@ from scipy import sparse
 from panelcount.limits import check_limit
 from panelcount.numerics.arrays import Flags, Floats, Ints, weighted_product
 from panelcount.numerics.influence import StepInfluence
+from panelcount.numerics.sharded_scores import ShardedScores
 from panelcount.numerics.units import Units
 
 _RUN_CELLS = 50_000_000
@@ -51,7 +52,7 @@ class OuterProducts:
         return _dense(gather @ self.vectors)
 
 
-def _dense(values: Floats | sparse.sparray) -> Floats:
+def _dense(values: Floats | sparse.sparray | ShardedScores) -> Floats:
     return np.asarray(values if isinstance(values, np.ndarray) else values.toarray())
 
 
@@ -114,7 +115,7 @@ class Linearization:
     Attributes
     ----------
     all_scores : (n, k)
-        The scores U_i. If they are sparse, the sandwich never spells them out.
+        The scores U_i. If they are sparse or in shards, the sandwich never spells them out.
     by_subjects
         The matrices J_i.
     to_params : (p, k)
@@ -138,7 +139,7 @@ class Linearization:
         gives independent terms whose squares add up to the model-based variance instead.
     """
 
-    all_scores: Floats | sparse.csr_array
+    all_scores: Floats | sparse.csr_array | ShardedScores
     by_subjects: Information
     free: Flags
     to_params: Floats
@@ -154,9 +155,12 @@ class Linearization:
         """Give the equations of the units: ``U_g = sum_(i in g) w_i U_i``, and J_g likewise."""
         if units.are_subjects:
             return self
+        scores = self.all_scores
         return replace(
             self,
-            all_scores=units.totals(self.all_scores),
+            all_scores=scores.over(units)
+            if isinstance(scores, ShardedScores)
+            else units.totals(scores),
             by_subjects=_ByUnit(self.by_subjects, units),
             observed=self.observed and _ByUnit(self.observed, units),
         )
@@ -167,7 +171,8 @@ class Linearization:
         if sparse.issparse(self.all_scores):
             cells, fix = np.prod(self.all_scores.shape, dtype=float), "Give steps() some breaks=."
             check_limit("design cells", cells, "A table of subjects by jumps", fix)
-        return _dense(self.all_scores if self.free.all() else self.all_scores[:, self.free])
+        scores = _dense(self.all_scores)
+        return scores if self.free.all() else scores[:, self.free]
 
     @property
     def basis(self) -> Floats:
