@@ -58,6 +58,8 @@ def _rows(text: str, sep: str) -> Iterator[list[str]]:
 
 def _find_separator(text: str) -> str:
     """Find the separator that splits the most rows alike, and into the most fields."""
+    if re.match(r'"[^"\n]*"( "[^"\n]*")+\n', text):  # as R's write.table() has it
+        return " "
     agreeing, splits = {}, {}
     for sep in _SEPARATORS:
         try:
@@ -71,7 +73,9 @@ def _find_separator(text: str) -> str:
                 return sep
             agreeing[sep], splits[sep] = rows, rows * (width - 1)
     if not splits:
-        return ","
+        rows_in_words = text.splitlines()[1:_SAMPLE_ROWS]
+        words = {len(row.split()) for row in rows_in_words if row.strip()}
+        return " " if len(words) == 1 and words.pop() > 2 else ","
     best = max(splits, key=lambda sep: (splits[sep], agreeing[sep]))
     steadiest = max(agreeing, key=lambda sep: agreeing[sep])
     if agreeing[steadiest] > agreeing[best]:

@@ -4,6 +4,7 @@ import os
 import textwrap
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NoReturn
 
 import pandas as pd
 
@@ -73,6 +74,12 @@ class RatioTable(Saved, tag="ratio table"):
         if (form := forms.get(Path(path).suffix.lower())) is None:
             raise ValueError(f"The file's name must end in one of {', '.join(forms)}: {path}.")
         Path(path).write_text(form().rstrip("\n") + "\n", encoding="utf-8")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"A table has no {name!r}. Use save(path), as_text(), as_markdown(), as_html(), "
+            "as_latex(), as_csv(), or to_frame() for pandas' own methods."
+        )
 
     def __repr__(self) -> str:
         return self.as_text()

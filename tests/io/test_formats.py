@@ -171,3 +171,15 @@ def test_formatted_empty_cells_do_not_count(tmp_path, corner, monkeypatch):
     book.active[corner].font = openpyxl.styles.Font(bold=True)
     book.save(tmp_path / "a.xlsx")
     assert pcm.read_data(tmp_path / "a.xlsx").shape == (40, 3)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"id" "site" "N"\n"1" 4 "Bern, CH" 0\n"2" 5 "Bern, CH" 2\n',
+        "id site N\n4 Bern 0\n5 Bern 2\n",
+    ],
+)
+def test_columns_parted_by_spaces_as_r_writes_them(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    assert pcm.read_data(tmp_path / "a.txt")[["id", "N"]].to_numpy().tolist() == [[4, 0], [5, 2]]

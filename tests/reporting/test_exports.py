@@ -4,6 +4,7 @@ import csv
 import io
 import pickle
 
+import pandas as pd
 import pytest
 
 import panelcount as pcm
@@ -90,3 +91,11 @@ def test_table_shows_small_effects_and_infinite_ones(bladder):
     lower, upper = table.to_frame().loc["x", "nhpp"].partition("(")[2][:-1].split(" to ")
     assert float(lower) < float(upper)
     assert "infinite" in str(table)
+
+
+def test_table_counts_a_subject_once_whatever_its_event_types(bladder):
+    both = pd.concat([bladder.assign(kind="a"), bladder.assign(kind="b")])
+    table = pcm.table(pcm.gee("N ~ np.log(t) + number", both, types="kind").fit())
+    assert table.to_frame().loc["Subjects", "gee"] == "116"
+    with pytest.raises(AttributeError, match="no 'to_csv'. Use save"):
+        table.to_csv()
