@@ -34,6 +34,7 @@ class Mixed(LatentModel):
         random: str = "~ 1",
         *,
         k: int | str = 1,
+        membership: str | None = None,
         method: str = "auto",
         observed: str | None = None,
         density: str | float | None = None,
@@ -62,6 +63,8 @@ class Mixed(LatentModel):
         k : int or "auto", default 1
             The number of normal distributions that are mixed. Each has its own mean for every random term,
             and all have one covariance.
+        membership : str, optional
+            A subject's covariates that predict its class, by a multinomial logit, as in `mixture`.
         method : {"auto", "quadrature", "laplace", "hlik"}, default "auto"
             How the effects are integrated out: by adaptive Gauss-Hermite quadrature, with as many
             nodes as accuracy needs (at most 5 effects); by Laplace's approximation; or by the
@@ -87,7 +90,7 @@ class Mixed(LatentModel):
             raise TypeError("The formula comes first and the table second.")
         effects = RandomEffects.of(formula, random, arguments.get("groups"), table := Table(data))
         arguments["groups"] = effects.groups
-        auxiliaries = {"membership": "~ 1", "random": effects.random}
+        auxiliaries = {"membership": membership or "~ 1", "random": effects.random}
         if observed == "sampled" and integral is None and effects.has_slopes:
             integral = "waagepetersen"
         seen = sampling_arguments(observed, density, event_prob, integral)

@@ -17,7 +17,6 @@ from scipy import sparse, stats
 from panelcount.arguments import Groups, TableLike, check_flag, check_fraction
 from panelcount.errors import DataError, first_few, warn
 from panelcount.fitted.fit import Fit
-from panelcount.fitted.population import factors_reading
 from panelcount.fitted.prediction import checked_times
 from panelcount.frame.model_data import ModelData
 from panelcount.inference import intervals
@@ -56,7 +55,7 @@ def forecast(
         stop[going_on] = _ends(own[going_on], start[going_on], until, horizon)
         rows = data.rows.take(last)
         fit.curve.warn_outside(rows, stop)
-        future = heterogeneity.future(data, rows, start, stop, scales)
+        future = heterogeneity.going_on_from(last).future(data, rows, start, stop, scales)
         moments = future.mean, future.gradients, future.excess, future.shift
         if total:
             adder = sparse.csr_array(np.ones((1, len(ids))))
@@ -75,13 +74,10 @@ def forecast(
 
 def _last_rows(fit: Fit, data: ModelData) -> Iterator[tuple[Hashable, Ints, Flags]]:
     """Give for each type of event each subject's last interval, and whether it has that type."""
-    types, design, spans = fit.frame.roles.types, fit.design, data.intervals
+    types, spans = fit.frame.roles.types, data.intervals
     if types is None:
         yield None, spans.subjects.last, np.ones(len(spans.ids), dtype=bool)
         return
-    random = design.auxiliaries["random"].terms if "random" in design.auxiliaries else []
-    if {name for term in random for name in term.factors} & set(factors_reading(design, [types])):
-        raise ValueError("Forecasts are not available with a random effect for each type of event.")
     ends = spans.processes.last
     codes, kinds = pd.factorize(data.table[types].iloc[spans.row[ends]], sort=True)
     for code, kind in enumerate(kinds):

@@ -7,6 +7,7 @@ frailty is the case of one class. Forecasts, residuals and simulation are writte
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -89,6 +90,13 @@ class Heterogeneity(ABC):
     @abstractmethod
     def draw(self, data: ModelData, rng: np.random.Generator) -> list[Component]:
         """Draw every subject's class and multiplier afresh."""
+
+    def going_on_from(self, last: Ints) -> Self:
+        """Give the same, for futures that go on from one interval of each subject, (n,).
+
+        That matters only where a subject's multiplier differs between its intervals.
+        """
+        return self
 
     def future(
         self, data: ModelData, rows: Rows, start: Floats, stop: Floats, scales: Floats

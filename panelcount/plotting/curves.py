@@ -134,7 +134,8 @@ def time_label(fit: Fit) -> str:
 def quantity(fit: Fit, kind: str) -> str:
     """Name the axis of a kind of curve."""
     unit = fit.frame.roles.unit_name
-    return f"Events per {unit.removesuffix('s')}" if unit and kind == "rate" else QUANTITIES[kind]
+    name = f"Events per {unit.removesuffix('s')}" if unit and kind == "rate" else QUANTITIES[kind]
+    return f"Population average\n{name}" if "random" in fit.design.auxiliaries else name
 
 
 def _thin_from(fit: Fit, members: Flags | None = None) -> float:

@@ -31,6 +31,12 @@ from panelcount.numerics.frailty import FrailtyDistribution, Gamma
 from panelcount.numerics.likelihoods.mixture import ClassIndex, MixtureLikelihood
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood
 
+_TELLING_ASSESSMENTS = (
+    "Waagepetersen's likelihood ignores what a subject's assessments say of its class, which biases "
+    "the shares unless prompts are many. To correct that, membership= must hold each subject's log "
+    "number of assessments and its covariates' means over them, events and prompts alike."
+)
+
 
 def check_membership(frame: ModelFrame) -> None:
     """Require predictors of the class that are constant within subjects, and not collinear."""
@@ -293,6 +299,10 @@ class ClassModel(RateModel):
             )
         for message in problems:
             warn(message)
+        if self.k > 1 and self.frame.observation.integral == "waagepetersen":
+            problems.append(_TELLING_ASSESSMENTS)
+            if few and self.index.n_predictors == 1:
+                warn(_TELLING_ASSESSMENTS)
         found = record.criteria[self.k]
         if found["n_best"] == 1 < found["n_starts"]:
             problems.append(

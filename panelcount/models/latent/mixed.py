@@ -11,7 +11,7 @@ from panelcount.formula.scaling import Scaling, check_rank
 from panelcount.frame.model_data import ModelData
 from panelcount.frame.model_frame import ModelFrame
 from panelcount.models.interface import Description, Likelihood, State
-from panelcount.models.latent.base import ClassModel
+from panelcount.models.latent.base import ClassModel, check_membership
 from panelcount.models.latent.criteria import ClassRequest
 from panelcount.models.latent.curve import ClassCurve
 from panelcount.models.rate.base import span_of
@@ -99,6 +99,10 @@ class MixedModel(ClassModel):
             raise DataError(
                 "A mixture of normals needs an intercept, in the formula and in random."
             )
+        if request.wanted != 1:
+            check_membership(frame)
+        elif len(frame.design.auxiliaries["membership"].names) > 1:
+            raise ValueError("membership= needs classes. Give k= as well.")
         if frame.sizes.subjects < 2:
             raise DataError(
                 "Random effects need more than one subject. Check groups=, or use nhpp."
@@ -149,7 +153,8 @@ class MixedModel(ClassModel):
         return NodeCount(pooled.effects.shape[1], len(pooled.subjects), len(pooled.counts))
 
     def _component(self, process: Process) -> EffectsEstimator:
-        rows, given = self._effect_rows(process), process.all_rows.poisson
+        rows = self._rows if process.frame is self.frame else self._effect_rows(process)
+        given = process.all_rows.poisson
         if isinstance(process, SampledProcess) and process.logistic:
             given = CountLikelihood(process.odds, rows.counts, rows.subjects)
         loglik = (
@@ -169,13 +174,14 @@ class MixedModel(ClassModel):
 
     def _enough_nodes(self, estimate: Estimate) -> tuple[int, float]:
         """Give the nodes that an estimate needs, and the error that they leave."""
-        mixture = self.mixture
-        one, params = mixture.component.loglik, mixture.coordinates.working(estimate.params)
+        fitted, params = self.estimator.loglik, self.estimator.coordinates.working(estimate.params)
+        one = fitted.components[0] if isinstance(fitted, MixtureLikelihood) else fitted
         assert isinstance(one, QuadratureLikelihood)
 
         def values(nodes: int) -> Floats:
-            classes = (replace(one, nodes=nodes),) * self.k
-            return replace(mixture.loglik, components=classes).values(params)
+            if not isinstance(fitted, MixtureLikelihood):
+                return replace(one, nodes=nodes).values(params)
+            return replace(fitted, components=(replace(one, nodes=nodes),) * self.k).values(params)
 
         return self._node_count.enough(self.nodes, values, self.frame.units.weights())
 
@@ -234,7 +240,8 @@ class MixedModel(ClassModel):
         """Say so if the integral over the effects may be wrong enough to matter."""
         rows, size = self._rows, len(self.scaling.basis)
         if self.method == "quadrature":
-            error = self._enough_nodes(estimate)[1]
+            finest = self.nodes >= self._node_count.rules[-1]
+            error = self._enough_nodes(estimate)[1] if finest else 0
             if not error > max(_HARMLESS, self._node_count.tolerance):
                 return None
             return (

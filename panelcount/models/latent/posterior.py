@@ -1,7 +1,8 @@
 """How subjects differ when they have hidden classes, random effects or structural zeros."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -29,42 +30,50 @@ class LatentClasses(Heterogeneity):
     """Classes with their own `frailties`, or with the random effects of `overall`.
 
     `likelihood_of` gives any subjects' process and likelihood in the reported parameters. `in_class`
-    gives the posterior mean and variance of each row's multiplier within one class.
+    gives the posterior mean and variance of each row's multiplier within one class. `last` is each
+    subject's interval that a future goes on from, if not its last of all.
     """
 
     overall: ClassCurve
     frailties: list[FrailtyDistribution]
     likelihood_of: Callable[[ModelData], tuple[Process, MixtureLikelihood]]
     in_class: Callable[[SubjectLikelihood, Process, Floats], tuple[Floats, Floats]]
+    last: Ints | None = field(default=None, kw_only=True)
 
     @property
     def places(self) -> Ints:
         """Each class's parameters in the whole vector, (k, m)."""
         return self.overall.index.places
 
+    def going_on_from(self, last: Ints) -> Self:
+        """Follow those intervals' random effects, such as that of their type of event."""
+        return self if self.overall.scaling is None else replace(self, last=last)
+
     def posterior(self, data: ModelData) -> Posterior:
         """Give each subject's classes, and what multiplies the rate of its last row in each."""
         (process, loglik), subjects = self.likelihood_of(data), data.intervals.subjects
+        last = subjects.last if self.last is None else self.last
 
         def by_row(params: Floats) -> Floats:
             pairs = zip(loglik.components, self.places, strict=True)
             return np.stack([self.in_class(part, process, params[p]) for part, p in pairs], axis=2)
 
         chances, multipliers = loglik.posterior(self.params), by_row(self.params)
-        mean, variance = multipliers[:, subjects.last]
+        mean, variance = multipliers[:, last]
 
         def slopes(counts: Floats, scales: Floats) -> Floats:
             gradients = np.zeros((len(mean), len(scales)))
             for column in np.flatnonzero(scales > 0):
                 step = 1e-5 * scales[column]
                 moved = self.params + step * np.eye(len(scales))[column]
-                change = loglik.posterior(moved) * by_row(moved)[0, subjects.last] - chances * mean
+                change = loglik.posterior(moved) * by_row(moved)[0, last] - chances * mean
                 gradients[:, column] = np.sum(change * counts, axis=1) / step
             return gradients
 
         counts = [expected_counts(self.curve, own, data)[0] for own in self.params[self.places]]
-        totals = subjects.sum(np.column_stack(counts) * multipliers[0])
-        prior = subjects.sum(expected_counts(self.overall, self.params, data)[0])
+        runs = subjects if self.last is None else data.intervals.processes
+        totals = runs.sum(np.column_stack(counts) * multipliers[0])[runs.owner[last]]
+        prior = runs.sum(expected_counts(self.overall, self.params, data)[0])[runs.owner[last]]
         after = np.sum(chances * totals, axis=1)
         relative = np.divide(after, prior, out=np.ones(len(prior)), where=prior > 0)
         return Posterior(chances, mean, variance, relative, slopes)

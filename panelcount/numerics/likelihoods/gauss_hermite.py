@@ -23,6 +23,7 @@ from panelcount.numerics.likelihoods.hermite_nodes import (
 )
 from panelcount.numerics.likelihoods.normal_effects import EffectsLikelihood
 from panelcount.numerics.likelihoods.posterior_modes import AtModes, EffectRows
+from panelcount.numerics.likelihoods.random_intercept import residual_moments
 from panelcount.numerics.likelihoods.subject import ScoreSums
 
 
@@ -36,6 +37,8 @@ class QuadratureLikelihood(EffectsLikelihood):
         return self.rows.patterns.pooled, self.rows.patterns.adder @ means
 
     def _log_integrals(self, at: AtModes) -> Floats:
+        if at.rows.one_total:
+            return residual_moments(at, self.nodes, 0)[0]
         values = np.empty(self.n_subjects)
         for part in at_nodes(at, self.nodes):
             values[part.block.subjects] = part.log_integrals
@@ -63,6 +66,18 @@ class _Curvature:
     left: Floats
     right: Floats
 
+    @classmethod
+    def of(cls, subjects: Ints, inner: Floats, basis: Floats) -> "_Curvature":
+        """Carry Hessians in some variables and L's entries over to the parameters.
+
+        `basis`, (..., variables, coefficients), holds the variables' gradients.
+        """
+        width, size = basis.shape[-2:]
+        entries = inner.shape[1] - width
+        left = np.zeros((len(inner), width + entries, size + entries))
+        left[:, :width, :size], left[:, width:, size:] = basis, np.eye(entries)
+        return cls(subjects, left, inner @ left)
+
 
 def _louis(
     part: AtNodes, fitted: Floats, weight: Floats, by_root: Floats, columns: Floats
@@ -89,16 +104,68 @@ def _louis(
     scores -= part.expect(scores)[:, :, None]
     inner = np.block([[own, edge], [edge.swapaxes(1, 2), corner]])
     inner -= scores * part.masses[:, None] @ scores.swapaxes(1, 2)
-    left = np.zeros((count, inner.shape[1], size + len(z)))
-    left[:, : -len(z), :size], left[:, -len(z) :, size:] = basis, np.eye(len(z))
-    return _Curvature(part.block.subjects, left, inner @ left)
+    return _Curvature.of(part.block.subjects, inner, basis)
+
+
+@dataclass(frozen=True)
+class _Expectations:
+    """Posterior means of the patterns' `fitted` counts, and of the scores in L, `by_root`, (n, t).
+
+    With g the gradient of h, `pull` is ``E[g]``, (n, q), and `stretch` ``E[outer(g, x)]``, (n, q, q).
+    """
+
+    fitted: Floats
+    by_root: Floats
+    pull: Floats
+    stretch: Floats
+    curvatures: list[_Curvature]
+
+
+def _of_blocks(at: AtModes, nodes: int, columns: Floats) -> _Expectations:
+    """Take the posterior means for any effects; `columns` is the gradient of r."""
+    root, count = at.root, len(at.rows.subjects)
+    places, (z, u) = product_rule(nodes, len(root))[0], np.tril_indices(len(root))
+    expected, by_root = np.empty(len(at.means)), np.empty((count, len(z)))
+    pull, stretch = np.empty((count, len(root))), np.empty((count, *root.shape))
+    curvatures = []
+    for part in at_nodes(at, nodes):
+        block, (fitted, weight) = part.block, at.rows.cumulants(part.scaled, 2)
+        by_effect = stacked(part.effects.swapaxes(1, 2), part.counts[:, :, None] - fitted)
+        at_each = by_effect[:, z] * part.u[:, u]
+        gradient = (stacked(root.T, by_effect) - part.u) * part.masses[:, None]
+        pull[block.subjects] = gradient.sum(axis=2)
+        stretch[block.subjects] = np.tensordot(gradient, places, (2, 1))
+        by_root[block.subjects] = part.expect(at_each)
+        block.put(expected, part.expect(fitted))
+        curvatures.append(_louis(part, fitted, weight, at_each, block.take(columns)))
+    return _Expectations(expected, by_root, pull, stretch, curvatures)
+
+
+def _of_totals(at: AtModes, nodes: int, columns: Floats) -> _Expectations:
+    """Do the same for one total each. At fixed u its score is the residual R, and z R u in L."""
+    plain, by_x, by_square = residual_moments(at, nodes, 2)[1].swapaxes(0, 1)
+    totals, z, loading = at.rows.counts, at.rows.effects[:, 0], at.loadings[:, 0]
+    mode, spread = at.modes.u[:, 0], np.sqrt(at.modes.inverse[:, 0, 0])
+    # Entry j of `plain`, `first` and `second` is the mean of R**j times 1, u and u**2.
+    first = mode * plain + spread * by_x
+    second = mode * (first + spread * by_x) + spread**2 * by_square
+    edge = z * (totals * first[0] - first[1] - first[2] + plain[1] * first[1])
+    corner = z**2 * (totals * second[0] - second[1] - second[2] + first[1] ** 2)
+    inner = np.array([[plain[1] ** 2 - plain[2], edge], [edge, corner]]).transpose(2, 0, 1)
+    stretch = loading * by_x[1] - mode * by_x[0] - spread * by_square[0]
+    return _Expectations(
+        totals - plain[1],
+        (z * first[1])[:, None],
+        (loading * plain[1] - first[0])[:, None],
+        stretch[:, None, None],
+        [_Curvature.of(np.arange(len(z)), inner, columns[:, None])],
+    )
 
 
 def _moving_nodes(at: AtModes, pull: Floats, stretch: Floats) -> tuple[Floats, Floats]:
     """Give what the scores gain as the nodes move: in r, (rows,), and in L, (n, q, q).
 
-    With g the gradient of h, `pull` is ``E[g]``, (n, q), which acts on the mode, and `stretch` is
-    ``E[outer(g, x)]``, (n, q, q), which acts on C. Both gains vanish as the rule becomes exact.
+    `pull` acts on the mode, and `stretch` on C. Both gains vanish as the rule becomes exact.
     """
     rows, (fitted, weight, third, _), size = at.rows, at.cumulants, len(at.root)
     spread, repeat = cholesky(at.modes.inverse), rows.subjects.repeat
@@ -122,21 +189,9 @@ class QuadratureEvaluation(ScoreSums):
         rows, patterns, mean = loglik.rows, loglik.rows.patterns, loglik.mean.expand(own)
         at, count = loglik.at_modes(params, mean.values), loglik.n_subjects
         columns = patterns.adder @ mean.jacobian / at.divisor[:, None]
-        places, (z, u) = product_rule(loglik.nodes, len(root))[0], np.tril_indices(len(root))
-        expected, by_root = np.empty(len(at.means)), np.empty((count, len(z)))
-        pull, stretch = np.empty((count, len(root))), np.empty((count, *root.shape))
-        self._blocks = []
-        for part in at_nodes(at, loglik.nodes):
-            block, (fitted, weight) = part.block, rows.cumulants(part.scaled, 2)
-            by_effect = stacked(part.effects.swapaxes(1, 2), part.counts[:, :, None] - fitted)
-            at_each = by_effect[:, z] * part.u[:, u]
-            gradient = (stacked(root.T, by_effect) - part.u) * part.masses[:, None]
-            pull[block.subjects] = gradient.sum(axis=2)
-            stretch[block.subjects] = np.tensordot(gradient, places, (2, 1))
-            by_root[block.subjects] = part.expect(at_each)
-            block.put(expected, part.expect(fitted))
-            self._blocks.append(_louis(part, fitted, weight, at_each, block.take(columns)))
-        moved, moved_root = _moving_nodes(at, pull, stretch)
+        found = (_of_totals if at.rows.one_total else _of_blocks)(at, loglik.nodes, columns)
+        expected, self._blocks = found.fitted, found.curvatures
+        moved, moved_root = _moving_nodes(at, found.pull, found.stretch)
         scores = at.rows.subjects.sum((moved - expected)[:, None] * columns)
         # `_slope` is the derivative in each row's mean, which multiplies that mean's own Hessian.
         self._slope = -(expected / at.divisor)[patterns.of_row]
@@ -151,7 +206,9 @@ class QuadratureEvaluation(ScoreSums):
             scores += rows.subjects.sum(ratios[:, None] * mean.jacobian)
         else:
             scores += loglik.event_times.matrix
-        self.scores = np.hstack([scores, by_root + moved_root[:, z, u]])
+        self.scores = np.hstack(
+            [scores, found.by_root + moved_root[:, *np.tril_indices(len(root))]]
+        )
 
     def information(self, weights: Floats) -> Floats:
         """Add up the negative Hessians under weights for subjects."""

@@ -1,4 +1,4 @@
-"""Adaptive Gauss-Hermite nodes for many subjects at once (Liu and Pierce, 1994).
+"""Adaptive Gauss-Hermite nodes for many subjects at once.
 
 With h and H as in `posterior_modes`, and C the lower Cholesky factor of ``inverse(H)``, a subject's
 K nodes are ``u_k = mode + C @ x_k``. The x_k are a product of Gauss-Hermite rules, with weights w_k:
@@ -22,7 +22,7 @@ from panelcount.numerics.segments import Segments
 
 _BLOCK = 100_000  # numbers in a block's table of rows by nodes, so that it stays in the cache
 _GROWTH = 1.2  # the most that padding widens a subject
-_LARGEST_LOG = 150.0  # of a multiplier: far nodes have no mass, but their squares must be finite
+LARGEST_LOG = 150.0  # of a multiplier: far nodes have no mass, but their squares must be finite
 
 
 @cache
@@ -113,14 +113,14 @@ def at_nodes(at: AtModes, nodes: int) -> Iterator[AtNodes]:
         loadings, u = stacked(effects, at.root), stacked(spread[own], places)
         u += at.modes.u[own, :, None]
         factors = stacked(loadings, u)
-        np.exp(np.minimum(factors, _LARGEST_LOG, out=factors), out=factors)
+        np.exp(np.minimum(factors, LARGEST_LOG, out=factors), out=factors)
         scaled = block.take(at.means)[:, :, None] * factors
         observed = np.einsum("id,idq->iq", counts, loadings)
         logs = np.einsum("iqk,iqk->ik", observed[:, :, None] - u / 2, u)
         logs -= (np.log1p(scaled) if rows.logistic else scaled).sum(axis=1)
         # The integrand is highest at the mode, so nothing can overflow.
         logs += log_weights - at.modes.values[own, None]
-        masses = np.exp(np.maximum(logs, -4 * _LARGEST_LOG, out=logs), out=logs)
+        masses = np.exp(np.maximum(logs, -4 * LARGEST_LOG, out=logs), out=logs)
         totals = masses.sum(axis=1)
         masses /= totals[:, None]
         log_integrals = at.modes.values[own] + log_volumes[own] + np.log(totals)

@@ -35,8 +35,16 @@ class NodeCount:
 
     @property
     def first(self) -> int:
-        """The nodes that a search starts with."""
-        return {1: 27, 2: 7}.get(self.effects, 5)
+        """The nodes that a search starts with; for one total each, they cost less than a refit."""
+        if self.effects == 1:
+            return 41 if self.patterns == self.subjects else 13
+        return 7 if self.effects == 2 else 5
+
+    @property
+    def rules(self) -> list[int]:
+        """The numbers of nodes that can be afforded, of which there are at least two."""
+        most = min(_MOST_NODES, max(_MOST_TERMS / self.patterns, 9**self.effects))
+        return [rule for rule in _RULES if rule**self.effects <= most]
 
     @property
     def tolerance(self) -> float:
@@ -51,8 +59,7 @@ class NodeCount:
         ``values(nodes)`` gives subjects' log likelihoods, (n,). The rule's error is given too; for
         the finest rule, which nothing checks, it is that of the one before.
         """
-        most = min(_MOST_NODES, max(_MOST_TERMS / self.patterns, 9**self.effects))
-        rules = [rule for rule in _RULES if rule**self.effects <= most]
+        rules = self.rules
         chosen, *finer = (rule for rule in rules if rule >= min(nodes, rules[-2]))
         coarse, error = values(chosen), np.inf
         for rule in finer:

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from panelcount.numerics.arrays import Floats, Ints
 from panelcount.numerics.means import Expansion
@@ -72,6 +72,11 @@ class EffectRows:
         pooled = EffectRows(adder @ self.counts, Segments(owner[first]), distinct, self.logistic)
         return Patterns(pooled, of_row, adder)
 
+    @property
+    def one_total(self) -> bool:
+        """Whether there is one effect, and each subject has one Poisson count."""
+        return self.effects.shape == (len(self.subjects), 1) and not self.logistic
+
     def sum(self, weight: Floats) -> Floats:
         """Add up each subject's rows of `effects` under weights: (n, q)."""
         return self.subjects.products(weight[:, None], self.effects)[:, 0]
@@ -110,6 +115,13 @@ class EffectRows:
             gradient = (self._observed - self.sum(fitted)) @ root - u
             return gradient, inverse_curvature(self.curved(weight), root)
 
+        if self.one_total:
+            # The mode solves ``u = a * (count - mean * exp(a * u))``, so the search only polishes it.
+            loading = self.effects[:, 0] * root[0, 0]
+            with np.errstate(all="ignore"):
+                pull = loading**2 * self.counts
+                shift = pull - special.wrightomega(np.log(loading**2 * means) + pull)
+                start = np.where(loading == 0, 0, shift / loading)[:, None]
         start = np.zeros((len(self.subjects), len(root))) if start is None else start
         return maximize_each(values, derivatives, start, 1e-11)
 

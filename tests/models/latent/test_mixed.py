@@ -124,7 +124,7 @@ def test_the_h_likelihood_solves_its_dense_equations(data):
     assert "h-likelihood" in str(res.summary())
 
 
-@pytest.mark.parametrize("method", ["laplace", "hlik"])
+@pytest.mark.parametrize("method", ["quadrature", "laplace", "hlik"])
 @pytest.mark.parametrize("random", ["~ 1", "~ 1 + x"])
 def test_a_variance_of_zero_is_an_ordinary_result(random, method):
     one = pd.DataFrame({"t": [1, 2, 3, 4], "N": [3, 1, 6, 4], "x": [0.0, -1, 2, 1]})

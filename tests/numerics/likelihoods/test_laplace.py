@@ -1,4 +1,6 @@
-"""The Laplace and logistic likelihoods against numerical derivatives and integrals."""
+"""The Laplace, quadrature and logistic likelihoods against numerical derivatives and integrals."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from scipy import integrate, special, stats
 
 import panelcount as pcm
 from panelcount.numerics.frailty import ByVariance
+from panelcount.numerics.likelihoods.gauss_hermite import QuadratureLikelihood
 from panelcount.numerics.likelihoods.laplace import LaplaceLikelihood
 from panelcount.numerics.likelihoods.logistic import LogisticLikelihood
 from panelcount.numerics.likelihoods.posterior_modes import EffectRows
@@ -57,6 +60,26 @@ def test_laplace_derivatives(kind, random, frozen):
     check_derivatives(loglik.freeze(0.8 * params, np.ones(8)) if frozen else loglik, params)
 
 
+@pytest.mark.parametrize("random", ["~ 1", "~ 1 + x", "~ 1 + I(x > 0)"])
+@pytest.mark.parametrize("kind", ["panel", "exact", "horvitz_thompson", "waagepetersen"])
+def test_quadrature_derivatives(kind, random):
+    loglik = model_of(kind, random, "quadrature")._model.estimator.loglik
+    params = np.array([0.2, -0.3, 0.4, 0.7, -0.3, 0.5])[: 4 if random == "~ 1" else 6]
+    check_derivatives(replace(loglik, nodes=27), params)
+
+
+@pytest.mark.parametrize("kind", ["panel", "waagepetersen"])
+def test_a_coarse_rule_has_exact_scores_and_one_node_is_laplace(kind):
+    one, laplace = (
+        model_of(kind, "~ x + w", m)._model.estimator.loglik for m in ("auto", "laplace")
+    )
+    params = np.array([0.2, -0.3, 0.4, 0.7, -0.3, 0.5, 0.2, 0.4, -0.6])
+    assert_allclose(replace(one, nodes=1).values(params), laplace.values(params), rtol=1e-12)
+    two = replace(one, nodes=2)
+    slopes = [slope(two.values, params, unit) for unit in np.eye(9)]
+    assert_allclose(two.evaluate(params).scores.T, slopes, atol=1e-8)
+
+
 def one_subject(level, logistic):
     """Give a kernel with a random intercept and slope, and its integrand on a fine grid.
 
@@ -99,8 +122,18 @@ def test_laplace_nears_the_integral_at_the_rate_of_its_expansion(logistic):
     assert_allclose(orders, [1, 2, 1], atol=0.5)
 
 
-def test_values_do_not_depend_on_earlier_calls():
-    used, fresh = (model_of("panel", "~ 1 + x")._model.estimator.loglik for _ in range(2))
+@pytest.mark.parametrize("logistic", [False, True])
+def test_quadrature_reaches_the_integral(logistic):
+    laplace, params, logs, factors = one_subject(32, logistic)
+    loglik = QuadratureLikelihood(laplace.mean, laplace.rows, nodes=13)
+    first, second = (factors**power @ special.softmax(logs) for power in (1, 2))
+    assert loglik.values(params)[0] == pytest.approx(special.logsumexp(logs), abs=1e-8)
+    assert_allclose(np.array(loglik.multipliers(params))[:, :4], [first, second - first**2], 1e-6)
+
+
+@pytest.mark.parametrize("method", ["laplace", "quadrature"])
+def test_values_do_not_depend_on_earlier_calls(method):
+    used, fresh = (model_of("panel", "~ 1 + x", method)._model.estimator.loglik for _ in range(2))
     params = np.array([0.2, -0.3, 0.4, 0.7, -0.3, 0.5])
     for other in (params + 0.4, 40 * params, params * np.nan):
         with np.errstate(all="ignore"):
