@@ -14,11 +14,13 @@ from panelcount.plotting import style
 from panelcount.plotting.curves import plot_curves, time_label
 from panelcount.plotting.effect_over_time import plot_effect_over_time
 from panelcount.plotting.style import Axes, Figure
-from panelcount.reporting.hypothesis_test import HypothesisTest
+from panelcount.reporting.hypothesis_test import HypothesisTest, LikelihoodRatioTest
 from panelcount.results.base import Results
 from panelcount.simulate.free_baseline import events_under
 from panelcount.simulate.from_fit import simulate_components
 from panelcount.stats.adequacy import effect_over_time as over_time
+from panelcount.stats.adequacy import likelihood_ratio
+from panelcount.stats.adequacy.comparison import fit_of
 
 
 class CoxResults(Results):
@@ -81,6 +83,27 @@ class CoxResults(Results):
         own = model.estimator.rates(self._fit.estimate).expected
         expected = np.bincount(model.risk_table.source, own, len(data.counts))
         return data.by_row(data.intervals.table_rows.sum(data.counts - expected))
+
+    @suggests_keywords
+    def compare_lr_test(self, restricted: Results) -> LikelihoodRatioTest:
+        """Test a simpler model against this one by the ratio of their partial likelihoods.
+
+        This is R's ``anova`` for ``coxph``. Unlike `wald_test_terms`, it takes the whole model as
+        true. A test of the frailty allows for a variance of zero being on the boundary.
+
+        Parameters
+        ----------
+        restricted : Results
+            A fit of `cox` that is a special case of this one, with the same data, strata and ties.
+
+        Returns
+        -------
+        HypothesisTest
+            It also unpacks into ``statistic, pvalue, df``.
+        """
+        if self._model.settings.terminal:
+            raise ValueError("cox(terminal=) has no likelihood. Test terms with wald_test_terms().")
+        return likelihood_ratio.compare_lr_test(self._fit, fit_of(restricted, "restricted"))
 
     @suggests_keywords
     def test_proportionality(

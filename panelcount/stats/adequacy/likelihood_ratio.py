@@ -6,6 +6,7 @@ from scipy import stats
 from panelcount.errors import warn
 from panelcount.fitted.fit import Fit
 from panelcount.models.gee.step_model import StepModel
+from panelcount.models.survival.cox import CoxModel
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.frailty import Family
 from panelcount.reporting.hypothesis_test import LikelihoodRatioTest
@@ -45,7 +46,7 @@ def compare_lr_test(full: Fit, restricted: Fit) -> LikelihoodRatioTest:
         refits.require_likelihood(fit.frame, "compare_lr_test()")
         refits.check_testable(fit)
     check_comparable({f"the {name} fit": fit for name, fit in fits.items()})
-    families = refits.refittable(full).family, refits.refittable(restricted).family
+    families = _family(full), _family(restricted)
     boundary = _on_boundary(*families)
     estimates = [refits.maximized(fit) for fit in fits.values()]
     sizes = [_freedom(estimate) for estimate in estimates]
@@ -68,6 +69,11 @@ def compare_lr_test(full: Fit, restricted: Fit) -> LikelihoodRatioTest:
         for name, fit in fits.items()
         if not refits.is_maximum(fit)
     ]
+    if isinstance(full.model, CoxModel) and not full.model.settings.frailty:
+        notes.append(
+            "With no frailty, the p-value is too small if subjects differ. wald_test_terms() allows "
+            "for that."
+        )
     statistic, pvalue = ratio_test(estimates[0].llf - estimates[1].llf, df, boundary)
     doubts = _covariate_doubts(full, restricted)
     if statistic < 0 and not any(penalized):
@@ -85,6 +91,10 @@ def compare_lr_test(full: Fit, restricted: Fit) -> LikelihoodRatioTest:
     return LikelihoodRatioTest(
         statistic, pvalue, df, "Likelihood ratio test", facts, [table], notes
     )
+
+
+def _family(fit: Fit) -> Family:
+    return (fit.model if isinstance(fit.model, CoxModel) else refits.refittable(fit)).family
 
 
 def _freedom(estimate: Estimate) -> float:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import panelcount as pcm
 
@@ -338,3 +339,23 @@ def test_saved_fits_are_whole_and_predict_without_rows(arguments):
     again = pickle.loads(pickle.dumps(again))
     assert prose(again) == prose(found)
     assert_allclose(again.get_prediction(data).summary_frame(), expected, atol=1e-7)
+
+
+def test_likelihood_ratio(res):
+    small = pcm.cox("event ~ treat", CGD).fit()
+    test = res.compare_lr_test(small)
+    assert_allclose(
+        tuple(test), [5.791269, 0.016105959, 1], rtol=1e-5
+    )  # R's anova() of the two coxph fits
+    assert "too small if subjects differ" in prose(test)
+    frail = pcm.cox(MAIN, CGD, frailty="gamma").fit().compare_lr_test(res)
+    assert_allclose(frail.pvalue, stats.chi2.sf(frail.statistic, 1) / 2)
+    assert_allclose(frail.statistic, 8.86474, rtol=1e-3)  # from coxph's integrated likelihood
+    for other in (
+        pcm.cox("event ~ treat", CGD, by_event=2),
+        pcm.nhpp("event ~ 1", CGD, observed="exact"),
+    ):
+        with pytest.raises(ValueError, match="different kinds"):
+            res.compare_lr_test(other.fit())
+    with pytest.raises(ValueError, match="on the larger model"):
+        small.compare_lr_test(res)
