@@ -162,7 +162,8 @@ def _read_intervals(table: Table, roles: ColumnRoles, subject: Ints, ids: pd.Ind
     intervals.reject(
         tied & ~dead[row] & roles.observation.interval_censored,
         f"Column {roles.time!r} has the same time twice for one subject",
-        "Merge these rows, or check that groups= tells subjects apart.",
+        "Merge these rows, or check that groups= tells subjects apart. If rows are event times and "
+        "not visits, ties are allowed with observed='exact'.",
     )
     intervals.reject(
         start > stop,

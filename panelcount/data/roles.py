@@ -80,7 +80,7 @@ class ColumnRoles:
         if not subjects and not may_be_one and spans is None:
             raise _no_ids(table)
         if time is None:
-            time = _time_column(table, spline_variables, spans)
+            time = _time_column(table, spline_variables, spans, start or "start")
         if time == spans and (start is not None or origin is not None):
             raise DataError("start= and origin= need a column of times. Name it with time=.")
         if start is None and "start" in table and time != spans:
@@ -201,10 +201,20 @@ def _column(table: Table, role: str, given: Column) -> str | None:
     return given
 
 
-def _time_column(table: Table, spline_variables: Sequence[str], exposure: str | None) -> str:
+def _starts_at(table: Table, start: str, name: str) -> bool:
+    if start not in table or {table[start].dtype.kind, table[name].dtype.kind} - set("iuf"):
+        return False
+    return bool((table[start] < table[name]).all() and table[start].isin(table[name]).mean() > 0.5)
+
+
+def _time_column(
+    table: Table, spline_variables: Sequence[str], exposure: str | None, start: str
+) -> str:
     usual = [name for name in ("t", "time", "stop") if name in table and name != exposure]
     if exposure is not None and not usual:
-        return exposure
+        # A spline may be in a covariate, so its variable is the time only if rows start at its values.
+        ends = [name for name in spline_variables if _starts_at(table, start, name)]
+        return ends[0] if len(set(ends)) == 1 else exposure
     if len(usual) == 1:
         return usual[0]
     if len(set(spline_variables)) == 1:

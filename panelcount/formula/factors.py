@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -211,11 +211,20 @@ def _reference_of(contrast: object) -> int | None:
 
 
 def check_reference(factor: Factor, contrast: object) -> None:
-    """Refuse a number that is no level among numbers, which patsy would take as a position."""
-    level, levels = _reference_of(contrast), factor.levels or []
-    if level is not None and level >= 0 and level not in levels and any(map(is_number, levels)):
+    """Refuse a reference that is no level, as a number among numbers that patsy takes as a position."""
+    level: int | str | None = _reference_of(contrast)
+    levels = factor.levels or []
+    if isinstance(contrast, str | Real):
         raise DataError(
-            f"The reference level {level} of {factor.expression.code} is not found in the rows "
+            f"{factor.expression.code} needs a contrast as its second argument. To choose the "
+            f"reference level, write Treatment({contrast!r}) there."
+        )
+    if not (isinstance(level, int) and level >= 0 and any(map(is_number, levels))):
+        named = getattr(contrast, "reference", getattr(contrast, "omit", None))
+        level = named if isinstance(named, str) else None
+    if level is not None and level not in levels:
+        raise DataError(
+            f"The reference level {level!r} of {factor.expression.code} is not found in the rows "
             f"used. Choose one of its levels: {first_few(map(repr, levels), 20)}."
         )
 

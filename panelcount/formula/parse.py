@@ -81,7 +81,10 @@ class Formula:
     def with_strata(self, strata: str, table: Table) -> "Formula":
         """Give each level of a column its own baseline."""
         if not isinstance(strata, str):
-            raise TypeError("strata must be the name of one column.")
+            raise TypeError(
+                "strata must be the name of one column. To cross several, join them into a new one, "
+                "as in data.groupby(['a', 'b']).ngroup()."
+            )
         table[strata]  # An unknown name gets the table's own error.
         if any(columns_of(self.factors[name] for name in term) == [strata] for term in self.terms):
             raise DataError(

@@ -39,6 +39,7 @@ FUNCTIONS = {
         for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "sin", "cos", "floor")
     },
 }
+REFERENCE = ("ref", "reference", "base")
 NAMES = {
     "TRUE": "Write True.",
     "FALSE": "Write False.",
@@ -50,6 +51,7 @@ _BAR = (
     "pass cluster=; for a baseline in each, strata=."
 )
 _SYNTAX = {
+    r"`": "Write Q('its name') in place of backticks.",
     r"% ?in ?%": "For %in%, write x.isin([...]), or a/b for nesting.",
     r"\|\|": f"Write (a) | (b) for 'or'. {_BAR}",
     r"&&": "Write (a) & (b) for 'and'.",
@@ -61,7 +63,8 @@ _SYNTAX = {
     r"(^|[~+\s])\.($|[\s+-])": "List the columns: '.' does not stand for all the others.",
 }
 _OPERATORS = {
-    "|": f"{_BAR} For 'or', bracket each comparison, as in I((a > 1) | (b > 2)).",
+    "|": f"{_BAR} For 'or', bracket each comparison, as in I((a > 1) | (b > 2)). "
+    "For SAS's a|b, write a*b.",
     "&": "For 'and', bracket each comparison, as in I((a > 1) & (b > 2)).",
     "^": "Write ** for a power, as in I(x**2).",
     "~": "For 'not', bracket the comparison, as in I(~(a > 1)).",

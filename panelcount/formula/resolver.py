@@ -162,6 +162,8 @@ class Resolver(ast.NodeTransformer):
             function = TERMS[label]  # The user's own function of that name would need a column.
         if function is TERMS["Q"] and node.args and isinstance(node.args[0], ast.Constant):
             return self.visit_Name(ast.Name(str(node.args[0].value)))
+        if function is TERMS["C"] and any(k.arg in r_habits.REFERENCE for k in node.keywords):
+            raise DataError(f"{ast.unparse(node)} cannot be read. {r_habits.FUNCTIONS['relevel']}")
         if function is TERMS["carryover"] or function is TERMS["n_previous"]:
             return self._history_term(node, function)
         if named or hasattr(function, "__patsy_stateful_transform__"):

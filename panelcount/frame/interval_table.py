@@ -65,7 +65,10 @@ class IntervalTable:
             intervals.reject(
                 (exposure > 0) & (intervals.start == intervals.stop),
                 f"The exposure {roles.exposure!r} is positive in an interval of no length",
-                f"Column {roles.time!r} must be the end of each interval. If it is not, drop it.",
+                "It is lost in rounding beside the subject's others. Name the end of each row's "
+                "interval with time=, or remove these rows."
+                if roles.end_to_end
+                else f"Column {roles.time!r} must be the end of each interval. If it is not, drop it.",
             )
             intervals.reject(
                 (exposure == 0) & (counts > 0),

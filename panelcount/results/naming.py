@@ -6,6 +6,22 @@ from types import FunctionType
 from panelcount.arguments import suggests_keywords
 from panelcount.errors import suggestion
 
+# R's and SAS's words for members.
+_OURS = {
+    **dict.fromkeys(("coef", "coefficients", "fixef"), "params"),
+    **dict.fromkeys(("hazard_ratios", "hazard_ratios_", "irr"), "rate_ratios"),
+    **dict.fromkeys(("resid", "residuals"), "resid_response"),
+    **dict.fromkeys(("emmeans", "lsmeans"), "standardize"),
+    "se": "bse",
+    "vcov": "cov_params",
+    "logLik": "llf",
+    "ranef": "random_effects",
+    "VarCorr": "random_params",
+    "anova": "wald_test_terms",
+    "basehaz": "baseline",
+    "zph": "test_proportionality",
+}
+
 
 def check_arguments_of(results: type) -> None:
     """Make every public method of a class, inherited ones included, check its arguments."""
@@ -24,4 +40,6 @@ def no_member(results: object, call: str, name: str) -> AttributeError:
     """Refuse a member that the results of a call do not have."""
     members = [member for member in dir(results) if not member.startswith("_")]
     hint = " They are fitted already." if name == "fit" else suggestion(name, members)
+    if _OURS.get(name) in members:
+        hint = f" Use {_OURS[name]!r}."
     return AttributeError(f"The results of {call} have no {name!r}.{hint}")

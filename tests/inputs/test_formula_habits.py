@@ -49,8 +49,15 @@ def test_every_model_refuses_operations_on_bits_and_absent_levels(family, trial)
         ("N ~ C(size, Sum(omit=0))", "level 0 .* not found"),
         (
             "N ~ C(treat, Treatment(0), levels=['x', 'placebo', 'pyridoxine', 'thiotepa'])",
-            "'x' not found",
+            "level 'x' .* not found",
         ),
+        ("N ~ C(treat, Treatment('Placebo'))", "its levels: 'placebo', 'pyridoxine'"),
+        ("N ~ C(size, Treatment('1'))", "level '1' .* its levels: 1, 2"),
+        ("N ~ C(treat, 'placebo')", r"write Treatment\('placebo'\)"),
+        ("N ~ C(size, 2)", r"write Treatment\(2\)"),
+        ("N ~ C(treat, ref='placebo')", r"Treatment\('level'\)"),
+        ("N ~ `tumour size`", r"Q\('its name'\)"),
+        ("N ~ treat|size", r"SAS.*a\*b"),
         ("N ~ Intercept", "'Intercept' has the name"),
     ],
 )
@@ -195,6 +202,8 @@ def test_errors_name_the_call(bladder):
         (lambda: pcm.GEE(bladder["N"], bladder), r"gee\('N ~"),
         (lambda: model.summary(), r"gee\(\) has no 'summary'.*fit\(\)"),
         (lambda: res.random_effects, "results of gee have no 'random_effects'.$"),
+        (lambda: res.coef, "Use 'params'"),
+        (lambda: res.ranef, "have no 'ranef'.$"),
         (lambda: res.sumary(), "Did you mean 'summary'"),
         (lambda: res.frailties(kind=1), r"'kind' in frailties\(\)"),
         (lambda: res.test_overdispersion(1, 2, 3, 4), r"^test_overdispersion\(\)"),
@@ -219,3 +228,14 @@ def test_check_data_and_plot_events_name_the_response_alike(bladder):
         call(data.rename(columns={"tumours": "count"}))
         with pytest.raises(TypeError, match="not both"):
             call(data, response="tumours", formula="tumours ~ 1")
+
+
+def test_the_time_of_a_table_with_exposures():
+    years = pd.DataFrame({"id": np.repeat(range(20), 6), "age": np.tile(range(10, 16), 20)})
+    years = years.assign(start=years["age"] - 1, N=np.resize([2, 0, 1, 0, 3, 1, 0], 120), free=0.5)
+    years.loc[1, "free"] = 1e-16
+    formula = "N ~ bs(age, df=3)"
+    found, named = (pcm.nhpp(formula, years, exposure="free", time=t) for t in (None, "age"))
+    assert_allclose(found.fit().params, named.fit().params)
+    with refused("lost in rounding.*time="):
+        pcm.nhpp(formula, years.assign(start=0), exposure="free")
