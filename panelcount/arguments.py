@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeGuard, TypeVar
 import numpy as np
 import pandas as pd
 
-from panelcount.errors import as_called, suggestion, unknown_keyword
+from panelcount.errors import as_called, suggestion, unknown_keyword, warn
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -153,6 +153,12 @@ def check_whole(name: str, value: object, minimum: int) -> None:
 
 
 def check_fraction(name: str, value: object) -> None:
-    """Require a number strictly between 0 and 1."""
+    """Require a number strictly between 0 and 1, and question an ``alpha`` that looks like a level."""
     if not is_number(value) or not 0 < value < 1:
         raise ValueError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    if name == "alpha" and value >= 0.8:
+        warn(
+            f"alpha is 1 minus the confidence level, so alpha={value:g} gives a level of "
+            f"{100 * (1 - value):.3g}%. For {100 * value:g}%, pass alpha={1 - value:.3g}.",
+            UserWarning,
+        )

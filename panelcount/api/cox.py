@@ -1,13 +1,9 @@
 """The call `cox`."""
 
-from dataclasses import replace
 from typing import Self, Unpack
 
 from panelcount.api.base import BaseModel
 from panelcount.arguments import Column, DataArguments, TableLike, with_data_arguments
-from panelcount.checks.doubts import confirmed
-from panelcount.checks.visits_as_event_times import visits_as_event_times
-from panelcount.errors import warn
 from panelcount.frame.model_frame import build_frame
 from panelcount.models.survival.cox import CoxModel
 from panelcount.models.survival.risk_table import CENSORING
@@ -101,7 +97,7 @@ class Cox(BaseModel):
         frame = build_frame(
             formula,
             data,
-            observed="exact",
+            assumed="exact",
             revise=settings.revise,
             strata=strata,
             terminal=terminal,
@@ -112,12 +108,6 @@ class Cox(BaseModel):
             merge_types=frailty is not None,
             **arguments,
         )
-        answered = {*confirmed(arguments.get("confirm")), *frame.doubts.found}
-        doubt = visits_as_event_times(frame.response.code, frame.data.counts)
-        if doubt and "counts" not in answered:
-            warn(doubt)
-            doubts = replace(frame.doubts, found=frame.doubts.found | {"counts": doubt})
-            frame = replace(frame, doubts=doubts)
         return cls(CoxModel.of(frame, settings))
 
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from panelcount.arguments import check_choice
+from panelcount.checks.another_order import another_order
+from panelcount.checks.censoring_flag import censoring_flag
 from panelcount.checks.event_times_as_visits import event_times_as_visits
 from panelcount.checks.evidence import Evidence
 from panelcount.checks.exposure_twice import exposure_twice
@@ -13,18 +15,28 @@ from panelcount.checks.status_codes import status_codes
 from panelcount.checks.swallowed_terms import swallowed_terms
 from panelcount.checks.time_in_disguise import time_in_disguise
 from panelcount.checks.two_units import fitted_span, two_units
+from panelcount.checks.visits_as_event_times import visits_as_event_times
+from panelcount.checks.wrong_exposure import wrong_exposure
 from panelcount.data.roles import ColumnRoles
 from panelcount.errors import warn
 from panelcount.numerics.arrays import Floats
+
+
+def _not_counts(evidence: Evidence) -> str | None:
+    """Give the first sign that the response does not count the events as it is being read."""
+    return censoring_flag(evidence) or status_codes(evidence) or visits_as_event_times(evidence)
+
 
 # By the word that ``confirm=`` takes. A check gives its warning, or None. Warnings are saved with
 # results that hold no data, so they name columns and never subjects.
 CHECKS: dict[str, Callable[[Evidence], str | None]] = {
     "formula": swallowed_terms,
     "time": time_in_disguise,
+    "order": another_order,
     "offset": exposure_twice,
+    "exposure": wrong_exposure,
     "visits": event_times_as_visits,
-    "counts": status_codes,
+    "counts": _not_counts,
     "start": ignored_start,
     "id": missing_ids,
 }

@@ -28,7 +28,7 @@ def time_in_disguise(evidence: Evidence) -> str | None:
         if roles.time in read or factor.history:
             continue
         fix = f"Write {roles.time} in its place, which runs through each interval."
-        for values in _outside_vectors(evidence, factor):
+        for values in outside_vectors(evidence, factor):
             same = np.array_equal(values, table[roles.time].to_numpy())
             if same or (exact and _follows_time(evidence, values)):
                 if code in evidence.formula.offsets and not _is_of_time(evidence, factor):
@@ -50,7 +50,7 @@ def time_in_disguise(evidence: Evidence) -> str | None:
     return doubt
 
 
-def _outside_vectors(evidence: Evidence, factor: Expression) -> Iterator[np.ndarray]:
+def outside_vectors(evidence: Evidence, factor: Expression) -> Iterator[np.ndarray]:
     """Give the values, one for each row of the table, that a factor takes from the caller."""
     table = evidence.table
     yield from (table[name].to_numpy() for name in columns_of([factor]) if name not in table.names)

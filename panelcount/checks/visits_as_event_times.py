@@ -1,10 +1,13 @@
-"""Counts between visits, given to a model that takes only exact times."""
+"""Counts between visits, given to a model or test that takes only exact times."""
 
-from panelcount.numerics.arrays import Floats
+from panelcount.checks.evidence import Evidence
 
 
-def visits_as_event_times(response: str, counts: Floats) -> str | None:
+def visits_as_event_times(evidence: Evidence) -> str | None:
     """Notice that many of the rows with events have several."""
+    if evidence.stated or not evidence.roles.observation.has_history:
+        return None
+    response, counts = evidence.formula.response.code, evidence.row_counts
     several, rows = int((counts > 1).sum()), int((counts > 0).sum())
     if several < 5 or several < 0.2 * rows:
         return None

@@ -70,6 +70,7 @@ class Specification:
         cumulative: bool | None = None,
         missing: str = "drop",
         observed: str | None = None,
+        assumed: str = "panel",
         confirm: str | Sequence[str] | None = None,
         sampling: Mapping[str, Any] | None = None,
         strata: str | None = None,
@@ -83,6 +84,8 @@ class Specification:
         **columns: Any,
     ) -> "Specification":
         """Parse the formulas and find the roles, to which `columns` go: groups, start and the like.
+
+        Rows are read as `assumed` unless the user said what was `observed`.
 
         `sampling` holds the fields of `SampledCovariates`. `auxiliaries` are further formulas, by
         name, on the same rows. The terms of the `marked` one join the formula, and are listed in
@@ -100,7 +103,7 @@ class Specification:
         check_choice("missing", missing, ("drop", "raise"))
         if cumulative is not None:
             check_flag("cumulative", cumulative)
-        stated, observed = observed is not None, observed or "panel"
+        stated, observed = observed is not None, observed or assumed
         observation = OBSERVATIONS[observed](**sampling or {})
         if not observation.interval_censored:
             if cumulative:

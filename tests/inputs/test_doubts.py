@@ -46,7 +46,7 @@ def test_every_model_has_the_checks(family, trial):
             trial.assign(span=trial.groupby("id")["t"].transform("max")), "x + offset(np.log(span))"
         )
     with doubted("as the code for an event"):
-        family(trial.assign(N=1 + (trial["N"] > 1)), cumulative=False)
+        family(trial.assign(N=1 + (trial["N"] > 1)), cumulative=False, confirm=None)
     if family.is_free:  # Its rows are event times.
         return
     events = trial.assign(N=(trial["t"] < 9) * 1, t=trial["t"] + trial["id"] / 1000)
@@ -243,6 +243,72 @@ def test_lengths_read_as_times(cgd):
     )
     with doubted("length of each interval"):
         pcm.nhpp("event ~ treat", data, observed="exact")
+
+
+def test_waits_read_as_times(cgd):
+    waits = cgd.assign(t=cgd["t"] - cgd["start"]).drop(columns="start")
+    with doubted("cumsum"):
+        pcm.cox("event ~ treat", waits)
+    lhd = pcm.datasets.load_lhd()[["id", "t", "event"]]
+    gaps = lhd.assign(gap=lhd["t"] - lhd.groupby("id")["t"].shift(fill_value=0))
+    with doubted("cumsum"):
+        pcm.trend_test("event ~ 1", gaps, time="gap", method="laplace")
+    times = cgd.drop(columns="start")
+    for rows in (times[::-1], times.sample(frac=1, random_state=0), times.sort_values("event")):
+        pcm.cox("event ~ treat", rows)
+    pcm.cox("event ~ treat", times[::-1].sort_values("event", ascending=False, kind="stable"))
+
+
+def test_a_flag_for_censoring(cgd):
+    flagged = cgd.assign(censor=1 - cgd["event"]).drop(columns="event")
+    with doubted(r"I\(censor == 0\)"):
+        pcm.cox("censor ~ treat", flagged)
+    pcm.cox("I(censor == 0) ~ treat", flagged)
+    with doubted(r"I\(CNSR == 0\)"):
+        pcm.cox("CNSR ~ treat", flagged.drop_duplicates("id").rename(columns={"censor": "CNSR"}))
+
+
+def test_one_event_that_ends_every_record(cgd, trial):
+    pcm.cox("death ~ treat", cgd.assign(death=1 - cgd["event"]))
+    cut = cgd.assign(event=1 - cgd["event"], dose=cgd.groupby("id").cumcount() % 2)
+    pcm.cox("event ~ dose", cut)
+    grid = trial.assign(t=np.resize([1, 2, 3, 4, 5], 200), N=np.resize([0, 0, 0, 0, 1], 200))
+    pcm.nhpp("N ~ x", grid, observed="exact")
+
+
+def test_an_exposure_that_is_not_the_rows_own(bladder):
+    data = with_days(bladder).drop(columns="begun")
+    data["whole"] = data.groupby("id")["t"].transform("max") / 12
+    data = data.assign(years=(data["t"] / 12).round(4), log_days=np.log(30 * data["days"]))
+    for name, words in [
+        ("t", "time since entry"),
+        ("years", "time since entry"),
+        ("whole", "whole follow-up"),
+        ("log_days", "a logarithm"),
+    ]:
+        with doubted(words):
+            pcm.nhpp("N ~ treat", data, exposure=name, cumulative=False)
+    pcm.nhpp("N ~ treat", data, exposure="whole", confirm="exposure")
+    for exposure in (data["days"], data["days"] * data["area"], data["area"], data["days"] * 0 + 7):
+        pcm.nhpp("N ~ treat", data, exposure=exposure)
+    pcm.nhpp("N ~ treat", data.drop(columns="t").rename(columns={"days": "time"}), exposure="time")
+    pcm.nhpp("N ~ treat", data.drop_duplicates("id", keep="last"), exposure="whole")
+
+
+def test_a_column_of_a_table_in_another_order(cgd):
+    by_age = cgd.sort_values("age")
+    for rows in (by_age, by_age.reset_index(drop=True)):
+        with doubted("another order"):
+            pcm.cox("event ~ cgd.age", rows)
+        pcm.cox("event ~ by_age['age'] + I(height / cgd.height.max())", rows)
+
+
+def test_a_level_given_as_alpha(bladder):
+    res = pcm.nhpp("N ~ treat", bladder).fit()
+    for method in (res.conf_int, res.rate_ratios, res.frailty_params):
+        with pytest.warns(UserWarning, match="level of 5%. For 95%, pass alpha=0.05"):
+            method(0.95)
+        method(0.5)
 
 
 def test_columns_that_are_no_ignored_start(trial):
