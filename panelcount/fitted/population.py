@@ -177,5 +177,7 @@ def levels_of(frame: ModelFrame, column: str) -> list[Hashable]:
             return [first, *(level for level in levels if level != first)]
     if seen is None or (len(seen) > MOST_NUMERIC_LEVELS and fitted.dtype.kind in "iuf"):
         why = "is numeric, and the rows are not in memory" if seen is None else "has many values"
-        raise DataError(f"{column!r} {why}. Choose some, as in by={{{column!r}: [0, 1]}}.")
+        some = [0, 1] if seen is None else fitted.quantile([0.25, 0.75], "nearest").unique()
+        shown = ", ".join(f"{value:g}" for value in some)
+        raise DataError(f"{column!r} {why}. Choose some, as in by={{{column!r}: [{shown}]}}.")
     return list(seen)

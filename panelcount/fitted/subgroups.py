@@ -144,8 +144,12 @@ def _subgroups(fit: Fit, by: Subgroups) -> tuple[str, list[Hashable], Ints | Non
     if isinstance(by, pd.Series):
         index, label = fit.data.index, "subgroup" if by.name is None else str(by.name)
         if not by.index.equals(index):
-            if not (by.index.is_unique and index.isin(by.index).all()):
-                raise DataError(f"The index of {label!r} does not match that of the fitted table.")
+            # A longer Series holds every label of a table of totals too, but for other subjects.
+            if not (by.index.is_unique and index.isin(by.index).all() and len(by) == len(index)):
+                raise DataError(
+                    f"The index of {label!r} ({len(by):,} rows) does not match that of the fitted "
+                    f"table ({len(index):,} rows). Make the subgroups from the table that was fitted."
+                )
             by = by.reindex(index)
         values = plain_column(by).iloc[fit.data.intervals.row]
         codes, seen = pd.factorize(values, sort=True)

@@ -100,3 +100,15 @@ def test_the_forest_shows_the_table_and_survives_a_subgroup_without_events(trial
     assert "not estimable" in [text.get_text() for text in ax.texts]
     assert ax.get_xlim()[0] > 0.01
     assert "x" in [text.get_text() for text in res.plot_forest().axes[0].texts]
+
+
+def test_subgroups_made_from_another_table_are_refused(trial):
+    totals = trial.groupby(["id", "treat", "stage"], as_index=False).agg({"N": "sum", "t": "max"})
+    with pytest.raises(pcm.DataError, match=r"\(40 rows\). Make the subgroups from the table"):
+        fit(totals, "treat").rate_ratios(by=trial["id"] > 10)
+
+
+def test_a_number_with_many_values_is_offered_its_quartiles(trial):
+    res = fit(trial.assign(age=trial["id"] + 40), "treat * age")
+    with pytest.raises(pcm.DataError, match=r"by=\{'age': \[[45]\d, [67]\d\]\}"):
+        res.rate_ratios(by="age")
