@@ -23,7 +23,7 @@ from panelcount.numerics.influence import Gradients
 from panelcount.numerics.information import invert
 from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.reporting.sample_sizes import size_facts
-from panelcount.reporting.tables import Block, number
+from panelcount.reporting.tables import Block
 from panelcount.stats.adequacy.refits import convergence_notes
 
 _MOST_GROUPS = 20
@@ -59,6 +59,11 @@ def dropout(fit: Fit, by: str | None = None) -> HypothesisTest:
         ("Null hypothesis", f"the length of follow-up is unrelated to events{within}"),
     ]
     notes = ["A baseline of the wrong shape can also give a small p-value."]
+    if fit.frame.roles.end_to_end:
+        notes = [
+            f"{fit.frame.roles.exposure!r} is taken as the length of follow-up. If it leaves out time "
+            "after each event, such as days in hospital, that alone gives a small p-value."
+        ]
     return HypothesisTest(
         statistic,
         float(stats.chi2.sf(statistic, df)),
@@ -137,7 +142,7 @@ def _by_length(share: Floats, observed: Floats, expected: Floats) -> Block:
     for place, label in enumerate(_BANDS):
         if (own := band == place).any():
             seen, mean = observed[own].sum(), expected[own].sum()
-            ratio = number(seen / mean if mean > 0 else np.nan, 2)
+            ratio = f"{seen / mean if mean > 0 else np.nan:.2f}"
             rows.append([label, f"{own.sum():,}", f"{seen:,.0f}", f"{mean:,.1f}", ratio])
     return Block(
         ["Share of the longest follow-up", "subjects", "events", "expected", "ratio"], rows

@@ -88,3 +88,13 @@ def test_data_that_cannot_tell_are_refused(unrelated):
     totals = unrelated.groupby("id", as_index=False).agg({"N": "sum", "x": "first", "t": "max"})
     with pytest.raises(pcm.DataError, match="one visit"):
         pcm.gee("N ~ np.log(t) + x", totals).fit().test_dropout()
+
+
+def test_time_at_risk_that_events_shorten_is_named_as_a_cause():
+    rows = pcm.datasets.load_rhdnase().eval("days = t - start")
+    totals = rows.groupby("id")[["event", "days"]].sum()
+    text = " ".join(
+        str(pcm.nhpp("event ~ 1", totals, exposure="days").fit().test_dropout()).split()
+    )
+    assert "'days' is taken as the length of follow-up. If it leaves out time after" in text
+    assert "e-02" not in text
