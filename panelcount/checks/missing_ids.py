@@ -1,5 +1,7 @@
 """A table with no ids that may not be one machine's, or a subject in each row."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from panelcount.checks.evidence import Evidence
@@ -28,7 +30,8 @@ def missing_ids(evidence: Evidence) -> str | None:
     signs = [
         f"{name!r} varies"
         for name, size in sizes.items()
-        if size > 1 and (name in covariates or size < len(table))
+        if size > 1
+        if name in covariates or (size < len(table) and not _labels_the_events(evidence, name))
     ]
     if roles.observation.has_history and roles.start is None:
         rows = intervals.table_rows
@@ -38,3 +41,11 @@ def missing_ids(evidence: Evidence) -> str | None:
     if not signs:
         return None
     return f"The table has no column 'id', so it is taken as one subject's, yet {first_few(signs)}. {_FIX}"
+
+
+def _labels_the_events(evidence: Evidence, name: Hashable) -> bool:
+    """Tell whether a column has one value on all rows with events, and that value on no other."""
+    intervals = evidence.intervals
+    values = evidence.table[name].astype(str).to_numpy()[intervals.row]
+    with_events = evidence.counts > 0
+    return bool(with_events.any() and ((values == values[with_events][0]) == with_events).all())

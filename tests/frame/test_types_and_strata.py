@@ -154,3 +154,12 @@ def test_many_subjects_are_never_taken_for_one_in_silence(trial):
         pcm.nhpp("event ~ 1", events.rename(columns={"id": "who"}), observed="exact")
     with pytest.warns(pcm.DataWarning, match="end with no event"):
         pcm.nhpp("event ~ 1", events.drop(columns="id"), observed="exact")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_column_that_marks_the_events_is_no_sign_of_several_machines():
+    log = pd.DataFrame({"t": [0, 2, 5, 6, 9], "what": ["start", *["repair"] * 3, "end"]})
+    log["event"] = 1 * (log["what"] == "repair")
+    assert pcm.nhpp("event ~ 1", log, observed="exact", frailty=None).fit().n_subjects == 1
+    with pytest.warns(pcm.DataWarning, match="'what' varies"):
+        pcm.nhpp("event ~ 1", log.assign(what=[*"aabbb"]), observed="exact")
