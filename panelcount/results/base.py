@@ -5,7 +5,7 @@ import pickle
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,11 +25,11 @@ from panelcount.models.handle import Handle
 from panelcount.reporting.tables import Summary
 from panelcount.results import saved
 from panelcount.results.curves import CurveResults
+from panelcount.results.mcf import MCFResults
 from panelcount.results.naming import check_arguments_of, no_member
 from panelcount.results.rootogram import RootogramResults
+from panelcount.results.saved import File
 from panelcount.simulate import from_fit as simulation
-
-File = str | os.PathLike[str] | IO[bytes]
 
 
 class Results(CurveResults, RootogramResults):
@@ -283,11 +283,7 @@ class Results(CurveResults, RootogramResults):
             Leave subjects' rows out of the file. These results keep them.
         """
         fit = self._fit.without_rows() if remove_data else self._fit
-        content = pickle.dumps(wrap(fit), protocol=4)
-        if isinstance(fname, str | os.PathLike):
-            Path(fname).write_bytes(content)
-        else:
-            fname.write(content)
+        saved.write_pickle(wrap(fit), fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (saved.to_state(self._fit),)
@@ -352,7 +348,7 @@ def restore(state: saved.State) -> ResultsWrapper:
     return wrap(saved.from_state(state))
 
 
-def load(fname: File, namespace: Mapping[str, Any] | None = None) -> ResultsWrapper:
+def load(fname: File, namespace: Mapping[str, Any] | None = None) -> Any:
     """Open saved results.
 
     Like any pickle, the file can run code when it is opened: open only files you trust.
@@ -367,13 +363,16 @@ def load(fname: File, namespace: Mapping[str, Any] | None = None) -> ResultsWrap
 
     Returns
     -------
-    Results
+    Results or MCFResults
+        Whichever was saved.
     """
     content = Path(fname).read_bytes() if isinstance(fname, str | os.PathLike) else fname.read()
     try:
         results = pickle.loads(content)
     except (pickle.UnpicklingError, EOFError) as error:
         raise ValueError(f"{fname} is damaged, or is not a file of saved results.") from error
+    if isinstance(results, MCFResults):
+        return results
     if not isinstance(results, ResultsWrapper):
         raise ValueError(f"{fname} holds a {type(results).__name__}, not panelcount results.")
     if not namespace:

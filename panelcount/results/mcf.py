@@ -20,6 +20,7 @@ from panelcount.plotting.style import Axes, Figure, time_label
 from panelcount.reporting.hypothesis_test import HypothesisTest
 from panelcount.reporting.tables import Block, Summary, number
 from panelcount.results.naming import no_member
+from panelcount.results.saved import File, write_pickle
 from panelcount.serialization import Saved
 
 _OF_DEATH = ("while_alive", "survival", "time_alive")
@@ -307,6 +308,17 @@ class MCFResults(Saved, tag="mcf"):
         check_flag("at_risk", at_risk)
         time = time_label(self._time, self._unit)
         return plot_mcf(self._groups, ", ".join(self._names), time, ax, alpha, at_risk)
+
+    @suggests_keywords
+    def save(self, fname: File) -> None:
+        """Save the curves, to be opened by `panelcount.load` or ``pickle.load``.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write.
+        """
+        write_pickle(self, fname)
 
     if not TYPE_CHECKING:  # A type checker would take any name for a member.
 

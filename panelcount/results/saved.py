@@ -5,8 +5,12 @@ change the state, raise `serialization.FORMAT`, add a migration from the version
 a file of the new version among the test fixtures.
 """
 
+import os
+import pickle
 from collections.abc import Callable
 from dataclasses import asdict
+from pathlib import Path
+from typing import IO
 
 from panelcount.fitted.fit import Fit
 from panelcount.frame.model_frame import ModelFrame
@@ -15,6 +19,17 @@ from panelcount.models.interface import Model
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.solver import Control
 from panelcount.serialization import FORMAT, Migrations, State, check_format, migrated, renamed
+
+File = str | os.PathLike[str] | IO[bytes]
+
+
+def write_pickle(results: object, fname: File) -> None:
+    """Write results to a file, which is left as it was if they cannot be pickled."""
+    content = pickle.dumps(results, protocol=4)
+    if isinstance(fname, str | os.PathLike):
+        Path(fname).write_bytes(content)
+    else:
+        fname.write(content)
 
 
 def _from_format_1(state: State) -> State:
