@@ -82,6 +82,11 @@ class Model(ABC):
         return self.frame.design
 
     @property
+    def variant(self) -> str:
+        """A short name that tells the model from others of the same call."""
+        return self.name
+
+    @property
     def ordinary_infinities(self) -> list[int]:
         """The coefficients whose being infinite is a result and no fault, as for a share of zero."""
         return []

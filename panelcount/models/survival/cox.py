@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from panelcount.errors import DataError, first_few
+from panelcount.errors import DataError, counted, first_few
 from panelcount.formula.scaling import dependent_terms
 from panelcount.formula.smooths import smooth_curves
 from panelcount.frame.model_frame import ModelFrame
@@ -137,9 +137,10 @@ class CoxModel(Model):
         assert self.baseline is not None
         design, notes = self.frame.design, []
         if self.settings.terminal:
+            dead = counted(int(self.frame.data.terminal.sum()), "subject")
             notes.append(
-                "The dead count as having no more events, so what kills also lowers the mean. Read "
-                "these ratios beside survival, which mcf(terminal=) draws."
+                f"{dead} died. The dead count as having no more events, so what kills also lowers "
+                "the mean. Read these ratios beside survival, which mcf(terminal=) draws."
             )
         elif self.given_history:
             notes.append(
@@ -193,6 +194,16 @@ class CoxModel(Model):
                 f"A fit of cox with by_event=, clock='gap', n_previous() or carryover() gives no "
                 f"{ability}, as each new event changes the rate. nhpp() simulates such terms."
             )
+
+    @property
+    def variant(self) -> str:
+        """The name that a paper gives the model."""
+        settings = self.settings
+        if settings.terminal:
+            return "Ghosh-Lin"
+        parts = ["PWP"] * (settings.by_event is not None) + ["gap time"] * (settings.clock == "gap")
+        name = ", ".join(parts + ["frailty"] * bool(settings.frailty)) or "Andersen-Gill"
+        return name[0].upper() + name[1:]
 
     def describe(self, estimate: Estimate) -> Description:
         """Name the model, and the question that it answers."""
