@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from panelcount.errors import first_few, warn
+from panelcount.errors import first_few
 from panelcount.models.gee.curve import CumulativeCurve, Span
 from panelcount.models.gee.dropout import early_leavers, unknown_shares_explained
 from panelcount.models.gee.frailty import GEEFrailty
 from panelcount.models.gee.settings import Settings
 from panelcount.models.heterogeneity import SubjectFrailty
 from panelcount.models.interface import Description, Likelihood, Refittable
+from panelcount.models.strata import warn_of_empty_strata
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.dropout import ProjectedTotals
 from panelcount.numerics.estimators.estimate import Estimate
@@ -125,17 +126,8 @@ class ProportionalMean(Refittable):
         return notes
 
     def _baseline_notes(self, estimate: Estimate) -> list[str]:
-        design, size, notes = self.frame.design, len(self.span.zero), []
-        events = self.frame.shards().sum(
-            lambda s: np.bincount(design.stratum(s.rows), s.counts, size)
-        )
-        if empty := [repr(design.strata_levels[i]) for i in np.flatnonzero(events == 0)]:
-            notes.append(
-                f"Stratum {first_few(empty)} of {design.strata} has no events, so its baseline is "
-                "zero and its intercept minus infinity."
-            )
-            warn(notes[-1])
-        elif estimate.held.shape[1] > estimate.infinite.shape[1]:
+        design, notes = self.frame.design, warn_of_empty_strata(self.frame)
+        if not notes and estimate.held.shape[1] > estimate.infinite.shape[1]:
             notes.append(
                 "Some baseline coefficients have no finite or no unique value, as happens when the "
                 "mean stays at zero for a while. They are held fixed; read the curve, not them."
