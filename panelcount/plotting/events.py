@@ -84,7 +84,8 @@ def plot_events(
         size = min(10, 240 / len(order))
         ax.set_yticks(np.arange(len(order)) + 1, names, parse_math=False, fontsize=size)
     ax.set_ylim(1.01 * len(order) + 0.6, 0.4 - 0.01 * len(order))
-    labels = frame.roles.time, "Subject" if labelled else "Subjects, counted from the top"
+    time = style.time_label(frame.roles.time, frame.roles.unit_name)
+    labels = time, "Subject" if labelled else "Subjects, counted from the top"
     return style.finish(ax, *labels, keys, by, loc="upper left", bbox_to_anchor=(1, 1))
 
 

@@ -47,3 +47,8 @@ def test_unknown_columns():
         plot_events(EXACT.rename(columns={"event": "y"}))
     with pytest.raises(pcm.DataError, match="no column 'arm'"):
         plot_events(EXACT, by="arm")
+
+
+def test_the_time_axis_is_named_as_in_other_plots():
+    data = pcm.datasets.load_valve_seats().rename(columns={"t": "stop"})
+    assert pcm.plot_events(data).axes[0].get_xlabel() == "Time"
