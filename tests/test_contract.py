@@ -227,11 +227,7 @@ def posterior_frailties(family, res, rows):
     masses = special.softmax(
         prior + np.outer(totals, log_z) - np.outer(means, np.exp(log_z)), axis=1
     )
-    if family.call != "mixed":
-        return masses @ np.exp(log_z), 1e-7
-    # The bound on an expansion about the mode is derived with the forecasts in test_mixed.py.
-    s = masses @ log_z**2 - (masses @ log_z) ** 2
-    return masses @ np.exp(log_z), 0.075 * s**2 * (1 + 2 * s)
+    return masses @ np.exp(log_z), 1e-7
 
 
 def test_frailties_are_posterior_means(family, res, trial):
