@@ -19,6 +19,7 @@ from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.coordinates import Coordinates
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.information import Linearization, invert
+from panelcount.numerics.likelihoods.sharded import scores_in_place
 from panelcount.numerics.likelihoods.subject import SubjectLikelihood, WeightedLikelihood
 from panelcount.numerics.smoothing import Smooth
 from panelcount.numerics.solver import Control, Solution, maximize
@@ -256,7 +257,7 @@ class LikelihoodEstimator:
         at = (self.surrogate(params, weights) or self).loglik.evaluate(params)
         noise = self.noise and partial(self.noise, params)
         return Linearization(
-            at.scores, at, free, space.basis, space.essential, penalty, noise=noise
+            scores_in_place(at), at, free, space.basis, space.essential, penalty, noise=noise
         )
 
 
