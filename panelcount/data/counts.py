@@ -9,7 +9,7 @@ from scipy import stats
 from panelcount.data.intervals import Intervals
 from panelcount.data.roles import ColumnRoles
 from panelcount.data.table import Table
-from panelcount.errors import DataError
+from panelcount.errors import DataError, first_few
 from panelcount.numerics.arrays import Flags, Floats
 from panelcount.numerics.segments import Segments
 
@@ -25,6 +25,13 @@ _SLIP_RATE, _SLIP_LEVEL = 0.05, 0.02
 def read_counts(table: Table, values: pd.Series, name: str) -> Floats:
     """Check the response; NaN stays NaN."""
     what = f"The response {name!r}"
+    if values.dtype.kind == "O":
+        words = pd.Series(values.dropna().unique()).astype(str)
+        if len(words) and pd.to_numeric(words, errors="coerce").isna().all():
+            raise DataError(
+                f"{what} holds words, not counts: {first_few(map(repr, words))}. Name the one for an "
+                f"event, as in I({name} == 'word') ~ ..."
+            )
     counts = table.numbers(values, what)
     fix = "It must count events: 0, 1, 2, ..."
     table.reject(counts < 0, f"{what} is negative", fix, counts)
