@@ -128,7 +128,9 @@ def _data_facts(fit: Fit) -> list[tuple[str, str]]:
         return size_facts(sizes)
     reading = "running totals" if sizes.cumulative else "new events"
     source = "as given" if sizes.cumulative_given else "read from the data"
-    return [*size_facts(sizes), ("Response", f"{reading} ({source})")]
+    facts = [*size_facts(sizes), ("Response", f"{reading} ({source})")]
+    exposure = fit.frame.roles.exposure
+    return facts if exposure is None else [*facts, ("Exposure", exposure)]
 
 
 def _covariance_notes(fit: Fit, assumes: str) -> list[str]:

@@ -86,3 +86,8 @@ def test_a_baseline_with_no_sound_test_is_given_none(fit, term):
 def test_a_terms_name_is_no_hypothesis(trial):
     with pytest.raises(ValueError, match=r"arm\[T.b\].*wald_test_terms"):
         pcm.nhpp("N ~ arm", trial).fit().wald_test("arm")
+
+
+def test_the_exposure_is_named(trial):
+    res = pcm.nhpp("N ~ x", trial.assign(awake=0.5), exposure="awake").fit()
+    assert "Exposure: awake" in " ".join(str(res.summary()).split())
