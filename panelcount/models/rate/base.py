@@ -14,6 +14,7 @@ from panelcount.models.interface import FitOptions, Model, State
 from panelcount.models.rate.curve import RateCurve
 from panelcount.models.rate.process import Process
 from panelcount.models.rate.sampled import SampledProcess, process_of
+from panelcount.models.strata import warn_of_empty_strata
 from panelcount.numerics.arrays import Floats
 from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.penalized_likelihood import LikelihoodEstimator
@@ -119,7 +120,7 @@ class RateModel(Model):
         return model, estimate, model._notes(estimate)
 
     def _notes(self, estimate: Estimate) -> list[str]:
-        notes = []
+        notes = [*(empty := warn_of_empty_strata(self.frame))]
         if any(map(self.process.integral_diverges, self._coefficient_sets(estimate))):
             notes.append(
                 "The fitted rate rises so steeply towards time 0 that its integral is unreliable. "
@@ -127,7 +128,7 @@ class RateModel(Model):
             )
             warn(notes[-1])
         moves = np.abs(self.estimator.coordinates.inverse @ estimate.held)[~self.estimator.nuisance]
-        if (moves.max(axis=0) > 1e-3).sum() > estimate.infinite.shape[1]:
+        if not empty and (moves.max(axis=0) > 1e-3).sum() > estimate.infinite.shape[1]:
             notes.append(
                 "Some baseline coefficients have no finite value, as happens when the rate is zero "
                 "for a while. They are held fixed; read the curve, not them."

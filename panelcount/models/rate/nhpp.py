@@ -120,7 +120,11 @@ class NHPPModel(RateModel, Refittable):
         assumes = "a Poisson process, given each subject's frailty"
         if self.settings.frailty is None:
             assumes = "a Poisson process, with no differences between subjects"
-        return Description(self._title("Poisson process model"), facts, assumes)
+        title, roles = self._title("Poisson process model"), self.frame.roles
+        constant = not any(map(self.frame.design.in_time, self.frame.design.terms))
+        if roles.end_to_end and constant and self.settings.frailty in ("gamma", None):
+            title = f"{'Negative binomial' if self.settings.frailty else 'Poisson'} regression"
+        return Description(title, facts, assumes)
 
     def to_state(self) -> dict[str, Any]:
         """Describe all but the frame in plain values."""
