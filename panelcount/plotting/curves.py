@@ -165,7 +165,9 @@ def _grouping(fit: Fit, by: str | bool | None) -> list[str]:
     design, choices = fit.design, _factors(fit)
     types = [name for name in choices if name == fit.frame.roles.types]
     if by is None:
-        by = design.strata or next(iter(_few_levels(fit)), False)
+        few = _few_levels(fit)  # Many strata are averaged over, which needs the rows.
+        apart = design.strata in (*few, *types) or fit.frame.stored is None
+        by = (apart and design.strata) or next(iter(few), False)
     if by is False:
         return types
     if by not in choices:  # It may be the column of a factor such as C(x).
@@ -229,6 +231,8 @@ def _empirical(fit: Fit, members: Flags | None, kind: str) -> tuple[Floats, Floa
         return None
     if fit.frame.units.weighted or fit.data.share is not None or fit.frame.roles.terminal:
         return None  # The plain empirical mean would estimate something else than the curve.
+    if fit.frame.roles.end_to_end:
+        return None  # Totals do not say when the events happened.
     intervals, counts = fit.data.intervals, fit.data.counts
     rows = intervals.start[members], intervals.stop[members], counts[members]
     times, mean = empirical_mean(*rows, at_stop=fit.frame.observation.has_history)

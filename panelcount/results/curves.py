@@ -173,7 +173,7 @@ class CurveResults(ContrastingResults):
             The curve, as in `baseline`. By default the one that the model's formula describes.
         by : str or False, optional
             The categorical or 0/1 term that makes the groups, or False for one curve. By default
-            the strata, or else the first such term with at most seven levels.
+            the strata or else the first such term, if it has at most seven levels.
         alpha : float, default 0.05
             One minus the confidence level.
         simultaneous : bool, default False

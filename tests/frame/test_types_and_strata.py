@@ -118,7 +118,7 @@ def test_a_constant_rate_is_not_extrapolated(trial):
     )
 
 
-@pytest.mark.filterwarnings("ignore:These coefficients are infinite")
+@pytest.mark.filterwarnings("ignore:These coefficients are infinite", "ignore:Stratum")
 @pytest.mark.parametrize("empty", [0, 2])
 def test_a_centre_with_no_events_leaves_the_others_to_be_tested(trial, empty):
     data = trial.assign(centre=trial["id"] % 4).assign(N=lambda d: d["N"] * (d["centre"] != empty))
