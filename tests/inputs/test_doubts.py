@@ -416,3 +416,12 @@ def test_ties_summed_in_one_row(reference, name):
     )
     assert summed["event"].max() > 1
     assert not pcm.check_data(summed, **EXACT).notes
+
+
+def test_visits_given_to_a_test_of_event_times(bladder):
+    with doubted("like counts between visits"):
+        assert "like counts between visits" in prose(pcm.trend_test("N ~ 1", bladder))
+    with doubted("like counts between visits"):
+        pcm.carryover_test("N ~ 1", bladder, 3, frailty=None)
+    pcm.trend_test("N ~ 1", bladder, confirm="counts")
+    pcm.nhpp("N ~ 1", bladder, observed="exact")

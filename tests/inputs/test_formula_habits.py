@@ -239,3 +239,8 @@ def test_the_time_of_a_table_with_exposures():
     assert_allclose(found.fit().params, named.fit().params)
     with refused("lost in rounding.*time="):
         pcm.nhpp(formula, years.assign(start=0), exposure="free")
+
+
+def test_a_response_in_words(bladder):
+    with refused(r"holds words.*'placebo'.*I\(treat == "):
+        pcm.nhpp("treat ~ size", bladder)
