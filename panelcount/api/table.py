@@ -93,6 +93,9 @@ def _headings(fits: Sequence[Fit], names: Sequence[str] | None) -> list[str]:
         return responses
     if len(set(models)) == len(fits):
         return models
+    variants = [fit.model.variant for fit in fits]
+    if len(set(variants)) == len(fits):
+        return variants
     return [f"({number}) {model}" for number, model in enumerate(models, 1)]
 
 

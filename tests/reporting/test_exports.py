@@ -99,3 +99,10 @@ def test_table_counts_a_subject_once_whatever_its_event_types(bladder):
     assert table.to_frame().loc["Subjects", "gee"] == "116"
     with pytest.raises(AttributeError, match="no 'to_csv'. Use save"):
         table.to_csv()
+
+
+def test_table_names_the_variants_of_cox():
+    data = pcm.datasets.load_bladder_recurrences()
+    options = {}, {"by_event": 2, "clock": "gap"}, {"terminal": "death"}
+    table = pcm.table(*(pcm.cox("event ~ treat", data, **own).fit() for own in options))
+    assert list(table.to_frame()) == ["Andersen-Gill", "PWP, gap time", "Ghosh-Lin"]
