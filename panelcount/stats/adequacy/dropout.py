@@ -37,7 +37,7 @@ def dropout(fit: Fit, by: str | None = None) -> HypothesisTest:
     data, units = fit.data, fit.frame.units
     subjects, weights = data.intervals.subjects, units.weights()
     observed = subjects.sum(data.counts)
-    expected, slopes = map(subjects.sum, expected_counts(fit.curve, fit.params, data))
+    expected, slopes = map(subjects.sum, expected_counts(fit.curve, fit.estimate.params, data))
     length = np.maximum.reduceat(data.intervals.stop, subjects.first)
     length -= np.minimum.reduceat(data.intervals.start, subjects.first)
 
