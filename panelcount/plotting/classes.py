@@ -1,6 +1,7 @@
 """Latent classes: their trajectories, and the criteria that choose their number."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from panelcount.plotting.curves import band_keys, time_label
 from panelcount.plotting.style import Axes, Figure
 
 _MARKERS = "os^Dv<>"
+_MOST_INSIDE = 3  # classes whose legend fits among the curves
+_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
 _ROOM = 1.35  # the top of the axis, at most, over the highest curve or observed mean
 
 
@@ -51,7 +54,8 @@ def plot_trajectories(
     ax.margins(x=0.01)
     points = style.pyplot().Line2D([], [], color="0.3", ls="", marker="o", ms=4, label="observed")
     keys += [points, *band_keys(fit, alpha, simultaneous)]
-    return style.finish(ax, time_label(fit), QUANTITIES[kind], keys)
+    place = _BESIDE if len(classes) > _MOST_INSIDE else {}
+    return style.finish(ax, time_label(fit), QUANTITIES[kind], keys, **place)
 
 
 def plot_selection(table: pd.DataFrame, preferred: Mapping[str, int], ax: Axes | None) -> Figure:
