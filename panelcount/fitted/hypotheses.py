@@ -38,8 +38,11 @@ def constraints(fit: Fit, hypotheses: Hypotheses) -> tuple[Floats, Floats]:
 
 
 def term_rows(fit: Fit, term: Term) -> Floats:
-    """Give the constraint matrix that sets all of a term's coefficients to zero."""
-    return np.eye(len(fit.params))[term.columns]
+    """Give the constraint matrix that sets a term's coefficients to zero, or strata's intercepts equal."""
+    rows, design = np.eye(len(fit.params))[term.columns], fit.coefficients
+    if term.factors == [design.strata] and len(rows) == len(design.strata_levels) > 1:
+        return np.asarray(rows[1:] - rows[0])
+    return rows
 
 
 def single_tests(fit: Fit, method: str = "wald") -> tuple[Floats, Floats, Floats, Floats]:

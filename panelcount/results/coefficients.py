@@ -233,7 +233,8 @@ class CoefficientResults(LikelihoodModelResults):
         if self._small:
             if use_f is False:
                 raise ValueError("Under cov_type='small_sample' joint tests are F tests.")
-            return ContrastResults(F=statistic * test.df / df, df_denom=test.df_denom, df_num=df)
+            ratio = (test.statistic if scalar else statistic) * test.df / df
+            return ContrastResults(F=ratio, df_denom=test.df_denom, df_num=df)
         if use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
         reference = {"distribution": "chi2", "distargs": (df,), "df_denom": df}
@@ -263,7 +264,8 @@ class CoefficientResults(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.WaldTestResults
             Tests as in `wald_test`. The row is NaN for a baseline that has no such test: one that is
-            a cumulative mean, as in `gee`, or that has a step at every time.
+            a cumulative mean, as in `gee`, or that has a step at every time. The row of the
+            ``strata`` or ``types`` tests that their intercepts are equal.
         """
         terms = {t.name: hypotheses.term_rows(self._fit, t) for t in self._fit.coefficients.terms}
         tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]

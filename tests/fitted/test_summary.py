@@ -91,3 +91,9 @@ def test_a_terms_name_is_no_hypothesis(trial):
 def test_the_exposure_is_named(trial):
     res = pcm.nhpp("N ~ x", trial.assign(awake=0.5), exposure="awake").fit()
     assert "Exposure: awake" in " ".join(str(res.summary()).split())
+
+
+def test_strata_are_tested_against_each_other(trial):
+    apart = pcm.nhpp("N ~ x", trial, strata="arm").fit().wald_test_terms().table
+    contrasts = pcm.nhpp("N ~ x + arm", trial).fit().wald_test_terms().table
+    assert_allclose(apart.loc["arm"], contrasts.loc["arm"], 1e-5)
