@@ -27,7 +27,7 @@ from panelcount.numerics.estimators.estimate import Estimate
 from panelcount.numerics.estimators.poisson_process import ProcessEstimator
 from panelcount.numerics.frailty import Family, Gamma, Known, dispersion
 from panelcount.numerics.information import Linearization
-from panelcount.numerics.likelihoods.sharded import ProcessLikelihood
+from panelcount.numerics.likelihoods.sharded import ProcessLikelihood, scores_in_place
 from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.solver import Control, Solution, maximize
 
@@ -135,7 +135,12 @@ class GEEEstimator:
         at = self.loglik(estimate.dispersion).evaluate(self.working(estimate))
         free = ~space.held(estimate.held)
         return Linearization(
-            at.scores, at.expected_information(), free, space.basis, space.essential, expected=True
+            scores_in_place(at),
+            at.expected_information(),
+            free,
+            space.basis,
+            space.essential,
+            expected=True,
         )
 
     def maximum_likelihood(self, family: Family) -> ProcessEstimator:
