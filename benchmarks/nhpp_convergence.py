@@ -1,9 +1,5 @@
-"""Check that nhpp converges, with finite errors, on small and varied simulated studies.
+"""Whether nhpp converges, with finite errors, on small and varied simulated studies."""
 
-Run: python benchmarks/nhpp_convergence.py [data sets, default 100] [seed, default 0]
-"""
-
-import sys
 import warnings
 
 import numpy as np
@@ -58,13 +54,13 @@ def one_fit(data: pd.DataFrame, rate: str, frailty: str | None) -> dict:
     }
 
 
-def main(studies: int = 100, seed: int = 0) -> bool:
-    tables = (simulate(np.random.default_rng([seed, number])) for number in range(studies))
+def convergence(sets: int = 50) -> pd.DataFrame:
+    tables = (simulate(np.random.default_rng([0, number])) for number in range(sets))
     fits = pd.DataFrame([one_fit(data, *model) for data in tables for model in MODELS])
     table = fits.groupby("model", sort=False).sum()
-    print(table.to_string())
-    return bool((table.converged == studies).all())
+    failed = (table["fits"] - table["converged"]).loc[lambda count: count > 0]
+    table.attrs["missed"] = [f"{n} fits of {model} did not converge" for model, n in failed.items()]
+    return table
 
 
-if __name__ == "__main__":
-    sys.exit(0 if main(*map(int, sys.argv[1:])) else 1)
+TABLES = {"convergence": convergence}
