@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import panelcount as pcm
 from panelcount.frame.remote import RemoteShards
+from panelcount.numerics.sharded_scores import ShardedScores
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
@@ -62,6 +63,27 @@ def test_a_dask_dataframe_gives_the_fit_in_memory(client, trial, call, formula, 
     assert_allclose(again.predict(trial), expected.fittedvalues, atol=1e-7)
     with pytest.raises(ValueError, match="Dask DataFrame"):
         res.frailties()
+
+
+@pytest.mark.parametrize(
+    ("call", "settings"),
+    [("gee", {"weights": "w"}), ("nhpp", {"weights": "w", "cluster": "site", "exposure": "e"})],
+)
+def test_weights_clusters_and_exposure_without_gathering_scores(
+    client, trial, monkeypatch, call, settings
+):
+    length = trial["t"] - trial.groupby("id")["t"].shift(fill_value=0)
+    trial = trial.assign(
+        w=1 + trial["id"] % 3, site=trial["id"] % 31, e=length * (1 - trial["t"] / 99)
+    )
+    expected = getattr(pcm, call)("N ~ np.log(t) + arm + x", trial, **settings).fit()
+    with monkeypatch.context() as patch:
+        patch.delattr(ShardedScores, "toarray")
+        res = getattr(pcm, call)("N ~ np.log(t) + arm + x", partitioned(trial), **settings).fit()
+    assert_same(res, expected)
+    with pytest.raises(ValueError, match="Dask DataFrame. Pass data="):
+        res.standardize("arm", [4])
+    assert_allclose(*(r.standardize("arm", [4], data=trial) for r in (res, expected)), atol=1e-7)
 
 
 def test_resamples_of_a_dask_dataframe_are_those_in_memory(client, trial):
