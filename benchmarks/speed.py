@@ -1,27 +1,14 @@
-"""Time the package against its peers, and against itself at ten times the size.
+"""Processor time against the fastest peer for each model, with a check that the estimates agree.
 
-Run: python benchmarks/speed.py [peers] [scale] [large]   (all three by default)
-It prints the Markdown tables of docs/speed.md. Times are medians of CPU seconds on one thread, from
-formula to standard errors, after a first run that is not counted. An absent peer is skipped.
+Set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1 first. Each time runs from the formula to the standard
+errors, on a table in memory. A peer that is not installed is skipped.
 """
 
-import os
-
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-
 import importlib
-import multiprocessing
-import resource
-import shutil
-import statistics
-import subprocess
 import sys
-import tempfile
-import time
-import tracemalloc
-import warnings
 from collections.abc import Callable
-from pathlib import Path
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -29,273 +16,221 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import panelcount as pcm
+from benchmarks.timing import Absent, in_python, in_r
 
-Z = "z1 + z2 + z3"
+NAMES = ["z1", "z2", "z3"]
+Z = " + ".join(NAMES)
 SPLINE = f"N ~ bs(t, df=6) + {Z}"
-MODELS = {
-    "`gee`": lambda data: pcm.gee(SPLINE, data).fit(),
-    "`gee`, `steps(t)`": lambda data: pcm.gee(f"N ~ steps(t) + {Z}", data, cov="poisson").fit(),
-    "`nhpp`": lambda data: pcm.nhpp(f"N ~ ps(t) + {Z}", data).fit(),
-    "`mixture`": lambda data: pcm.mixture(f"N ~ np.log(t) + {Z}", data, 2, frailty=None).fit(
-        n_starts=2, progress=False
-    ),
-    "`mixed`": lambda data: pcm.mixed(f"N ~ np.log(t) + {Z}", data).fit(),
-}
+OFFSET = "offset(log(length))"
+EFFECTS = "coef(summary(fit)){}[c('z1', 'z2', 'z3'), 1]"
 
 
-class Absent(Exception):
-    """A peer, or its data, is not installed."""
+@dataclass(frozen=True)
+class Race:
+    """Our fit and a peer's, each a function of the `table`; the peer's also gives its seconds.
+
+    The peer must take `target` times as long. Both give numbers that must agree `within` some
+    distance: for one model, the precision of the searches; otherwise what the models' difference allows.
+    """
+
+    work: str
+    peer: str
+    target: float
+    within: float
+    table: Callable
+    ours: Callable
+    theirs: Callable
 
 
-def seconds(run: Callable[[], object], repeats: int = 5) -> float:
-    times = []
-    for _ in range(repeats + 1):
-        began = time.process_time()
-        run()
-        times.append(time.process_time() - began)
-    return statistics.median(times[1:])
+def visits(subjects):
+    """Simulate Hua and Zhang's first scenario, with the columns that the peers need."""
+    data = pcm.simulate.hua_zhang(1, subjects, seed=0)
+    start, total = data.groupby("id")["t"].shift(fill_value=0), data.groupby("id")["N"].cumsum()
+    return data.assign(length=data["t"] - start, middle=(data["t"] + start) / 2, total=total)
 
 
-def in_turn(own: Callable[[], object], other: Callable[[], object], repeats: int) -> np.ndarray:
-    """Time two close rivals by turns, so that a busy machine slows both alike."""
-    return np.median([[seconds(run, 1) for run in (own, other)] for _ in range(repeats)], axis=0)
-
-
-def in_r(package: str, call: str, data: pd.DataFrame, repeats: int) -> tuple[float, float]:
-    """Time a call on the table `d` in R; also give the log likelihood of its fit."""
-    if not shutil.which("Rscript"):
-        raise Absent("R")
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder) / "data.csv", index=False)
-        script = f"""
-            if (!suppressMessages(require({package}))) quit(status = 9)
-            d <- read.csv("{path}"); set.seed(1)
-            times <- sapply(1:{repeats}, function(i) sum(system.time(fit <<- {call})[1:2]))
-            cat(median(times), sprintf("%.4f", as.numeric(logLik(fit))))"""
-        run = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
-    if run.returncode == 9:
-        raise Absent(f"R package {package}")
-    run.check_returncode()
-    elapsed, llf = map(float, run.stdout.split()[-2:])
-    return elapsed, llf
-
-
-def exchangeable(formula: str, data: pd.DataFrame) -> object:
-    structure = sm.cov_struct.Exchangeable()
-    return (
-        smf.gee(formula, "id", data, family=sm.families.Poisson(), cov_struct=structure).fit().bse
-    )
-
-
-def three_classes() -> pd.DataFrame:
-    """Simulate 5,000 subjects over 12 periods, in classes with different quadratic log rates."""
+def exact_times(subjects):
+    """Simulate a gamma frailty and a little over four events a subject, none tied."""
     rng = np.random.default_rng(0)
-    curves = np.array([[0.0, -1.0, 0.3], [0.5, 0.2, -1.0], [0.2, 1.0, 0.2]])[
-        rng.integers(3, size=5000)
-    ]
-    x = np.linspace(-1, 1, 12)
-    counts = rng.poisson(np.exp(curves @ [x**0, x, x**2]))
-    periods = {"t": np.tile(np.arange(1, 13), 5000), "x": np.tile(x, 5000)}
-    return pd.DataFrame({"id": np.repeat(range(5000), 12), "N": counts.ravel(), **periods})
+    z = pd.DataFrame(rng.normal(size=(subjects, 3)), columns=NAMES)
+    z["z1"], end = np.arange(subjects) % 2, rng.uniform(1, 3, subjects)
+    rate = 2.4 * rng.gamma(2, 0.5, subjects) * np.exp(z @ [-0.4, 0.1, 0.2])
+    who = np.repeat(np.arange(subjects), rng.poisson(rate * end))
+    events = pd.DataFrame({"id": who, "t": end[who] * rng.uniform(size=len(who)), "event": 1})
+    rows = pd.concat([events, pd.DataFrame({"id": np.arange(subjects), "t": end, "event": 0})])
+    rows = rows.sort_values(["id", "t"], ignore_index=True)
+    return rows.assign(start=rows.groupby("id")["t"].shift(fill_value=0)).join(z, on="id")
 
 
-def comparisons() -> list[tuple[str, str, float, Callable[[], tuple[float, float]]]]:
-    """List the work, its peer, the least ratio of the peer's time to ours, and how to time both."""
-    data, bladder = pcm.simulate.hua_zhang(1, 10_000, seed=0), pcm.datasets.load_bladder()
-    start = data.groupby("id")["t"].shift(fill_value=0)
-    data = data.assign(length=data["t"] - start, middle=(data["t"] + start) / 2)
-    times = {}
+def three_classes(subjects):
+    """Simulate 12 periods, in classes with different quadratic log rates."""
+    rng, x = np.random.default_rng(0), np.linspace(-1, 1, 12)
+    curves = np.array([[0.0, -1.0, 0.3], [0.5, 0.2, -1.0], [0.2, 1.0, 0.2]])
+    counts = rng.poisson(np.exp(curves[rng.integers(3, size=subjects)] @ [x**0, x, x**2]))
+    periods = {"t": np.tile(np.arange(1, 13), subjects), "x": np.tile(x, subjects)}
+    return pd.DataFrame({"id": np.repeat(range(subjects), 12), "N": counts.ravel(), **periods})
 
-    def once(name: str, run: Callable[[], object], repeats: int = 5) -> float:
-        if name not in times:
-            times[name] = seconds(run, repeats)
-        return times[name]
 
-    def ours() -> float:
-        return once("ours", lambda: MODELS["`gee`"](data))
+def effects(model, formula, errors=False, **settings):
+    """Give a function that fits one of our models, for its effects and perhaps their `errors`."""
 
-    def theirs() -> float:
-        return once("theirs", lambda: exchangeable(SPLINE, data), 3)
+    def fit(data):
+        res = model(formula, data, **settings).fit()
+        both = np.append(res.params[NAMES], res.bse[NAMES])
+        return both if errors else both[:3]
 
-    def glm() -> tuple[float, float]:
-        def run() -> object:
-            fit = smf.glm(SPLINE, data, family=sm.families.Poisson()).fit
-            return fit(cov_type="cluster", cov_kwds={"groups": data["id"]}).bse
+    return fit
 
-        return in_turn(lambda: MODELS["`gee`"](data), run, 15)
 
-    def steps() -> tuple[float, float]:
+def timed(fit):
+    return lambda data: in_python(partial(fit, data))
+
+
+def glm(data):
+    model = smf.glm(SPLINE, data, family=sm.families.Poisson())
+    res = model.fit(cov_type="cluster", cov_kwds={"groups": data["id"]})
+    return pd.DataFrame({"estimate": res.params, "error": res.bse})["estimate"][NAMES]
+
+
+def exchangeable(formula, data):
+    settings = {"family": sm.families.Poisson(), "cov_struct": sm.cov_struct.Exchangeable()}
+    res = smf.gee(formula, "id", data, **settings).fit()
+    return pd.DataFrame({"estimate": res.params, "error": res.bse})["estimate"]
+
+
+def surpyval(data):
+    try:
+        peer = importlib.import_module("surpyval.recurrent").PanelCountRegression
+    except ImportError:
+        raise Absent("surpyval") from None
+    return in_python(lambda: peer.fit_from_df(data, "t", NAMES, "N", "id", how="MLE").params)
+
+
+def steps(data):
+    return pcm.gee(f"N ~ steps(t) + {Z}", data, cov="poisson").fit("none").params[NAMES]
+
+
+def mixture(data):
+    model = pcm.mixture("N ~ x + I(x**2)", data, 3, frailty=None)
+    return model.fit(n_starts=5, seed=1, progress=False).llf
+
+
+def r(package, call, value=None):
+    value = value or EFFECTS.format("")
+    return partial(in_r, package, f"fit <- {call}; {value}")
+
+
+BAM = r(
+    "mgcv",
+    f"bam(N ~ s(middle, bs='ps', k=21) + {Z} + {OFFSET}, poisson, d, discrete=TRUE)",
+    "coef(fit)[2:4]",
+)
+GEEPACK = r(
+    "geepack",
+    f"geeglm(total ~ bs(t, df=6) + {Z}, poisson, d, id=id)",
+    "c(tail(coef(fit), 3), tail(sqrt(diag(vcov(fit))), 3))",
+)
+GLMER = r("lme4", f"glmer(N ~ {Z} + {OFFSET} + (1 | id), d, poisson, nAGQ=0)")
+GLMMTMB = r(
+    "glmmTMB", f"glmmTMB(N ~ {Z} + {OFFSET} + (1 | id), d, poisson)", EFFECTS.format("$cond")
+)
+PHREG = r(
+    "mets",
+    f"phreg(Surv(start, t, event) ~ {Z} + cluster(id), d)",
+    "c(coef(fit), sqrt(diag(vcov(fit))))",
+)
+FLEXMIX = r(
+    "flexmix",
+    "stepFlexmix(N ~ x + I(x^2) | id, data=d, k=3, nrep=5, verbose=FALSE, "
+    "model=FLXMRglm(family='poisson'))",
+    "as.numeric(logLik(fit))",
+)
+SMOOTH = partial(effects, pcm.nhpp, f"N ~ ps(t) + {Z}")
+FREE = effects(pcm.gee, SPLINE, errors=True, cov="independence", monotone=False)
+GEE, MIXED = effects(pcm.gee, SPLINE), effects(pcm.mixed, f"N ~ {Z}")
+COX = effects(pcm.cox, f"event ~ {Z}", errors=True)
+# Another estimator of the same effects may differ by 0.2: at 10,000 subjects, three errors of the worse.
+MAIN = [
+    Race("`nhpp`, `ps(t)`", "mgcv `bam`", 1, 0.01, visits, SMOOTH(frailty=None), BAM),
+    Race("`nhpp`, `ps(t)`, gamma", "mgcv `bam`", 1, 0.2, visits, SMOOTH(), BAM),
+    Race("`gee`, independence", "geepack", 10, 1e-5, visits, FREE, GEEPACK),
+    Race("`gee`, frailty", "statsmodels GLM", 1.5, 0.2, visits, GEE, timed(glm)),
+    Race("`mixed`", "lme4 `glmer`", 4, 0.2, visits, MIXED, GLMER),
+    Race("`mixed`", "glmmTMB", 15, 0.02, visits, MIXED, GLMMTMB),
+    Race("`cox`", "mets `phreg`", 4, 1e-6, exact_times, COX, PHREG),
+]
+SLOW_GEE = timed(lambda data: exchangeable(SPLINE, data)[NAMES])
+OTHERS = [
+    (Race("`gee`, frailty", "statsmodels GEE", 15, 0.2, visits, GEE, SLOW_GEE), 10_000),
+    (Race("`gee`, `steps(t)`", "surpyval", 3, 1e-3, visits, steps, surpyval), 10_000),
+    (Race("`mixture`", "flexmix", 10, 0.1, three_classes, mixture, FLEXMIX), 5_000),
+]
+
+
+def run(entries):
+    rows, missed = [], []
+    for race, subjects in entries:
+        data, name = race.table(subjects), f"{race.work} against {race.peer}, {subjects:,} subjects"
         try:
-            peer = importlib.import_module("surpyval.recurrent").PanelCountRegression
-        except ImportError:
-            raise Absent("surpyval") from None
-        own = seconds(lambda: pcm.gee(f"N ~ steps(t) + {Z}", data, cov="poisson").fit("none"))
-        return own, seconds(
-            lambda: peer.fit_from_df(data, "t", Z.split(" + "), "N", "id", how="MLE"), 3
-        )
-
-    def bootstrap() -> tuple[float, float]:
-        formula = "N ~ bs(t, df=6) + treat"
-        own = seconds(lambda: pcm.gee(formula, bladder).fit("bootstrap", seed=0, progress=False), 3)
-        return own / 999, seconds(lambda: exchangeable(formula, bladder))
-
-    def jackknife() -> tuple[float, float]:
-        def run() -> object:
-            return pcm.gee(SPLINE, data).fit("jackknife", one_step=True)
-
-        return in_turn(run, lambda: MODELS["`gee`"](data), 5)
-
-    def smooth() -> tuple[float, float]:
-        call = f"gam(N ~ s(middle, bs='ps', k=21) + {Z} + offset(log(length)), poisson, d, method='REML')"
-        return seconds(lambda: MODELS["`nhpp`"](data)), in_r("mgcv", call, data, 3)[0]
-
-    def classes() -> tuple[float, float]:
-        table = three_classes()
-
-        def run() -> object:
-            mixture = pcm.mixture("N ~ x + I(x**2)", table, 3, frailty=None)
-            return mixture.fit(n_starts=5, seed=1, progress=False)
-
-        call = "stepFlexmix(N ~ x + I(x^2) | id, data=d, k=3, nrep=5, verbose=FALSE,"
-        call += "model=FLXMRglm(family='poisson'))"
-        elapsed, llf = in_r("flexmix", call, table, 3)
-        print(f"Log likelihoods: ours {run().llf:.4f}, flexmix {llf:.4f}", file=sys.stderr)
-        return seconds(run, 3), elapsed
-
-    def mixed() -> tuple[float, float]:
-        call = f"glmmTMB(N ~ {Z} + offset(log(length)) + (1 | id), d, poisson)"
-        return seconds(lambda: pcm.mixed(f"N ~ {Z}", data).fit()), in_r("glmmTMB", call, data, 3)[0]
-
-    def carryover() -> tuple[float, float]:
-        path = Path(os.environ.get("PANELCOUNT_REFERENCE_DATA", "")) / "asthma.csv"
-        if not path.exists():
-            raise Absent("asthma.csv in PANELCOUNT_REFERENCE_DATA")
-        control = pd.read_csv(path).query("drug == 0")
-        options = {"reps": 1000, "seed": 1, "progress": False}
-        return seconds(lambda: pcm.carryover_test("event ~ 1", control, 14, **options), 3), theirs()
-
-    return [
-        (
-            "`gee`, frailty, `bs(t, df=6)`",
-            "statsmodels GEE, exchangeable",
-            15,
-            lambda: (ours(), theirs()),
-        ),
-        ("the same", "statsmodels Poisson GLM, clustered errors", 1, glm),
-        ("`gee`, `steps(t)`, Poisson, estimates only", "surpyval panel count regression", 3, steps),
-        (
-            "one of 999 full bootstrap refits, bladder",
-            "statsmodels GEE on those data",
-            10,
-            bootstrap,
-        ),
-        ("`gee` with a one-step jackknife", "our own fit", 0.5, jackknife),
-        ("`nhpp`, `ps(t)`, gamma", "mgcv `gam`, one smooth, REML", 3, smooth),
-        ("`mixture`, 3 classes, 5 starts, 5,000 by 12", "flexmix", 10, classes),
-        ("`mixed`, random intercept", "glmmTMB", 5, mixed),
-        (
-            "carryover test, 1,000 samples, asthma controls",
-            "the statsmodels GEE of the first row",
-            0.5,
-            carryover,
-        ),
-    ]
-
-
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def heading(*names: str) -> None:
-    print()
-    row(*names)
-    row(*["---"] * len(names))
-
-
-def peers() -> None:
-    heading("Work", "Peer", "Ours (s)", "Peer (s)", "Ratio", "Target")
-    for work, peer, target, measure in comparisons():
-        try:
-            own, other = measure()
+            other, expected = race.theirs(data)
         except Absent as absent:
-            print(f"Skipped {work}: {absent} is not installed.", file=sys.stderr)
+            print(f"Skipped {name}: {absent} is not installed.", file=sys.stderr)
             continue
-        row(
-            work,
-            peer,
-            f"{own:.3g}",
-            f"{other:.3g}",
-            f"{other / own:.2f}",
-            f"{target:g}" + ", missed" * bool(other < target * own),
-        )
+        own, found = in_python(partial(race.ours, data))
+        distance = np.abs(np.asarray(found) - np.asarray(expected)).max()
+        figures = f"{own:.3g}", f"{other:.3g}", f"{other / own:.1f}", f"{distance:.1g}"
+        rows.append([race.work, race.peer, f"{subjects:,}", *figures])
+        print(*rows[-1], file=sys.stderr)
+        if other < race.target * own:
+            missed.append(f"{name}: {other / own:.2f} times as fast, not {race.target}")
+        if not distance <= race.within:
+            missed.append(f"{name}: the estimates differ by {distance:.2g}")
+    names = ["Work", "Peer", "Subjects", "Ours (s)", "Peer (s)", "Ratio", "Difference"]
+    table = pd.DataFrame(rows, columns=names)
+    table.attrs["missed"] = missed
+    return table
 
 
-def cost(fit: Callable[[pd.DataFrame], object], data: pd.DataFrame) -> np.ndarray:
-    """Give the seconds and the peak of allocated memory that a fit takes."""
-    elapsed = seconds(lambda: fit(data), 3)
-    tracemalloc.start()
-    fit(data)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return np.array([elapsed, peak])
+def peers():
+    return run([(race, 10_000) for race in MAIN] + OTHERS)
 
 
-def with_visits(count: int) -> pd.DataFrame:
-    """Simulate 1,000 subjects of scenario 1, seen at some random times."""
-    subjects = pcm.simulate.hua_zhang(1, 1000, seed=0).groupby("id")[Z.split(" + ")].first()
-    return pcm.simulate.panel(
-        len(subjects),
-        lambda t: 2 * np.sqrt(t),
-        lambda rng, n: rng.uniform(1, 12, (n, count)),
-        covariates=subjects,
-        effects={"z1": -1.0, "z2": 0.5, "z3": 1.5},
-        frailty="gamma",
-        dispersion=2.0,
-        seed=0,
+def peers_large():
+    return run([(race, 100_000) for race in MAIN])
+
+
+def resampling():
+    """Time work that refits or simulates, each against a single fit."""
+    data, bladder, cgd = visits(10_000), pcm.datasets.load_bladder(), pcm.datasets.load_cgd()
+    formula, quiet = "N ~ bs(t, df=6) + treat", {"seed": 0, "progress": False}
+    # The work, the single fit, and the most single fits that the work may cost.
+    pairs = {
+        ("999 bootstrap refits of `gee`, bladder", "statsmodels GEE"): (
+            lambda: pcm.gee(formula, bladder).fit("bootstrap", reps=999, **quiet),
+            lambda: exchangeable(formula, bladder),
+            999 / 10,
+        ),
+        ("`gee` with a one-step jackknife", "`gee`"): (
+            lambda: pcm.gee(SPLINE, data).fit("jackknife", one_step=True),
+            lambda: GEE(data),
+            2,
+        ),
+        ("`carryover_test`, 1,000 samples, CGD", "`nhpp` with `carryover`"): (
+            lambda: pcm.carryover_test("event ~ 1", cgd, 14, reps=1000, **quiet),
+            lambda: pcm.nhpp("event ~ carryover(14)", cgd, observed="exact").fit(),
+            1000,
+        ),
+    }
+    rows, missed = [], []
+    for names, (work, single, most) in pairs.items():
+        own, one = in_python(work)[0], in_python(single)[0]
+        rows.append([*names, f"{own:.3g}", f"{one:.3g}", f"{own / one:.1f}"])
+        missed += [f"{names[0]} costs {own / one:.1f} fits, not {most:g}"] * (own > most * one)
+    table = pd.DataFrame(
+        rows, columns=["Work", "Single fit", "Work (s)", "Fit (s)", "Cost in fits"]
     )
+    table.attrs["missed"] = missed
+    return table
 
 
-def scale() -> None:
-    heading("Model", "Subjects: time", "Subjects: memory", "Visits: time", "Visits: memory")
-    subjects = [pcm.simulate.hua_zhang(1, size, seed=0) for size in (3_000, 30_000)]
-    for name, fit in MODELS.items():
-        pairs = subjects, [with_visits(count) for count in (10, 100)]
-        ratios = np.concatenate([cost(fit, large) / cost(fit, small) for small, large in pairs])
-        row(name, *(f"{ratio:.1f}" + ", missed" * bool(ratio > 12) for ratio in ratios))
-
-
-def measure_large(name: str, path: Path) -> tuple[int, float, float]:
-    """Fit in a fresh process; give the rows, the seconds, and the whole process's peak in GB."""
-    data, began = pd.read_pickle(path), time.process_time()
-    if name in MODELS:
-        res = MODELS[name](data)
-    else:
-        res = pcm.nhpp("event ~ ps(t) + carryover(0.5)", data, observed="exact", frailty=None).fit()
-    assert res.converged
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return len(data), time.process_time() - began, peak / 1e9
-
-
-def large() -> None:
-    heading("Work", "Rows", "Seconds", "Peak memory (GB)")
-    with tempfile.TemporaryDirectory() as folder:
-        panel, events = Path(folder) / "panel.pickle", Path(folder) / "events.pickle"
-        pcm.simulate.hua_zhang(1, 1_000_000, seed=0).to_pickle(panel)
-        times = np.cumsum(np.random.default_rng(0).exponential(size=100_000))
-        pd.DataFrame({"id": 1, "t": times, "event": 1}).to_pickle(events)
-        for name, what, path in (
-            ("`gee`", "a million subjects", panel),
-            ("`nhpp`", "a million subjects", panel),
-            ("`nhpp` with `carryover`", "one process", events),
-        ):
-            with multiprocessing.get_context("forkserver").Pool(1) as pool:
-                rows, elapsed, peak = pool.apply(measure_large, (name, path))
-            row(f"{name}, {what}", f"{rows:,}", f"{elapsed:.0f}", f"{peak:.2f}")
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", pcm.DataWarning)
-    for part in sys.argv[1:] or ("peers", "scale", "large"):
-        {"peers": peers, "scale": scale, "large": large}[part]()
+TABLES = {"peers": peers, "peers_large": peers_large, "resampling": resampling}
