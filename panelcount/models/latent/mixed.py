@@ -157,20 +157,15 @@ class MixedModel(ClassModel):
         given = process.all_rows.poisson
         if isinstance(process, SampledProcess) and process.logistic:
             given = CountLikelihood(process.odds, rows.counts, rows.subjects)
-        loglik = (
-            QuadratureLikelihood(given.mean, rows, given.linear, nodes=self.nodes)
-            if self.method == "quadrature"
-            else LaplaceLikelihood(given.mean, rows, given.event_times)
-        )
         unbounded = np.outer([-np.inf, np.inf], np.ones(self._n_entries))
-        has_intercept = not self.frame.design.auxiliaries["random"].terms[0].factors
-        return (HierarchicalEstimator if self.method == "hlik" else EffectsEstimator)(
-            loglik,
-            process.coordinates.extended(unbounded),
-            process.smooths,
-            self._n_entries,
-            intercept=self.scaling.basis[0] if has_intercept else None,
-        )
+        common = process.coordinates.extended(unbounded), process.smooths, self._n_entries
+        terms = self.frame.design.auxiliaries["random"].terms
+        intercept = None if terms[0].factors else self.scaling.basis[0]
+        if self.method == "quadrature":
+            exact = QuadratureLikelihood(given.mean, rows, given.linear, nodes=self.nodes)
+            return EffectsEstimator(exact, *common, intercept)
+        kind = HierarchicalEstimator if self.method == "hlik" else EffectsEstimator
+        return kind(LaplaceLikelihood(given.mean, rows, given.event_times), *common, intercept)
 
     def _enough_nodes(self, estimate: Estimate) -> tuple[int, float]:
         """Give the nodes that an estimate needs, and the error that they leave."""
