@@ -56,6 +56,7 @@ nav:
       - Forecasts: methods/forecasts.md
       - Sample size: methods/sample-size.md
       - The simulators: methods/simulation.md
+      - Shards and Dask: methods/large-tables.md
   - Evidence:
       - Overview: evidence/index.md
       - Mean curves: evidence/mean-curves.md
