@@ -69,9 +69,13 @@ def write_files(folder, rows):
 
 
 def fit_on_cluster(name, folder):
+    import dask
     import dask.dataframe as dd
     from dask.distributed import Client, LocalCluster
 
+    # Dask's own setting makes a worker return each freed array to the system, and fetch it again.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+    dask.config.set({"distributed.worker.profile.enabled": False})
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=None, **local)

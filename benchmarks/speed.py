@@ -106,7 +106,7 @@ def surpyval(data):
     return in_python(lambda: peer.fit_from_df(data, "t", NAMES, "N", "id", how="MLE").params)
 
 
-def steps(data):
+def free_baseline(data):
     return pcm.gee(f"N ~ steps(t) + {Z}", data, cov="poisson").fit("none").params[NAMES]
 
 
@@ -162,7 +162,7 @@ MAIN = [
 SLOW_GEE = timed(lambda data: exchangeable(SPLINE, data)[NAMES])
 OTHERS = [
     (Race("`gee`, frailty", "statsmodels GEE", 15, 0.2, visits, GEE, SLOW_GEE), 10_000),
-    (Race("`gee`, `steps(t)`", "surpyval", 3, 1e-3, visits, steps, surpyval), 10_000),
+    (Race("`gee`, `steps(t)`", "surpyval", 3, 1e-3, visits, free_baseline, surpyval), 10_000),
     (Race("`mixture`", "flexmix", 10, 0.1, three_classes, mixture, FLEXMIX), 5_000),
 ]
 

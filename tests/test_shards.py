@@ -77,5 +77,5 @@ def test_a_pilot_fit_changes_only_the_start(trial, monkeypatch, formula, setting
     monkeypatch.setattr("panelcount.models.rate.process._PILOT_SHARE", 2)
     res = pcm.nhpp(formula, trial, **settings).fit()
     process = res._fit.model.process
-    assert process.all_rows.pilot(process.working_start(), process.smooths) is not None
+    assert process.all_rows.pilot(process.working_start(), process.smooths, 100) is not None
     assert_allclose([res.params, res.bse], [expected.params, expected.bse], atol=1e-6)

@@ -36,10 +36,7 @@ from panelcount.numerics.solver import Control, maximize
 _DIVERGED, _RIDGE = 50.0, 1e-5
 _GUESSING_SUBJECTS = 20_000
 _PILOT_CONTROL = Control(10, 100.0)  # Its own sampling error is about as large.
-_PILOT_ROWS, _PILOT_SHARE = (
-    4_000,
-    5,
-)  # A pilot fit has about so many rows, and at most one in so many.
+_PILOT_SHARE, _PILOT_ROWS = 10, 2_000  # A pilot fit has one row in so many, if that makes enough.
 
 
 def event_times(design: Design, data: ModelData, scaling: Scaling) -> EventTimes:
@@ -80,13 +77,15 @@ class ProcessShard:
             del self.poisson
         return replace(self, integral=integral)
 
-    def pilot(self, start: Floats, smooths: tuple[Smooth, ...]) -> tuple[Floats, Floats] | None:
-        """Give a rough Poisson fit to a few subjects, and a penalty; None unless there are many.
+    def pilot(
+        self, start: Floats, smooths: tuple[Smooth, ...], size: int
+    ) -> tuple[Floats, Floats] | None:
+        """Give a rough Poisson fit to about `size` rows, and a penalty; None if that would not pay.
 
-        A ridge holds the coefficients that these subjects say little about.
+        A ridge holds the coefficients that their subjects say little about.
         """
-        whole, every = self.poisson, len(self.data.counts) // _PILOT_ROWS
-        if every < _PILOT_SHARE or len(whole.subjects) < _PILOT_ROWS or self.integral.cells is None:
+        whole, every = self.poisson, max(len(self.data.counts) // size, 1)
+        if len(whole.subjects) < _PILOT_ROWS or self.integral.cells is None:
             return None
         rows = np.flatnonzero(whole.subjects.owner % every == 0)
         mean, events = self.integral.take(rows).mean(self.scaling), whole.event_times
@@ -235,7 +234,10 @@ class Process:
         For a small table they are a constant rate and None.
         """
         constant, smooths = self._constant_rate, self.smooths
-        if pilot := self.shards.at(0, lambda shard: shard.pilot(constant, smooths)):
+        size = self.frame.sizes.rows // _PILOT_SHARE
+        if size < _PILOT_ROWS:
+            return constant, None
+        if pilot := self.shards.at(0, lambda shard: shard.pilot(constant, smooths, size)):
             objective = WeightedLikelihood(self.poisson, self.frame.units.weights())
             if objective.value(pilot[0]) > objective.value(constant):
                 return pilot
