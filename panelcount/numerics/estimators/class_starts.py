@@ -19,7 +19,9 @@ def describe_subjects(component: LikelihoodEstimator, single: Estimate, own: Fla
     # A little of every direction's own information is added, so that noise is not blown up.
     inverse, _ = invert(total + 0.01 * np.trace(total) / len(total) * np.eye(len(total)))
     values, vectors = np.linalg.eigh(inverse)
-    pulls = equations.all_scores[:, columns] @ (vectors * np.sqrt(np.maximum(values, 0)))
+    pulls = np.asarray(equations.all_scores)[:, columns] @ (
+        vectors * np.sqrt(np.maximum(values, 0))
+    )
     sizes = np.linalg.norm(pulls, axis=1, keepdims=True)
     return np.asarray(pulls / np.sqrt(sizes + np.median(sizes) + 1e-300))
 

@@ -134,7 +134,7 @@ class MixtureEstimator(LikelihoodEstimator):
             return equations
         at, params = equations.by_subjects, self.coordinates.working(estimate.params)
         assert isinstance(at, MixtureEvaluation)
-        scores, derivative = equations.all_scores.copy(), at.information(weights)
+        scores, derivative = np.array(equations.all_scores), at.information(weights)
         for number, chance in enumerate(self.posterior(estimate).T):
             places = self.loglik.index.places[number]
             terms, *moved = (
