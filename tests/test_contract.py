@@ -187,7 +187,10 @@ def test_bands(family, res, kind):
     assert any(np.allclose(pointwise["upper"], upper) for upper in scales)
     assert (whole["upper"] > pointwise["upper"]).all()
     assert (whole["lower"] <= pointwise["lower"]).all()
-    assert (whole["upper"] < res.baseline(times, kind, alpha=0.05 / 30)["upper"]).all()
+    if (
+        "ps(" not in family.baseline
+    ):  # The allowance for estimated smoothness can pass Bonferroni's.
+        assert (whole["upper"] < res.baseline(times, kind, alpha=0.05 / 30)["upper"]).all()
     assert_frame_equal(whole, res.baseline(times, kind, simultaneous=True))
 
 

@@ -350,8 +350,9 @@ def test_failed_resamples_are_counted(family, trial, one_step):
 
 
 @pytest.mark.usefixtures("fitted_baseline")
-def test_few_subjects(family, clean):
-    assert "studentized" in prose(clean)
+def test_few_subjects(family, trial):
+    few = family(trial[trial["id"] % 3 == 0], "x").fit()
+    assert "cov_type='small_sample'" in prose(few)
     machine = pcm.simulate.panel(1, lambda t: 3 * t, np.arange(1, 31), seed=0)
     if family.call == "mixed":
         with pytest.raises(pcm.DataError, match=r"more than one subject.*use nhpp"):

@@ -91,8 +91,6 @@ def test_no_private_member_of_a_model_is_read_from_outside():
 def test_the_architecture_page_names_files_that_exist():
     project = Path(__file__).parents[1]
     page = (project / "docs" / "architecture.md").read_text(encoding="utf-8")
-    paths = re.findall(
-        r"`([\w/]+(?:\.py|/))`", page.replace("`likelihoods/`, `frailty/`, `estimators/`", "")
-    )
+    paths = re.findall(r"`([\w/]+\.py|\w+/\w[\w/]*/)`", page)
     assert len(paths) > 40
     assert not [p for p in paths if not ((ROOT / p).exists() or (project / p).exists())]

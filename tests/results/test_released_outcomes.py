@@ -5,6 +5,7 @@ Run this file as a script to add files of a new format. It never rewrites those 
 
 import json
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -71,7 +72,10 @@ def test_a_released_outcome_opens_whole(path):
         if path.stem.startswith(("mcf", "carryover")):
             assert item.plot().axes[0].lines
             assert "<table" in item.summary().as_html()
-        if "labels" in then:
+        if path.stem.startswith("summary"):  # Format 1 quoted no cells, so only the words compare.
+            saved, now = " ".join(then.get("labels", [])), item.as_csv()
+            assert set(re.findall(r"[\w.]+", saved)) <= set(re.findall(r"[\w.]+", now))
+        elif "labels" in then:
             assert labels(path.stem, item) == then["labels"]
 
 
