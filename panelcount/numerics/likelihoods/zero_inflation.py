@@ -15,6 +15,8 @@ from panelcount.numerics.arrays import Floats, Ints, weighted_product
 from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.subject import ScoreSums
 
+_ROUNDING = 1e-6  # of an expected count
+
 
 @dataclass(frozen=True)
 class ZeroInflated:
@@ -146,7 +148,10 @@ class InflatedIntervals(ZeroInflated):
         """Give each subject's log likelihood."""
         means, counts = self.base.mean.values(params[: self.size]), self.base.counts
         logs = special.xlogy(counts, means) - means - self._constants
-        return self.base.subjects.sum(self._with_zeros(params, logs, counts))
+        # Quadrature that is too coarse for a steep rate gives huge means of either sign. Structural
+        # zeros excuse the positive ones, so a search would chase the negative ones for ever.
+        logs = np.where(means < -_ROUNDING, -np.inf, self._with_zeros(params, logs, counts))
+        return self.base.subjects.sum(logs)
 
     def structural(self, params: Floats) -> Floats:
         """Give each row's chance, given its count, of being a structural zero."""

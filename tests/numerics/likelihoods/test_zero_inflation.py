@@ -56,3 +56,9 @@ def test_derivatives(loglik, params):
     )
     assert_allclose(at.information(weights), np.tensordot(weights, by_subject, 1), atol=1e-5)
     assert_allclose(at.hessian_product(direction), by_subject @ direction, atol=1e-5)
+
+
+def test_a_negative_mean_from_coarse_quadrature_is_no_gain():
+    mean = LogLinear(X, np.zeros(8), np.where(np.arange(8) == 0, -1e6, 1))
+    loglik = InflatedIntervals(CountLikelihood(mean, COUNTS, Segments(OWNER)), W, 2)
+    assert_allclose(loglik.values(PARAMS[:4]), [-np.inf, *INTERVALS.values(PARAMS[:4])[1:]])
