@@ -246,12 +246,15 @@ class Fit:
             problems.append((message, ConvergenceWarning))
         odd = np.setdiff1d(np.flatnonzero(self.infinite), self.model.ordinary_infinities)
         if odd.size:
-            names = first_few(np.array(self.coefficients.names)[odd], 10)
+            names = np.array(self.coefficients.names)[odd]
+            cause = "a group has no events"
+            if all(name.startswith("membership[") for name in names):
+                cause = "a class has no subject from some group"
             message = (
-                f"These coefficients are infinite or not determined by the data: {names}. This "
-                "happens when a group has no events. The values shown are where the search "
-                "stopped, and have no standard errors. Joint tests leave them out; the other "
-                "estimates stand."
+                "These coefficients are infinite or not determined by the data: "
+                f"{first_few(names, 10)}. This happens when {cause}. The values shown are where "
+                "the search stopped, and have no standard errors. Joint tests leave them out; the "
+                "other estimates stand."
             )
             problems.append((message, DataWarning))
         return problems
