@@ -17,7 +17,7 @@ STYLE = """
 .rst-content div.highlight pre { margin: 0; padding: 0; }
 .rst-content div.highlight pre code { border: 0; }
 .wy-nav-content { max-width: 920px; }
-math { font-size: 1.05em; }
+math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre", math; }
 math[display="block"] { margin: 0 0 24px; padding: 8px 0; overflow: auto hidden; }
 """
 
@@ -33,8 +33,11 @@ def mathml(tex: str, display: str) -> str:
 
 
 def on_page_content(content: str, **_: object) -> str:
-    """Replace a page's TeX by MathML, which browsers draw themselves."""
+    """Replace a page's TeX by MathML, which browsers draw themselves, and tidy its code."""
     content = TEX.sub(lambda m: mathml(m[2], "block" if m[1] == "div" else "inline"), content)
+    # GitHub needs a backslash before a bar in a table's code, and Python-Markdown would show it.
+    content = re.sub(r"<td>.*?</td>", lambda cell: cell[0].replace("\\|", "|"), content)
+    content = content.replace('<span class="bp">cls</span><span class="p">,</span> ', "")
     return ROLE.sub(lambda m: mathml(m[1], "inline"), content)
 
 

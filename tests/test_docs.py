@@ -44,6 +44,39 @@ def test_pages_run_and_show_what_they_print(page, tmp_path, monkeypatch, capsys)
         assert (ROOT / "docs" / "images" / picture).exists()
 
 
+def prose(page):
+    """Give a page without its fenced blocks."""
+    return re.sub(r"(?ms)^```.*?^```", "", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+def test_relative_links_resolve():
+    broken = []
+    for page in [*PAGES, ROOT / "CHANGELOG.md", ROOT / "datasets" / "README.md"]:
+        text = re.sub(r"\$\$[^$]*\$\$|`[^`]*`", "", prose(page))
+        for link in re.findall(r'(?:\]\(|src=")(?!https?:)([^)"]+)', text):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.relative_to(ROOT)}: {link}")
+    assert not broken, "\n".join(broken)
+
+
+def test_mathematics_avoids_what_github_breaks():
+    """GitHub drops a backslash before punctuation, and refuses operatorname."""
+    broken = [
+        f"{page.relative_to(ROOT)}: {tex}"
+        for page in PAGES
+        for tex in re.findall(r"\$\$[^$]+\$\$|\$[^$]+\$", re.sub(r"`[^`]*`", "", prose(page)))
+        if re.search(r"\\[{},;!]|\\operatorname", tex)
+    ]
+    assert not broken, "\n".join(broken)
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_names_are_documented(name):
     item = PUBLIC[name]
