@@ -196,7 +196,10 @@ class CoxResults(Results):
     ) -> Figure:
         model = self._model
         if model.settings.by_event is None and model.settings.clock == "total":
-            return super()._draw_curves(ax, kind, by, alpha, simultaneous)
+            figure = super()._draw_curves(ax := style.axes(ax), kind, by, alpha, simultaneous)
+            if model.settings.terminal:
+                ax.set_ylabel(f"{ax.get_ylabel()},\nallowing for death")
+            return figure
         # Subjects move between these baselines, so no average of them is anyone's mean.
         bare = replace(self._fit, model=model.with_frame(replace(model.frame, stored=None)))
         figure = plot_curves(bare, ax := style.axes(ax), kind, by, alpha, simultaneous)

@@ -29,6 +29,7 @@ from panelcount.numerics.likelihoods.poisson_process import CountLikelihood
 from panelcount.numerics.likelihoods.subject import WeightedLikelihood
 from panelcount.numerics.means import LogLinear
 from panelcount.numerics.segments import Segments
+from panelcount.numerics.sharded_scores import ShardedScores
 from panelcount.numerics.solver import Solution, maximize
 
 _GIVEN_TOTALS = Known(Conditional())
@@ -198,6 +199,7 @@ class ProjectedTotals(GEEEstimator, ABC):
         inverse = _ratio(projected, self.expected_totals(working))
         falls = (whole - projected)[:, None] * log_slopes + inverse[:, None] * total_slopes
         information = _Stacked(shape.by_subjects, level, self.columns, falls)
+        assert not isinstance(shape.all_scores, ShardedScores)  # All rows are in memory.
         scores = shape.all_scores * ~level + (projected - whole)[:, None] * (log_slopes * level)
 
         def noise() -> Floats:

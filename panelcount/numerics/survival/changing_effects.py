@@ -51,8 +51,8 @@ class ChangingEffects:
         information = whole - cross.T @ through
         # A column that the fitted ones already span has nothing to add.
         left = np.diag(information) > 1e-9 * (np.diag(whole) + 1e-3 * rates.jumps.mass.sum())
-        by_unit = (scores - equations.all_scores @ through) * left
-        own = equations.all_scores @ inverse
+        fitted = np.asarray(equations.all_scores)
+        by_unit, own = (scores - fitted @ through) * left, fitted @ inverse
         return cls(
             scores.sum(axis=0) * left,
             information * np.outer(left, left),

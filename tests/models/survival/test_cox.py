@@ -359,3 +359,8 @@ def test_likelihood_ratio(res):
             res.compare_lr_test(other.fit())
     with pytest.raises(ValueError, match="on the larger model"):
         small.compare_lr_test(res)
+
+
+def test_a_marginal_mean_is_drawn_as_one_that_allows_for_death():
+    res = pcm.cox("event ~ treat", pcm.datasets.load_bladder_recurrences(), terminal="death").fit()
+    assert "allowing for death" in res.plot().axes[0].get_ylabel()
