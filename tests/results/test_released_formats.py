@@ -8,6 +8,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -62,6 +63,9 @@ def fits():
     dying = pcm.simulate.panel(
         30, lambda t: t, [2, 4, 6, 8], frailty="gamma", dispersion=0.5, terminal=0.15, **design
     )
+    fatal = pcm.simulate.events(30, 0.8, 8.0, terminal=0.1, **design)
+    immune = panel.assign(N=panel["N"] * (panel["id"] % 5 > 0))
+    typed = pd.concat([panel.assign(kind="first"), immune.assign(kind="second")])
     diary = pcm.simulate.diary(20, days=6, seed=0)
     sampled = {"observed": "sampled", "density": "density"}
     return {
@@ -80,6 +84,19 @@ def fits():
         "joint": pcm.joint("N ~ bs(t, df=3) + arm + x", dying, "death ~ bs(t, df=3) + x", power=1)
         .fit()
         .marginal(),
+        "gee-dropout": pcm.gee("N ~ np.log(t) + arm + x", dying, dropout="informative").fit(),
+        "gee-small-sample": pcm.gee("N ~ np.log(t) + arm + x", panel).fit("small_sample"),
+        "nhpp-clusters": pcm.nhpp(
+            "N ~ np.log(t) + arm + x", panel, weights=1 + panel["id"] % 3, cluster=panel["id"] % 10
+        ).fit(),
+        "nhpp-types": pcm.nhpp("N ~ np.log(t) + x", typed, types="kind").fit(),
+        "nhpp-inflated": pcm.nhpp("N ~ arm + x", immune, inflation="~ 1").fit(),
+        "mixture-inflated": pcm.mixture(
+            "N ~ 1", panel, 2, frailty=None, inflation="~ 1", inflate="interval"
+        ).fit(seed=0),
+        "cox": pcm.cox("event ~ arm + x", exact).fit(),
+        "cox-frailty": pcm.cox("event ~ arm + x", exact, frailty="gamma").fit(),
+        "cox-death": pcm.cox("event ~ arm + x", fatal, terminal="death").fit(),
     }
 
 

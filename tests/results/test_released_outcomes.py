@@ -34,6 +34,8 @@ def numbers(name, item):
         "knots": lambda: [item.knots, item.table, item.exhaustive],
         "report": lambda: [item.n_subjects, item.n_visits, item.n_events, item.n_gaps, item.ok],
         "summary": lambda: [len(item.tables)],
+        "size": lambda: [item.n_control, item.n_treated, item.n_exact, item.power],
+        "table": lambda: [item.to_frame().shape],
         "wald": lambda: [item.pvalue],
         "error": lambda: [item.rows],
         "functions": lambda: [[f == getattr(pcm, name) for name, f in item.items()]],
@@ -44,7 +46,7 @@ def numbers(name, item):
 
 def words(name, item):
     """Give the text of an outcome that holds its text ready made."""
-    if name.startswith(("summary", "error")):
+    if name.startswith(("summary", "error", "size", "table")):
         return str(item)
     if name.startswith("report"):
         return "\n".join(item.problems + item.notes)
@@ -138,6 +140,8 @@ def outcomes():
         "summary": fit.summary(),
         "wald": fit.wald_test("arm[T.b] = 0"),
         "error": error.value,
+        "size": pcm.sample_size(0.6, 0.7, 1, 2),
+        "table": pcm.table(fit, simpler),
     }
 
 
