@@ -18,6 +18,7 @@ from panelcount.models.latent.criteria import CRITERIA, ClassRequest, disagreeme
 from panelcount.models.latent.curve import ClassCurve
 from panelcount.models.latent.inflation import InflatedCurve
 from panelcount.models.latent.ladder import REFINEMENTS, Totals, climb, sound
+from panelcount.models.latent.lone_subjects import lone_subjects
 from panelcount.models.latent.posterior import LatentClasses
 from panelcount.models.rate.base import RateModel
 from panelcount.models.rate.curve import RateCurve
@@ -297,6 +298,9 @@ class ClassModel(RateModel):
                 "With under 20 prompts for each subject, the Horvitz-Thompson estimate biases the "
                 "classes badly. Use integral='waagepetersen'."
             )
+        if self.k > 1:
+            posterior = self.mixture.posterior(estimate)
+            problems += lone_subjects(self.frame, self.index, self.coefficients.names, posterior)
         for message in problems:
             warn(message)
         if self.k > 1 and self.frame.observation.integral == "waagepetersen":
