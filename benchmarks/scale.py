@@ -69,14 +69,17 @@ MODELS = {
 
 
 def cost(fit, data):
-    """Give the seconds and the peak of allocated memory that a fit takes."""
-    seconds, res = in_python(lambda: fit(data), patience=1.5)
-    assert res.converged
+    """Give the least seconds of a few fits, and the peak of memory that one allocates."""
+    stopwatch, times = in_python(fit, data), []
+    while len(times) < 7 and sum(times) < 1.5:
+        seconds, res = stopwatch()
+        assert res.converged
+        times.append(seconds)
     tracemalloc.start()
     fit(data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([seconds, peak])
+    return np.array([min(times), peak])
 
 
 def ten_times():

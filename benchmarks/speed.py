@@ -7,6 +7,7 @@ errors, on a table in memory. A peer that is not installed is skipped.
 import importlib
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,7 +17,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import panelcount as pcm
-from benchmarks.timing import Absent, in_python, in_r
+from benchmarks.timing import Absent, by_turns, in_python, in_r
 
 NAMES = ["z1", "z2", "z3"]
 Z = " + ".join(NAMES)
@@ -27,7 +28,7 @@ EFFECTS = "coef(summary(fit)){}[c('z1', 'z2', 'z3'), 1]"
 
 @dataclass(frozen=True)
 class Race:
-    """Our fit and a peer's, each a function of the `table`; the peer's also gives its seconds.
+    """Our fit and a peer's, each a function of the `table`; the peer's opens a stopwatch.
 
     The peer must take `target` times as long. Both give numbers that must agree `within` some
     distance: for one model, the precision of the searches; otherwise what the models' difference allows.
@@ -83,7 +84,7 @@ def effects(model, formula, errors=False, **settings):
 
 
 def timed(fit):
-    return lambda data: in_python(partial(fit, data))
+    return lambda data: nullcontext(in_python(fit, data))
 
 
 def glm(data):
@@ -103,7 +104,7 @@ def surpyval(data):
         peer = importlib.import_module("surpyval.recurrent").PanelCountRegression
     except ImportError:
         raise Absent("surpyval") from None
-    return in_python(lambda: peer.fit_from_df(data, "t", NAMES, "N", "id", how="MLE").params)
+    return timed(lambda d: peer.fit_from_df(d, "t", NAMES, "N", "id", how="MLE").params)(data)
 
 
 def free_baseline(data):
@@ -172,13 +173,13 @@ def run(entries):
     for race, subjects in entries:
         data, name = race.table(subjects), f"{race.work} against {race.peer}, {subjects:,} subjects"
         try:
-            other, expected = race.theirs(data)
+            with race.theirs(data) as theirs:
+                (own, other), (found, expected) = by_turns(in_python(race.ours, data), theirs)
         except Absent as absent:
             print(f"Skipped {name}: {absent} is not installed.", file=sys.stderr)
             continue
-        own, found = in_python(partial(race.ours, data))
         distance = np.abs(np.asarray(found) - np.asarray(expected)).max()
-        figures = f"{own:.3g}", f"{other:.3g}", f"{other / own:.1f}", f"{distance:.1g}"
+        figures = f"{own:.3g}", f"{other:.3g}", f"{other / own:.2f}", f"{distance:.1g}"
         rows.append([race.work, race.peer, f"{subjects:,}", *figures])
         print(*rows[-1], file=sys.stderr)
         if other < race.target * own:
@@ -223,7 +224,7 @@ def resampling():
     }
     rows, missed = [], []
     for names, (work, single, most) in pairs.items():
-        own, one = in_python(work)[0], in_python(single)[0]
+        own, one = by_turns(in_python(work), in_python(single))[0]
         rows.append([*names, f"{own:.3g}", f"{one:.3g}", f"{own / one:.1f}"])
         missed += [f"{names[0]} costs {own / one:.1f} fits, not {most:g}"] * (own > most * one)
     table = pd.DataFrame(
