@@ -24,6 +24,9 @@ def _normalized(logs: Floats) -> tuple[Floats, Floats]:
     return logs - totals, totals[:, 0]
 
 
+_NO_SHARE = 1e-8
+
+
 @dataclass(frozen=True)
 class ClassIndex:
     """Where each class's parameters lie in the vector of a mixture.
@@ -81,9 +84,14 @@ class ClassIndex:
         return _normalized(odds.T)[0]
 
     def share_slopes(self, shares: Floats, predictors: Floats, number: int) -> Floats:
-        """Give each row's gradient of the log of one class's share, in the whole vector."""
+        """Give each row's gradient of the log of one class's share, in the whole vector.
+
+        A share that has run to zero stays there, so it ties nothing to its infinite log odds.
+        """
         slopes = np.zeros((len(predictors), self.size))
-        pull = (np.arange(self.k) == number) - shares
+        shares = np.where(shares < _NO_SHARE, 0, shares)
+        pull = (np.arange(self.k) == number) - shares / shares.sum(axis=1, keepdims=True)
+        pull[shares[:, number] == 0] = 0
         slopes[:, self.logits] = pull[:, 1:, None] * predictors[:, None, :]
         return slopes
 

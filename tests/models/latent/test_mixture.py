@@ -314,3 +314,14 @@ def test_sampled_covariates(integral):
 def test_bad_arguments(trial, options, error, message):
     with pytest.raises(error, match=message):
         pcm.mixture("N ~ x", trial, **options)
+
+
+def test_shares_keep_their_errors_when_a_group_is_absent_from_a_class():
+    high, risk = np.arange(48) >= 40, (np.arange(48) % 2) * (np.arange(48) < 40)
+    data = pd.DataFrame({"id": np.repeat(np.arange(48), 4), "t": np.tile([1, 2, 3, 4], 48)})
+    data["risk"] = risk[data["id"]]
+    data["N"] = np.random.default_rng(0).poisson(np.where(high, 30, 1)[data["id"]])
+    model = pcm.mixture("N ~ 1", data, k=2, frailty=None, membership="~ risk", cumulative=False)
+    with pytest.warns(pcm.DataWarning, match="infinite or not determined"):
+        res = model.fit(seed=1, n_starts=3)
+    assert_allclose(res.shares()["se"], np.sqrt(high.var() / 48), rtol=0.02)
