@@ -26,7 +26,7 @@ def event_times_as_visits(evidence: Evidence) -> str | None:
     return (
         f"Rows end at events of {evidence.formula.response.code!r}, as in a list of event times, "
         "but they are being read as visits, with the events somewhere between. Pass "
-        "observed='exact' (to any model but gee, which needs visits) if they are event times, or "
+        "observed='exact' (or use cox; gee takes only visits) if they are event times, or "
         "observed='panel' if they are visits."
     )
 
