@@ -77,6 +77,9 @@ def table(
     sizes = [row(name, [(f"{n:,}", "") for n in values]) for name, values in counts.items()]
     notes = [f"Rate ratios with {100 * (1 - alpha):g}% confidence intervals."]
     for heading, fit in zip(headings, fits, strict=True):
+        if fit.model.name == "joint":
+            terminal = fit.frame.roles.terminal
+            notes.append(f"{heading}: the ratios for {terminal} are hazard ratios.")
         problems = fit.estimate_problems() + fit.covariance_problems()
         notes += [f"{heading}: {message}" for message, _ in problems]
     return RatioTable(row("", [(heading, "p") for heading in headings]), body, sizes, notes)

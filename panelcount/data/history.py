@@ -59,7 +59,7 @@ def _one_event_a_row(intervals: Intervals, counts: Floats) -> tuple[Intervals, F
     sizes = np.fmax(counts, 1)
     intervals.reject(
         (sizes > 1) & ((sizes - 1).sum() > _MOST_TIES),
-        f"carryover() and n_previous() can take at most {_MOST_TIES:,} ties",
+        f"Ties are past the limit of {_MOST_TIES:,} for carryover() and n_previous()",
         "Check that the response counts the events at each row's own time.",
     )
     source = np.repeat(np.arange(len(counts)), sizes.astype(int))

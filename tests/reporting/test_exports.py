@@ -106,3 +106,9 @@ def test_table_names_the_variants_of_cox():
     options = {}, {"by_event": 2, "clock": "gap"}, {"terminal": "death"}
     table = pcm.table(*(pcm.cox("event ~ treat", data, **own).fit() for own in options))
     assert list(table.to_frame()) == ["Andersen-Gill", "PWP, gap time", "Ghosh-Lin"]
+
+
+def test_table_says_that_a_joint_fit_has_hazard_ratios():
+    data = pcm.datasets.load_bladder_recurrences()
+    res = pcm.joint("event ~ number", data, "death ~ number", observed="exact", power=1).fit()
+    assert "the ratios for death are hazard ratios" in str(pcm.table(res))

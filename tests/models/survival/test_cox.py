@@ -284,7 +284,9 @@ def test_simulated_tables_have_the_fitted_means_and_fit_again():
     tables = [model.simulate(seed) for seed in range(40)]
     assert_frame_equal(tables[0], model.simulate(0))
     assert tables[0].groupby("id")["t"].max().tolist() == CGD.groupby("id")["t"].max().tolist()
-    totals = pd.DataFrame([table.groupby(["sex", "treat"])["event"].sum() for table in tables])
+    totals = pd.DataFrame(
+        [table.groupby(["sex", "treat"], observed=True)["event"].sum() for table in tables]
+    )
     expected = model.fittedvalues.groupby([CGD["sex"], CGD["treat"]]).sum()
     assert (abs(totals.mean() - expected) < 3 * totals.sem()).all()
     assert pcm.cox(formula, tables[0], strata="sex").fit().converged
