@@ -287,7 +287,7 @@ def test_simulated_tables_have_the_fitted_means_and_fit_again():
     totals = pd.DataFrame(
         [table.groupby(["sex", "treat"], observed=True)["event"].sum() for table in tables]
     )
-    expected = model.fittedvalues.groupby([CGD["sex"], CGD["treat"]]).sum()
+    expected = model.fittedvalues.groupby([CGD["sex"], CGD["treat"]], observed=True).sum()
     assert (abs(totals.mean() - expected) < 3 * totals.sem()).all()
     assert pcm.cox(formula, tables[0], strata="sex").fit().converged
 
