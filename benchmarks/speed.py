@@ -226,7 +226,7 @@ def resampling():
     for names, (work, single, most) in pairs.items():
         own, one = by_turns(in_python(work), in_python(single))[0]
         rows.append([*names, f"{own:.3g}", f"{one:.3g}", f"{own / one:.1f}"])
-        missed += [f"{names[0]} costs {own / one:.1f} fits, not {most:g}"] * (own > most * one)
+        missed += [f"{names[0]} costs {own / one:.1f} fits, not {most:g}"] * bool(own > most * one)
     table = pd.DataFrame(
         rows, columns=["Work", "Single fit", "Work (s)", "Fit (s)", "Cost in fits"]
     )
