@@ -29,6 +29,15 @@ def client():
         yield connected
 
 
+@pytest.fixture(autouse=True)
+def shards_never_travel(monkeypatch):
+    """A function that held the shards would take every subject's number to the workers."""
+    sent = []
+    monkeypatch.setattr(RemoteShards, "__getstate__", lambda own: sent.append(1) or vars(own))
+    yield
+    assert not sent
+
+
 def partitioned(data):
     """Deal subjects out by arm, so that no partition has all the levels or the same times."""
     parts = [rows.sample(frac=1, random_state=0) for _, rows in data.groupby("arm")]

@@ -163,6 +163,8 @@ def starting_values(design: Design, problem: Problem, span: Span, events: int) -
     lower = np.where(space.lower == 0, 1e-3, space.lower)
     upper = np.where(space.upper == 0, -1e-3, space.upper)
 
+    outside_time = problem.outside_time  # What goes to the shards must not hold them.
+
     def pull(delay: float, part: Part) -> Floats:
         elapsed = part.data.intervals.stop - span.zero[design.stratum(part.data.rows)]
         return np.log(elapsed + delay) @ part.level[:, own]
@@ -172,7 +174,7 @@ def starting_values(design: Design, problem: Problem, span: Span, events: int) -
 
     def regression(params: Floats, part: Part) -> Floats:
         observed, mean = part.totals.totals + 0.5, part.totals.expected_totals(params) + 0.5
-        matrix = part.level[part.subjects.last][:, problem.outside_time]
+        matrix = part.level[part.subjects.last][:, outside_time]
         return (observed * matrix.T) @ np.column_stack([matrix, np.log(observed / mean)])
 
     def rescaled(params: Floats) -> Floats:
@@ -186,7 +188,7 @@ def starting_values(design: Design, problem: Problem, span: Span, events: int) -
             start = rescaled(start)
             sums = parts.sum(partial(regression, start))
             if np.isfinite(sums).all():
-                start[problem.outside_time] += invert(sums[:, :-1])[0] @ sums[:, -1]
+                start[outside_time] += invert(sums[:, :-1])[0] @ sums[:, -1]
                 start = rescaled(start)
         yield np.clip(start, space.lower, space.upper)
 
