@@ -54,7 +54,7 @@ def one_fit(data: pd.DataFrame, rate: str, frailty: str | None) -> dict:
     }
 
 
-def convergence(sets: int = 50) -> pd.DataFrame:
+def convergence(sets: int = 100) -> pd.DataFrame:
     tables = (simulate(np.random.default_rng([0, number])) for number in range(sets))
     fits = pd.DataFrame([one_fit(data, *model) for data in tables for model in MODELS])
     table = fits.groupby("model", sort=False).sum()
